@@ -1,0 +1,1 @@
+"""Left-right flip checks and temporal quality metrics for MRI datasets."""

@@ -1,0 +1,95 @@
+"""Reading text as people save it, and writing files that are never seen half-written."""
+
+import codecs
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from bids_flipqc.findings import InputError
+
+# Sidecars, b-values, motion tables and reviews are far smaller.
+MAX_TEXT_BYTES = 64 * 2**20
+
+# UTF-32 comes first because its little-endian mark starts like UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path, name: str) -> None:
+    """Raise `InputError` unless `path` leads to a regular file."""
+    try:
+        if path.is_file():
+            return
+        dangling, exists = path.is_symlink() and not path.exists(), path.exists()
+    except OSError as error:
+        raise InputError(name, f"cannot be read ({error.strerror})") from error
+    if dangling:
+        raise InputError(name, MISSING_CONTENT, "content_missing")
+    if exists:
+        raise InputError(name, "is not a regular file")
+    raise InputError(name, "no such file", "file_missing")
+
+
+MISSING_CONTENT = (
+    "is a link to content that is not here. In a DataLad or git-annex dataset, "
+    "fetch it with `datalad get`"
+)
+
+
+def read_text(path: Path, name: str | None = None) -> str:
+    """The text of a file in UTF-8, -16 or -32, or else Windows-1252, with LF line ends."""
+    name = name or str(path)
+    require_file(path, name)
+    try:
+        with path.open("rb") as stream:
+            content = stream.read(MAX_TEXT_BYTES + 1)
+    except OSError as error:
+        raise InputError(name, f"cannot be read ({error.strerror})") from error
+    if len(content) > MAX_TEXT_BYTES:
+        raise InputError(name, f"is over the limit of {MAX_TEXT_BYTES >> 20} MB for a text file")
+    text = _decode(content).replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding, errors="replace")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
+    try:
+        return content.decode("utf-8")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
+@contextmanager
+def atomic_writer(path: Path) -> Iterator[BinaryIO]:
+    """A stream whose content takes the place of `path` only once it is complete."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 atomically. Undecodable bytes of file names become escapes."""
+    with atomic_writer(path) as stream:
+        stream.write(text.encode("utf-8", errors="backslashreplace"))

@@ -1,0 +1,1 @@
+"""Reading images, auditing their headers, geometry and masks."""

@@ -1,0 +1,204 @@
+"""Opening NIfTI files and nibabel images as scans."""
+
+import io
+import math
+import os
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+from nibabel.spatialimages import SpatialImage
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.files import MISSING_CONTENT, require_file
+from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.image.header import (
+    Geometry,
+    assumed_affine,
+    audit_geometry,
+    header_repetition_time,
+    is_usable_affine,
+)
+from bids_flipqc.image.scan import Scan, as_real
+
+ImageLike = str | os.PathLike[str] | SpatialImage
+
+_NIBABEL_ONLY = (".mgz", ".mgh", ".hdr", ".img", ".head", ".brik", ".brik.gz", ".mnc")
+_POINTER_FILES = (b"/annex/objects/", b"version https://git-lfs")
+_MAX_DEFLATE_RATIO = 1032
+_READ_BYTES = 2**20
+
+
+def open_scan(source: ImageLike, name: str | None = None) -> Scan:
+    """Open a path or a nibabel image, reading its header only. Messages call it `name`."""
+    if isinstance(source, SpatialImage):
+        return _NibabelScan(source, name or source.get_filename() or "the image in memory")
+    path = Path(source)
+    name = name or str(path)
+    require_file(path, name)
+    if not path.name.lower().endswith(_NIBABEL_ONLY):
+        return NiftiScan(path, name)
+    with _nibabel_errors(name):
+        image: Any = nib.load(path)
+    return _NibabelScan(image, name)
+
+
+class NiftiScan(Scan):
+    """A single-file NIfTI-1 or NIfTI-2 image. `header` is as stored, without repairs."""
+
+    def __init__(self, path: Path, name: str) -> None:
+        self.path, self.name = path, name
+        with self.opened() as stream:
+            compressed = isinstance(stream, igzip.IGzipFile)
+            self.header = header = _parse_header(stream.read(540), name)
+        rank = int(header["dim"][0])
+        if not 1 <= rank <= 7:
+            raise InputError(name, f"the header claims {rank} dimensions")
+        try:
+            self.disk_dtype = header.get_data_dtype()
+        except KeyError:
+            raise InputError(name, f"has an unknown data type ({header['datatype']})") from None
+        super().__init__(name, tuple(int(n) for n in header["dim"][1 : rank + 1]), self.disk_dtype)
+
+        offset = float(header["vox_offset"])
+        if not 0 <= offset < 2**31:
+            raise InputError(name, f"has an impossible data offset ({offset:g})")
+        self.offset = max(int(offset), int(header.single_vox_offset))
+        needed = self.offset + math.prod(self.shape) * self.n_volumes * self.disk_dtype.itemsize
+        if needed > path.stat().st_size * (_MAX_DEFLATE_RATIO if compressed else 1):
+            raise InputError(name, f"is truncated: it cannot hold the {needed:,} bytes it claims")
+
+        slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
+        if math.isfinite(slope) and slope != 0:
+            self.slope, self.intercept = slope, intercept if math.isfinite(intercept) else 0.0
+        self.geometry = audit_geometry(header, self.shape)
+        self.repetition_time_s = header_repetition_time(header) if rank > 3 else None
+        if compressed != path.name.lower().endswith(".gz"):
+            state = "is gzip but is not named" if compressed else "is not gzip but is named"
+            message = f"The file {state} .gz, so most programs will refuse it."
+            self.file_findings.append(Finding("compression_mismatch", "warning", message))
+
+    @contextmanager
+    def opened(self) -> Iterator[io.BufferedIOBase]:
+        """The file's bytes, inflated if their content is gzip, whatever the name says."""
+        try:
+            with self.path.open("rb") as stream:
+                compressed = stream.read(2) == b"\x1f\x8b"
+                stream.seek(0)
+                if compressed:
+                    with igzip.IGzipFile(fileobj=stream) as inflated:  # type: ignore[no-untyped-call]
+                        yield inflated
+                else:
+                    yield stream
+        except EOFError as error:
+            raise InputError(self.name, "is truncated: the gzip stream ends early") from error
+        except (igzip.BadGzipFile, isal_zlib.error, zlib.error) as error:
+            raise InputError(self.name, f"is corrupt: damaged gzip data ({error})") from error
+        except OSError as error:
+            raise InputError(self.name, f"cannot be read ({error.strerror or error})") from error
+
+    def stored_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
+        for index, first, slab in self.disk_slabs(depth):
+            yield index, first, as_real(slab)
+
+    def disk_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
+        """As `stored_slabs`, in the file's own data type and byte order."""
+        i, j, k = self.shape
+        with self.opened() as stream:
+            stream.seek(self.offset)
+            for index in range(self.n_volumes):
+                for first in range(0, k, depth):
+                    count = min(depth, k - first)
+                    size = i * j * count * self.disk_dtype.itemsize
+                    content = stream.read(size)
+                    if len(content) < size:
+                        cause = f"is truncated: it ends in volume {index} of {self.n_volumes}"
+                        raise InputError(self.name, cause)
+                    yield index, first, np.frombuffer(content, self.disk_dtype).reshape(-1, j, i).T
+            # gzip compares its checksum only at the end of the stream.
+            while stream.read(_READ_BYTES):
+                pass
+
+
+def _parse_header(start: bytes, name: str) -> Any:
+    if not start:
+        raise InputError(name, "is empty")
+    if start.startswith(_POINTER_FILES):
+        raise InputError(name, MISSING_CONTENT, "content_missing")
+    for kind, magic_at in ((nib.Nifti1Header, 344), (nib.Nifti2Header, 4)):
+        size = kind.sizeof_hdr
+        for order, byteorder in (("<", "little"), (">", "big")):
+            if start[:4] != size.to_bytes(4, byteorder):  # type: ignore[arg-type]
+                continue
+            if len(start) < size:
+                raise InputError(name, "is truncated: it ends within the header")
+            if start[magic_at : magic_at + 3] == kind.single_magic:
+                return kind(start[:size], endianness=order, check=False)
+    raise InputError(name, "is not a NIfTI image")
+
+
+@contextmanager
+def _nibabel_errors(name: str) -> Iterator[None]:
+    # Each of nibabel's readers has its own exception types.
+    try:
+        yield
+    except Exception as error:
+        raise InputError(name, f"cannot be read ({error})") from error
+
+
+class _NibabelScan(Scan):
+    """An image that nibabel holds or reads; its scaling is already applied."""
+
+    def __init__(self, image: Any, name: str) -> None:
+        self._voxels = image.dataobj
+        super().__init__(name, tuple(int(n) for n in image.shape), np.dtype(self._voxels.dtype))
+        if nib.is_proxy(self._voxels):
+            self.dtype = np.dtype(np.float64)
+            self._file = image.get_filename()
+        else:
+            self._file = None
+        header, affine = image.header, image.affine
+        if isinstance(header, nib.Nifti1Header):
+            header = header.copy()
+            # As when nibabel saves: an affine changed in memory overrides the header's.
+            if affine is not None and not _same_affine(affine, header):
+                header["srow_x"], header["srow_y"], header["srow_z"] = affine[:3]
+                header["sform_code"], header["qform_code"] = 2, 0
+            self.geometry = audit_geometry(header, self.shape)
+            self.repetition_time_s = header_repetition_time(header) if image.ndim > 3 else None
+        elif type(header).__name__.endswith("AnalyzeHeader") or not (
+            affine is not None and is_usable_affine(affine)
+        ):
+            message = "The image's format or affine does not say which side is left."
+            sizes = np.array((*header.get_zooms(), 1, 1)[:3], dtype=float)
+            finding = Finding("orientation_missing", "error", message)
+            self.geometry = Geometry(assumed_affine(sizes, self.shape), "assumed", (finding,))
+        else:
+            self.geometry = Geometry(np.array(affine, dtype=float), "sform")
+
+    def stored_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
+        if self._file and self._file.lower().endswith((".nii", ".nii.gz")):
+            # Slicing nibabel's proxy would inflate from the start for every volume.
+            on_disk = NiftiScan(Path(self._file), self.name)
+            if (on_disk.shape, on_disk.n_volumes) == (self.shape, self.n_volumes):
+                for index, first, slab in on_disk.stored_slabs(depth):
+                    yield index, first, slab.astype(float) * on_disk.slope + on_disk.intercept
+                return
+        with _nibabel_errors(self.name):
+            voxels = np.asanyarray(self._voxels).reshape((*self.shape, -1), order="F")
+        for index in range(self.n_volumes):
+            for first in range(0, self.shape[2], depth):
+                slab = as_real(voxels[:, :, first : first + depth, index])
+                yield index, first, np.asfortranarray(slab, dtype=self.dtype)
+
+
+def _same_affine(affine: Array, header: Any) -> bool:
+    try:
+        return bool(np.allclose(affine, header.get_best_affine(), atol=1e-4, equal_nan=True))
+    except (ValueError, nib.spatialimages.HeaderDataError):
+        return False

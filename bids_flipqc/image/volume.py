@@ -1,0 +1,91 @@
+"""A 3D array with its place in the world, and resampling that favours no side."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from nibabel import orientations
+
+from bids_flipqc.arrays import Array
+
+FWHM_PER_SIGMA = 2.3548
+
+
+@dataclass(frozen=True)
+class Volume:
+    """`data` is (i, j, k); `affine` maps voxel indices to RAS millimetres."""
+
+    data: Array
+    affine: Array
+
+    @property
+    def voxel_size_mm(self) -> Array:
+        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
+
+    def with_data(self, data: Array) -> "Volume":
+        return Volume(data, self.affine)
+
+    def positions(self, where: Array) -> Array:
+        """World positions (3, n) of the voxels that are true in `where`, in C order."""
+        return transform(self.affine, np.array(np.nonzero(where), dtype=float))
+
+    def canonical(self) -> "Volume":
+        """The same image with its axes stored as near to R, A, S as they go."""
+        change = orientations.io_orientation(self.affine)
+        data = orientations.apply_orientation(self.data, change)
+        affine = self.affine @ orientations.inv_ornt_aff(change, self.data.shape)
+        return Volume(np.ascontiguousarray(data), affine)
+
+    def cropped(self, where: Array, margin_mm: float) -> "Volume":
+        """The part within `margin_mm` of the box around `where`."""
+        box = []
+        for axis, margin in enumerate(np.ceil(margin_mm / self.voxel_size_mm).astype(int)):
+            used = np.flatnonzero(where.any(axis=tuple({0, 1, 2} - {axis})))
+            box.append(slice(max(0, used[0] - margin), used[-1] + margin + 1))
+        affine = self.affine.copy()
+        affine[:, 3] = self.affine @ [*(part.start for part in box), 1]
+        return Volume(self.data[tuple(box)], affine)
+
+    def blurred(self, fwhm_mm: float | Array, spacing_mm: float | Array | None = None) -> "Volume":
+        """Gaussian blur, onto a grid of the given spacing about the same centre if there is one."""
+        sizes = self.voxel_size_mm
+        steps = np.ones(3) if spacing_mm is None else spacing_mm / sizes
+        matrices, to_old = resampling_plan(self.data.shape, steps, fwhm_mm / sizes)
+        return Volume(apply_along_axes(self.data, matrices), self.affine @ to_old)
+
+
+def transform(matrix: Array, points: Array) -> Array:
+    """Apply a 4 x 4 matrix, or a stack of them, to points (3, n)."""
+    return np.asarray(matrix[..., :3, :3] @ points + matrix[..., :3, 3:])
+
+
+def resampling_plan(
+    shape: tuple[int, ...], steps: Array, fwhm_voxels: Array
+) -> tuple[list[Array], Array]:
+    """One (new, old) weight matrix an axis, and the map from new voxel indices to old.
+
+    The new grid shares the old one's centre, so reversing an axis commutes with resampling.
+    Each row sums to 1: the edge of the field of view does not darken.
+    """
+    matrices, new_to_old = [], np.eye(4)
+    for axis, (length, step, fwhm) in enumerate(zip(shape, steps, fwhm_voxels, strict=True)):
+        count = int((length - 1) / step + 1e-3) + 1
+        centres = (length - 1) / 2 + (np.arange(count) - (count - 1) / 2) * step
+        old = np.arange(length)
+        weights = np.maximum(0, 1 - np.abs(centres[:, None] - old))
+        if fwhm > 0.1:
+            distance = (old[:, None] - old) * (FWHM_PER_SIGMA / fwhm)
+            # Cutting the tails keeps denormal numbers, which are slow, out of the products.
+            weights = weights @ np.where(np.abs(distance) < 4, np.exp(-0.5 * distance**2), 0)
+        weights[weights < 1e-5] = 0
+        matrices.append((weights / weights.sum(axis=1, keepdims=True)).astype(np.float32))
+        new_to_old[axis, [axis, 3]] = step, centres[0]
+    return matrices, new_to_old
+
+
+def apply_along_axes(data: Array, matrices: list[Array]) -> Array:
+    """Multiply each axis of `data` by its matrix. BLAS does this faster than a filter does."""
+    first, second, third = matrices
+    data = np.asarray(data, dtype=np.float32)
+    data = (first @ data.reshape(data.shape[0], -1)).reshape(-1, *data.shape[1:])
+    data = second @ data
+    return np.asarray((data.reshape(-1, data.shape[2]) @ third.T).reshape(*data.shape[:2], -1))
