@@ -4,6 +4,10 @@ import numpy as np
 from scipy import ndimage
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.image.volume import FWHM_PER_SIGMA, Volume
+
+# The normal distribution function at 1.5 standard deviations.
+_DEPTH_SIGMAS, _LEVEL_AT_DEPTH = 1.5, 0.9332
 
 
 def clip_level(image: Array, fraction: float = 0.5) -> float:
@@ -37,3 +41,30 @@ def fill_holes(mask: Array) -> Array:
     """The mask with every enclosed cavity filled."""
     labels, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
     return np.asarray(labels != labels[0, 0, 0])[1:-1, 1:-1, 1:-1]
+
+
+def eroded(mask: Volume, depth_mm: float) -> Volume:
+    """The mask less a rim of this depth; grown if the depth is negative.
+
+    A blurred mask falls to a known level at a known distance from a flat edge. Unlike a
+    distance transform this ignores pinholes, and the edge of the field of view wears nothing.
+    """
+    level = _LEVEL_AT_DEPTH if depth_mm > 0 else 1 - _LEVEL_AT_DEPTH
+    fwhm_mm = abs(depth_mm) / _DEPTH_SIGMAS * FWHM_PER_SIGMA
+    return mask.with_data(mask.blurred(fwhm_mm).data > level)
+
+
+def blurred_within(image: Volume, mask: Array, fwhm_mm: float) -> Array:
+    """A blur to which only the voxels of the mask contribute; 0 far from them."""
+    share = image.with_data(mask).blurred(fwhm_mm).data
+    total = image.with_data(image.data * mask).blurred(fwhm_mm).data
+    return np.asarray(total / np.maximum(share, 1e-4))
+
+
+def tissue_mask(image: Volume, scale: float) -> Array:
+    """Tissue against background under a bias field. `scale` is 1 for an adult human."""
+    smooth = image.blurred(4 * scale).data
+    level = clip_level(smooth)
+    # The level follows the local brightness, but not down into the noise.
+    local = blurred_within(image.with_data(smooth), smooth > 0.5 * level, 50 * scale)
+    return np.asarray(smooth > np.clip(0.55 * local, 0.45 * level, 1.2 * level))

@@ -32,6 +32,7 @@ _NIBABEL_ONLY = (".mgz", ".mgh", ".hdr", ".img", ".head", ".brik", ".brik.gz", "
 _POINTER_FILES = (b"/annex/objects/", b"version https://git-lfs")
 _MAX_DEFLATE_RATIO = 1032
 _READ_BYTES = 2**20
+_ISAL_ERROR: Any = isal_zlib.error
 
 
 def open_scan(source: ImageLike, name: str | None = None) -> Scan:
@@ -97,7 +98,7 @@ class NiftiScan(Scan):
                     yield stream
         except EOFError as error:
             raise InputError(self.name, "is truncated: the gzip stream ends early") from error
-        except (igzip.BadGzipFile, isal_zlib.error, zlib.error) as error:
+        except (igzip.BadGzipFile, _ISAL_ERROR, zlib.error) as error:
             raise InputError(self.name, f"is corrupt: damaged gzip data ({error})") from error
         except OSError as error:
             raise InputError(self.name, f"cannot be read ({error.strerror or error})") from error
@@ -138,7 +139,8 @@ def _parse_header(start: bytes, name: str) -> Any:
             if len(start) < size:
                 raise InputError(name, "is truncated: it ends within the header")
             if start[magic_at : magic_at + 3] == kind.single_magic:
-                return kind(start[:size], endianness=order, check=False)
+                header: Any = kind
+                return header(start[:size], endianness=order, check=False)
     raise InputError(name, "is not a NIfTI image")
 
 

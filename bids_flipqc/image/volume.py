@@ -35,15 +35,18 @@ class Volume:
         affine = self.affine @ orientations.inv_ornt_aff(change, self.data.shape)
         return Volume(np.ascontiguousarray(data), affine)
 
-    def cropped(self, where: Array, margin_mm: float) -> "Volume":
-        """The part within `margin_mm` of the box around `where`."""
-        box = []
-        for axis, margin in enumerate(np.ceil(margin_mm / self.voxel_size_mm).astype(int)):
-            used = np.flatnonzero(where.any(axis=tuple({0, 1, 2} - {axis})))
-            box.append(slice(max(0, used[0] - margin), used[-1] + margin + 1))
+    def box(self, low: Array, high: Array) -> "Volume":
+        """The voxels whose indices lie between two corners, both included."""
+        first = np.maximum(np.ceil(low - 1e-3), 0).astype(int)
+        stop = np.floor(high + 1e-3).astype(int) + 1
         affine = self.affine.copy()
-        affine[:, 3] = self.affine @ [*(part.start for part in box), 1]
-        return Volume(self.data[tuple(box)], affine)
+        affine[:, 3] = self.affine @ [*first, 1]
+        return Volume(self.data[tuple(map(slice, first, stop))], affine)
+
+    def regridded(self, spacing_mm: float) -> "Volume":
+        """On cubic voxels of this size, blurred just enough not to alias."""
+        antialias = np.sqrt(np.maximum(spacing_mm**2 - self.voxel_size_mm**2, 0))
+        return self.blurred(antialias, spacing_mm)
 
     def blurred(self, fwhm_mm: float | Array, spacing_mm: float | Array | None = None) -> "Volume":
         """Gaussian blur, onto a grid of the given spacing about the same centre if there is one."""

@@ -1,0 +1,1 @@
+"""Costs, search and resampling for affine alignment."""

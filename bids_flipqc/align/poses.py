@@ -1,0 +1,64 @@
+"""Building 4 x 4 matrices, and sets of rotations from which to search."""
+
+import itertools
+
+import numpy as np
+
+from bids_flipqc.arrays import Array
+
+MIRROR_X = np.diag([-1.0, 1.0, 1.0, 1.0])
+
+# The generators of turning about x, y and z.
+TURNS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])
+
+
+def pose(linear: Array, shift: Array | float = 0.0) -> Array:
+    """Matrices (..., 4, 4) from linear parts (..., 3, 3) and shifts (..., 3)."""
+    matrices = np.zeros((*linear.shape[:-2], 4, 4))
+    matrices[..., :3, :3], matrices[..., :3, 3], matrices[..., 3, 3] = linear, shift, 1
+    return matrices
+
+
+def translation(shift: Array) -> Array:
+    return pose(np.eye(3), shift)
+
+
+def rotation(vectors: Array) -> Array:
+    """Rotations (..., 3, 3) about each vector (..., 3), by its length in radians."""
+    angle = np.linalg.norm(vectors, axis=-1)[..., None, None]
+    cross = np.tensordot(vectors, TURNS, axes=1)
+    half = np.sinc(angle / (2 * np.pi))
+    return np.asarray(np.eye(3) + np.sinc(angle / np.pi) * cross + half**2 / 2 * cross @ cross)
+
+
+def rotation_shell(inner_degrees: float, outer_degrees: float, step_degrees: float) -> Array:
+    """Rotations by at least the inner and under the outer angle, on a body-centred lattice.
+
+    No rotation in the shell is further than 0.56 steps from the lattice.
+    """
+    reach = int(outer_degrees / step_degrees) + 1
+    cube = np.array(list(itertools.product(range(-reach, reach + 1), repeat=3)), dtype=float)
+    vectors = np.concatenate([cube, cube + 0.5]) * step_degrees
+    angle = np.linalg.norm(vectors, axis=1)
+    return rotation(np.radians(vectors[(angle >= inner_degrees) & (angle < outer_degrees)]))
+
+
+def axis_changes() -> Array:
+    """The 48 ways to permute and reverse three axes, (48, 3, 3)."""
+    return np.array(
+        [
+            np.eye(3)[list(order)] * signs
+            for order in itertools.permutations(range(3))
+            for signs in itertools.product((1, -1), repeat=3)
+        ]
+    )
+
+
+def is_mirrored(poses: Array) -> Array:
+    return np.asarray(np.linalg.det(poses) < 0)
+
+
+def displacement_mm(first: Array, second: Array, moments: Array) -> Array:
+    """The RMS distance between where two poses put points with these second moments (4, 4)."""
+    difference = first - second
+    return np.asarray(np.sqrt(np.abs(((difference @ moments) * difference).sum(axis=(-2, -1)))))

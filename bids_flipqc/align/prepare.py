@@ -1,0 +1,169 @@
+"""Turning two volumes into what the search works on: sample points, and a pyramid.
+
+Lengths in mm are for an adult human, and are multiplied by `scale`.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import os
+X=lambda k,d: float(os.environ.get(k,d))
+
+from bids_flipqc.align.interpolation import Interpolator, homogeneous, resample
+from bids_flipqc.align.lpc import Points
+from bids_flipqc.align.poses import translation
+from bids_flipqc.arrays import Array
+from bids_flipqc.image import masks
+from bids_flipqc.image.head import Head, NoTissueError, brain_mask
+from bids_flipqc.image.volume import Volume
+
+
+@dataclass(frozen=True)
+class Level:
+    blur_fwhm_mm: float
+    point_spacing_mm: float
+    points_per_block_side: int
+    grid_spacing_mm: float
+
+
+COARSE = Level(X('CB',8.0), 7.0, 4, 4.0)
+MEDIUM = Level(5.0, 5.0, 4, 2.8)
+FINE = Level(X('FB',2.5), 3.0, 5, 1.7)
+LEVELS = (COARSE, MEDIUM, FINE)
+
+# The brain's edge is bright-to-dark in every contrast, which repels a cost that wants opposites.
+_RIM_MM = 5.0
+_BIAS_FWHM_MM = 35.0
+# Anything smoother than the folds is removed from the fixed image. Left in, a bright rim from
+# the coil pairs with the dark skull, and outscores the true pose when contrast is low.
+_DETAIL_FWHM_MM = X('HP',12.0)
+_WORK_SPACING_MM = 2.4
+_MIN_CORE_MM3 = 20_000
+_MIN_BLOCK_FILL = 0.2
+# The search over shifts compares this band of detail, normalised over a window of its size.
+_FEATURE_BLUR_MM, _FEATURE_DETAIL_MM = 7.0, 15.0
+
+
+class Moving:
+    """The image that is interpolated: the anatomical. Prepare it once for all its partners."""
+
+    def __init__(self, volume: Volume) -> None:
+        self.head = Head(volume)
+        self.scale = scale = self.head.scale
+        # Capping fat and vessels keeps them from deciding the blocks that they touch.
+        self.volume = self.head.volume.with_data(np.clip(self.head.volume.data, 0, 3))
+        self.levels = {
+            level: Interpolator(
+                self.volume.blurred(level.blur_fwhm_mm * scale, level.grid_spacing_mm * scale)
+            )
+            for level in LEVELS
+        }
+
+    def features(self, grid: Array, shape: tuple[int, ...]) -> Array:
+        """Normalised local contrast on a grid in the world; 0 outside the field of view."""
+        image = self.volume.blurred(_FEATURE_BLUR_MM * self.scale, 4 * self.scale)
+        contrast = _local_contrast(image, np.ones_like(image.data), self.scale, floor=0.03)
+        # The outline of the brain or head would attract any rounded shape, so it is damped.
+        smooth = image.blurred(16 * self.scale).data
+        steepness = sum(np.diff(smooth, axis=a, prepend=smooth.take([0], a)) ** 2 + np.diff(smooth, axis=a, append=smooth.take([-1], a)) ** 2 for a in range(3))
+        damping = 1 + X('ED',20) * steepness / np.maximum(smooth, 0.4) ** 2
+        return resample(image.with_data(contrast / damping), grid, shape)
+
+
+def _detail(image: Volume, mask: Array, fwhm_mm: float) -> Array:
+    """The image less its local mean. A second pass removes what a gradient leaves at the rim."""
+    for _ in range(2):
+        image = image.with_data(image.data - masks.blurred_within(image, mask, fwhm_mm))
+    return image.data
+
+
+def _local_contrast(image: Volume, mask: Array, scale: float, floor: float) -> Array:
+    detail = _detail(image, mask, _FEATURE_DETAIL_MM * scale)
+    variance = masks.blurred_within(image.with_data(detail**2), mask, _FEATURE_DETAIL_MM * scale)
+    return np.asarray(detail / np.sqrt(variance + floor**2))
+
+
+class Fixed:
+    """The image whose voxels are the sample points: the EPI.
+
+    Poses map its *centred* space, with the origin at `centre`, to the moving image's world.
+    """
+
+    def __init__(self, volume: Volume, scale: float, mask: Volume | None = None) -> None:
+        self.scale = scale
+        self.head = Head(volume)
+        if not 1 / 3 < self.head.scale / scale < 3:
+            raise NoTissueError(
+                f"shows a head {self.head.scale / scale:.2g} times as wide as its reference's"
+            )
+        work = self.head.volume.regridded(_WORK_SPACING_MM * scale)
+        if mask is None:
+            self.mask = brain_mask(work, scale)
+        else:
+            self.mask = work.with_data(resample(mask, work.affine, work.data.shape) > 0.5)
+        self.core = masks.eroded(self.mask, _RIM_MM * scale).data & self.mask.data
+        if self.core.sum() * _WORK_SPACING_MM**3 < _MIN_CORE_MM3:
+            raise NoTissueError("covers too little brain")
+        bias = masks.blurred_within(work, self.core, _BIAS_FWHM_MM * scale)
+        self.volume = work.with_data(np.clip(work.data / np.maximum(bias, 0.05), 0, 4))
+        self.centre = work.positions(self.core).mean(axis=1)
+        self.levels = {level: self._points(level) for level in LEVELS}
+
+    @cached_property
+    def moments(self) -> Array:
+        """The mean outer product (4, 4) of the centred points."""
+        positions = self.levels[MEDIUM].positions.astype(float)
+        return np.asarray(positions @ positions.T / positions.shape[1])
+
+    def _sampled(self, blur_fwhm_mm: float, spacing_mm: float) -> tuple[Volume, Array]:
+        """The image, blurred within the core, on a lattice; and the core on that lattice."""
+        sampling = blur_fwhm_mm * self.scale, spacing_mm * self.scale
+        share = self.volume.with_data(self.core).blurred(*sampling)
+        total = self.volume.with_data(self.volume.data * self.core).blurred(*sampling).data
+        return share.with_data(total / np.maximum(share.data, 1e-3)), share.data > 0.55
+
+    def _depth(self, image: Volume, inside: Array) -> Array:
+        """1 deep inside the core, falling to a half at its rim."""
+        return image.with_data(inside).blurred(14 * self.scale).data
+
+    def _points(self, level: Level) -> Points:
+        image, inside = self._sampled(level.blur_fwhm_mm, level.point_spacing_mm)
+        order, starts = _blocks(inside, level.points_per_block_side)
+        detail = _detail(image, inside, _DETAIL_FWHM_MM * self.scale)
+        intensities = image.data[inside][order]
+        # Bright voxels count most: in an EPI they are the fluid in the folds.
+        weights = np.minimum(intensities, np.percentile(intensities, 98)) ** 2 + 1e-3
+        weights *= self._depth(image, inside)[inside][order] ** X('WT',2)
+        positions = homogeneous(image.positions(inside)[:, order] - self.centre[:, None])
+        return Points(positions, detail[inside][order], weights, starts, intensities)
+
+    @cached_property
+    def features(self) -> tuple[Array, Array]:
+        """Centred positions (3, n) and normalised local contrast (n,) for the shift search."""
+        image, inside = self._sampled(_FEATURE_BLUR_MM, 5.0)
+        contrast = _local_contrast(image, inside, self.scale, floor=0.01)
+        contrast = (contrast * self._depth(image, inside) ** 3)[inside]
+        return image.positions(inside) - self.centre[:, None], contrast - contrast.mean()
+
+    @cached_property
+    def as_moving(self) -> Interpolator:
+        """The image's own coarse detail in its centred space, for finding its midline."""
+        image, inside = self._sampled(COARSE.blur_fwhm_mm, COARSE.grid_spacing_mm)
+        detail = _detail(image, inside, 2 * _DETAIL_FWHM_MM * self.scale) * inside
+        return Interpolator(Volume(detail, translation(-self.centre) @ image.affine))
+
+
+def _blocks(inside: Array, side: int) -> tuple[Array, Array]:
+    """The order that sorts a mask's voxels into cubes, and where each cube starts in it."""
+    block = np.zeros(int(inside.sum()), dtype=np.intp)
+    for index, length in zip(np.nonzero(inside), inside.shape, strict=True):
+        # Rounding halves to even lays the blocks out alike from either end of the axis.
+        offset = np.round((index - (length - 1) / 2) / side).astype(np.intp)
+        block = block * 2 * length + offset + length
+    _, block, counts = np.unique(block, return_inverse=True, return_counts=True)
+    full = counts >= _MIN_BLOCK_FILL * side**3
+    if full.sum() < 2:
+        raise NoTissueError("covers too little brain")
+    order = np.argsort(block, kind="stable")
+    return order[full[block[order]]], np.cumsum(counts[full]) - counts[full]

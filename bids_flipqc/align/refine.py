@@ -1,0 +1,140 @@
+"""Local optimisation of many poses at once, by BFGS with a trust radius."""
+
+import numpy as np
+
+from bids_flipqc.align.interpolation import Interpolator
+from bids_flipqc.align.lpc import LocalPearson, Points
+from bids_flipqc.align.poses import TURNS, pose, rotation
+from bids_flipqc.arrays import Array
+
+# Two scans of one head differ by a few percent in scale and shear. This holds back a fit
+# that would squash a slab onto whatever correlates, and barely touches a true one.
+_STRETCH_PENALTY = 0.5
+# Arrays of this many points stay in the processor's cache.
+_BATCH_POINTS = 24_000
+
+
+def _generators() -> Array:
+    """The 12 directions (12, 3, 4) in which a pose can change: shifts, turns, then stretches."""
+    generators = np.zeros((12, 3, 4))
+    generators[:3, :, 3] = np.eye(3)
+    generators[3:6, :, :3] = TURNS
+    for index, (row, column) in enumerate(zip(*np.triu_indices(3), strict=True)):
+        generators[6 + index, [row, column], [column, row]] = 1
+    return generators
+
+
+_GENERATORS = _generators()
+
+
+def refine(
+    points: Points,
+    moving: Interpolator,
+    poses: Array,
+    sign: int,
+    *,
+    affine: bool,
+    step_mm: float,
+    iterations: int,
+) -> tuple[Array, Array]:
+    """Improve poses (k, 4, 4), and return them with their LPC times `sign`: higher is better.
+
+    The sign is -1 to seek opposite contrasts and +1 to seek like ones.
+    """
+    size = max(1, _BATCH_POINTS // points.values.size)
+    steps = Steps(points.positions, affine)
+    batches = [
+        _Objective(points, moving, poses[at : at + size], sign, steps)
+        for at in range(0, len(poses), size)
+    ]
+    results = [_minimise(batch, step_mm, iterations) for batch in batches]
+    return np.concatenate([r[0] for r in results]), np.concatenate([r[1] for r in results])
+
+
+def covered_weights(points: Points, moving: Interpolator, poses: Array) -> Array:
+    """The points' weights for each pose, 0 where they fall outside the moving image."""
+    return np.asarray(points.weights * moving.covers(moving.coordinates(poses, points.positions)))
+
+
+class Steps:
+    """Changes of pose, in units that each move the points by 1 mm, root mean square."""
+
+    def __init__(self, positions: Array, affine: bool) -> None:
+        self.affine = affine
+        self._generators = _GENERATORS if affine else _GENERATORS[:6]
+        moments = positions @ positions.T / positions.shape[1]
+        squares = np.einsum("pij,jk,pik->p", self._generators, moments, self._generators)
+        # A single layer of points has no extent along one axis.
+        self._unit = 1 / np.sqrt(np.maximum(squares, 1e-3 * np.median(squares)))
+
+    def moved(self, poses: Array, steps: Array) -> Array:
+        steps = steps * self._unit
+        linear = rotation(steps[:, 3:6])
+        if self.affine:
+            linear = linear + np.tensordot(steps[:, 6:], _GENERATORS[6:, :, :3], axes=1)
+        return np.asarray(poses @ pose(linear, steps[:, :3]))
+
+    def gradient(self, by_entry: Array) -> Array:
+        """Derivatives by each step, from those (k, 3, 4) by each entry of a small change."""
+        return np.asarray(by_entry.reshape(-1, 12) @ self._generators.reshape(-1, 12).T * self._unit)
+
+
+class _Objective:
+    def __init__(
+        self, points: Points, moving: Interpolator, starts: Array, sign: int, steps: Steps
+    ) -> None:
+        self.starts, self.steps = starts, steps
+        self._positions, self._moving, self._sign = points.positions, moving, sign
+        # Which points count is settled at the start, which keeps the cost smooth.
+        self._lpc = LocalPearson(points, covered_weights(points, moving, starts))
+
+    def __call__(self, poses: Array) -> tuple[Array, Array]:
+        coordinates = self._moving.coordinates(poses, self._positions)
+        values, slopes = self._moving.values_and_gradients(coordinates)
+        lpc, by_value = self._lpc.value_and_gradient(values)
+        by_voxel = np.stack([(slope * by_value) @ self._positions.T for slope in slopes], axis=1)
+        linear = poses[:, :3, :3]
+        to_voxel = self._moving.world_to_voxel[:3, :3] @ linear
+        by_change = -self._sign * (to_voxel.mT @ by_voxel)
+        cost = -self._sign * lpc
+        if self.steps.affine:
+            stretch = linear.mT @ linear
+            excess = stretch - np.eye(3)
+            cost = cost + _STRETCH_PENALTY * (excess**2).sum(axis=(1, 2))
+            by_change[:, :, :3] += 4 * _STRETCH_PENALTY * stretch @ excess
+        return cost, self.steps.gradient(by_change)
+
+
+def _minimise(objective: _Objective, step_mm: float, iterations: int) -> tuple[Array, Array]:
+    poses = objective.starts.copy()
+    cost, gradient = objective(poses)
+    count, size = gradient.shape
+    identity = np.eye(size)
+    radius = np.full(count, step_mm)
+    inverse = identity * (step_mm / (np.linalg.norm(gradient, axis=1) + 1e-12))[:, None, None]
+    for iteration in range(iterations):
+        step = -(inverse @ gradient[:, :, None])[:, :, 0]
+        length = np.linalg.norm(step, axis=1) + 1e-12
+        taken = np.minimum(length, radius)
+        if taken.max() < 0.015 * step_mm:
+            break
+        step *= (taken / length)[:, None]
+        trial = objective.steps.moved(poses, step)
+        trial_cost, trial_gradient = objective(trial)
+
+        change = trial_gradient - gradient
+        curvature = (step * change).sum(axis=1)
+        convex = curvature > 1e-12
+        if iteration == 0:
+            guess = curvature[convex] / (change[convex] ** 2).sum(axis=1)
+            inverse[convex] = identity * 2 * guess[:, None, None]
+        rho = (convex / np.where(convex, curvature, 1))[:, None, None]
+        left = identity - rho * step[:, :, None] * change[:, None, :]
+        inverse = left @ inverse @ left.mT + rho * step[:, :, None] * step[:, None, :]
+
+        better = trial_cost < cost
+        inverse[better & ~convex] *= 2
+        poses[better], cost[better] = trial[better], trial_cost[better]
+        gradient[better] = trial_gradient[better]
+        radius = np.where(better, np.clip(2 * taken, radius, 2 * step_mm), 0.4 * taken)
+    return poses, -cost

@@ -1,0 +1,1 @@
+"""The flip check and the laterality score: volumes in, records out."""

@@ -1,0 +1,95 @@
+"""One 3D volume that stands for a scan, at no more detail than alignment needs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.image.masks import clip_level
+from bids_flipqc.image.scan import Scan
+from bids_flipqc.image.volume import Volume, resampling_plan
+
+# About 1.5 mm for a human head; a count, not a length, so that it suits any species.
+MAX_SIDE_VOXELS = 176
+_MAX_CANDIDATES = 15
+_CANDIDATE_BYTES = 96 * 2**20
+_SLAB_VOXELS = 2**20
+# Magnetisation has settled by the fifth volume at usual repetition times.
+_SETTLING_VOLUMES = 4
+
+
+def candidate_volumes(scan: Scan, allowed: Sequence[int] | None = None) -> list[int]:
+    """The volumes from which `representative` chooses: `allowed`, or all, thinned evenly."""
+    if allowed is None:
+        allowed = range(min(_SETTLING_VOLUMES, scan.n_volumes // 4), scan.n_volumes)
+    affordable = max(1, _CANDIDATE_BYTES // (int(np.prod(scan.shape)) * scan.dtype.itemsize))
+    count = min(len(allowed), _MAX_CANDIDATES, affordable)
+    return [allowed[int((n + 0.5) * len(allowed) / count)] for n in range(count)]
+
+
+def representative(scan: Scan, allowed: Sequence[int] | None = None) -> tuple[Volume, float]:
+    """The volume, in canonical storage order, and the fraction of voxels that were not finite.
+
+    For a series it is the mean of the least-outlier candidate and those that lie near it.
+    Intensities are scaled so that the largest is about 1.
+    """
+    shrink = _Shrinker(scan)
+    if scan.n_volumes == 1:
+        depth = max(1, _SLAB_VOXELS // (scan.shape[0] * scan.shape[1]))
+        data = shrink.depth(np.concatenate([shrink.plane(s) for *_, s in scan.stored_slabs(depth)]))
+    else:
+        volumes = scan.take(candidate_volumes(scan, allowed))
+        data = _robust_mean([shrink.depth(shrink.plane(volume)) for volume in volumes])
+    data = data * np.float64(scan.slope) + scan.intercept
+    data = (data / (np.abs(data).max() or 1)).astype(np.float32)
+    volume = Volume(data.T, scan.affine @ shrink.new_to_old).canonical()
+    return volume, shrink.non_finite / shrink.seen
+
+
+class _Shrinker:
+    """Shrinks slabs in their plane as they are read, so that no large image is held whole.
+
+    Its results are (k, j, i), the order in which voxels lie in the file.
+    """
+
+    def __init__(self, scan: Scan) -> None:
+        sizes = np.linalg.norm(scan.affine[:3, :3], axis=0)
+        wanted = (sizes * scan.shape).max() / MAX_SIDE_VOXELS / sizes
+        self._shrunk = wanted > 1.1
+        steps = np.where(self._shrunk, wanted, 1.0)
+        self._matrices, self.new_to_old = resampling_plan(scan.shape, steps, np.sqrt(steps**2 - 1))
+        self.non_finite = self.seen = 0
+
+    def plane(self, slab: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            data = slab.T.astype(np.float32)
+        self.seen += data.size
+        if slab.dtype.kind == "f":
+            # The bound keeps sums of float32 finite.
+            bad = ~(np.abs(data) < 1e36)
+            self.non_finite += int(np.count_nonzero(bad))
+            data[bad] = 0
+        if self._shrunk[1]:
+            data = self._matrices[1] @ data
+        if self._shrunk[0]:
+            data = data @ self._matrices[0].T
+        return data
+
+    def depth(self, data: Array) -> Array:
+        return np.tensordot(self._matrices[2], data, axes=1) if self._shrunk[2] else data
+
+
+def _robust_mean(volumes: list[Array]) -> Array:
+    brightness = np.mean(volumes, axis=0)
+    tissue = np.flatnonzero(brightness >= clip_level(brightness))
+    if tissue.size == 0:
+        return np.asarray(brightness)
+    samples = np.array([volume.ravel()[tissue] for volume in volumes], dtype=np.float64)
+    if len(volumes) < 3:
+        # Two volumes cannot outvote each other; the brighter is not the empty or weighted one.
+        return volumes[int(samples.mean(axis=1).argmax())]
+    best = np.abs(samples - np.median(samples, axis=0)).mean(axis=1).argmin()
+    distance = np.abs(samples - samples[best]).mean(axis=1)
+    nearest = np.sort(distance)[1]
+    near = distance <= min(1.5 * nearest, 0.25 * np.abs(samples[best]).mean())
+    return np.asarray(np.mean([volumes[index] for index in np.flatnonzero(near)], axis=0))
