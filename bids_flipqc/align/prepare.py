@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import os
-X=lambda k,d: float(os.environ.get(k,d))
 
 from bids_flipqc.align.interpolation import Interpolator, homogeneous, resample
 from bids_flipqc.align.lpc import Points
@@ -27,9 +25,9 @@ class Level:
     grid_spacing_mm: float
 
 
-COARSE = Level(X('CB',8.0), 7.0, 4, 4.0)
+COARSE = Level(8.0, 7.0, 4, 4.0)
 MEDIUM = Level(5.0, 5.0, 4, 2.8)
-FINE = Level(X('FB',2.5), 3.0, 5, 1.7)
+FINE = Level(2.5, 3.0, 5, 1.7)
 LEVELS = (COARSE, MEDIUM, FINE)
 
 # The brain's edge is bright-to-dark in every contrast, which repels a cost that wants opposites.
@@ -37,12 +35,14 @@ _RIM_MM = 5.0
 _BIAS_FWHM_MM = 35.0
 # Anything smoother than the folds is removed from the fixed image. Left in, a bright rim from
 # the coil pairs with the dark skull, and outscores the true pose when contrast is low.
-_DETAIL_FWHM_MM = X('HP',12.0)
+_DETAIL_FWHM_MM = 12.0
 _WORK_SPACING_MM = 2.4
 _MIN_CORE_MM3 = 20_000
 _MIN_BLOCK_FILL = 0.2
 # The search over shifts compares this band of detail, normalised over a window of its size.
 _FEATURE_BLUR_MM, _FEATURE_DETAIL_MM = 7.0, 15.0
+# The outline of the brain or head would attract any rounded shape; this weakens its pull.
+_OUTLINE_DAMPING = 20.0
 
 
 class Moving:
@@ -64,10 +64,13 @@ class Moving:
         """Normalised local contrast on a grid in the world; 0 outside the field of view."""
         image = self.volume.blurred(_FEATURE_BLUR_MM * self.scale, 4 * self.scale)
         contrast = _local_contrast(image, np.ones_like(image.data), self.scale, floor=0.03)
-        # The outline of the brain or head would attract any rounded shape, so it is damped.
         smooth = image.blurred(16 * self.scale).data
-        steepness = sum(np.diff(smooth, axis=a, prepend=smooth.take([0], a)) ** 2 + np.diff(smooth, axis=a, append=smooth.take([-1], a)) ** 2 for a in range(3))
-        damping = 1 + X('ED',20) * steepness / np.maximum(smooth, 0.4) ** 2
+        steepness = sum(
+            np.diff(smooth, axis=axis, prepend=smooth.take([0], axis)) ** 2
+            + np.diff(smooth, axis=axis, append=smooth.take([-1], axis)) ** 2
+            for axis in range(3)
+        )
+        damping = 1 + _OUTLINE_DAMPING * steepness / np.maximum(smooth, 0.4) ** 2
         return resample(image.with_data(contrast / damping), grid, shape)
 
 
@@ -134,7 +137,7 @@ class Fixed:
         intensities = image.data[inside][order]
         # Bright voxels count most: in an EPI they are the fluid in the folds.
         weights = np.minimum(intensities, np.percentile(intensities, 98)) ** 2 + 1e-3
-        weights *= self._depth(image, inside)[inside][order] ** X('WT',2)
+        weights *= self._depth(image, inside)[inside][order] ** 2
         positions = homogeneous(image.positions(inside)[:, order] - self.centre[:, None])
         return Points(positions, detail[inside][order], weights, starts, intensities)
 

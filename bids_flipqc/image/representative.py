@@ -1,10 +1,12 @@
 """One 3D volume that stands for a scan, at no more detail than alignment needs."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.image.header import Geometry
 from bids_flipqc.image.masks import clip_level
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.volume import Volume, resampling_plan
@@ -16,6 +18,17 @@ _CANDIDATE_BYTES = 96 * 2**20
 _SLAB_VOXELS = 2**20
 # Magnetisation has settled by the fifth volume at usual repetition times.
 _SETTLING_VOLUMES = 4
+# Diffusion weighting takes away more than this; settling magnetisation takes less.
+_WEIGHTED_BRIGHTNESS = 0.62
+
+
+@dataclass(frozen=True)
+class Representative:
+    """`volume` is in canonical storage order, scaled so that its largest value is about 1."""
+
+    volume: Volume
+    geometry: Geometry
+    non_finite_share: float = 0.0
 
 
 def candidate_volumes(scan: Scan, allowed: Sequence[int] | None = None) -> list[int]:
@@ -27,12 +40,8 @@ def candidate_volumes(scan: Scan, allowed: Sequence[int] | None = None) -> list[
     return [allowed[int((n + 0.5) * len(allowed) / count)] for n in range(count)]
 
 
-def representative(scan: Scan, allowed: Sequence[int] | None = None) -> tuple[Volume, float]:
-    """The volume, in canonical storage order, and the fraction of voxels that were not finite.
-
-    For a series it is the mean of the least-outlier candidate and those that lie near it.
-    Intensities are scaled so that the largest is about 1.
-    """
+def representative(scan: Scan, allowed: Sequence[int] | None = None) -> Representative:
+    """For a series, the mean of the least-outlier candidate and those that lie near it."""
     shrink = _Shrinker(scan)
     if scan.n_volumes == 1:
         depth = max(1, _SLAB_VOXELS // (scan.shape[0] * scan.shape[1]))
@@ -43,7 +52,24 @@ def representative(scan: Scan, allowed: Sequence[int] | None = None) -> tuple[Vo
     data = data * np.float64(scan.slope) + scan.intercept
     data = (data / (np.abs(data).max() or 1)).astype(np.float32)
     volume = Volume(data.T, scan.affine @ shrink.new_to_old).canonical()
-    return volume, shrink.non_finite / shrink.seen
+    return Representative(volume, scan.geometry, shrink.non_finite / shrink.seen)
+
+
+def unweighted_volumes(scan: Scan) -> list[int] | None:
+    """The b=0 volumes of what looks like a diffusion series, judged by brightness; else None."""
+    if scan.n_volumes == 1:
+        return None
+    scan.retain(candidate_volumes(scan))
+    with np.errstate(all="ignore"):
+        # The RMS follows the tissue, where the mean would follow the noise floor.
+        power = [
+            np.square(np.nan_to_num(v[::2, ::2], posinf=0, neginf=0), dtype=float).mean()
+            for v in scan.stored_volumes()
+        ]
+    brightness = np.sqrt(np.nan_to_num(power, posinf=0))
+    if np.quantile(brightness, 0.3, method="lower") >= _WEIGHTED_BRIGHTNESS * brightness.max():
+        return None
+    return [int(index) for index in np.flatnonzero(brightness >= 0.85 * brightness.max())]
 
 
 class _Shrinker:

@@ -1,0 +1,1 @@
+"""A BIDS dataset's files, how they pair up, and the results stored about them."""

@@ -1,0 +1,62 @@
+"""The names of all outputs, relative to the output folder."""
+
+RECORD_ENDING = "_flipqc.json"
+
+GROUP_PAGE = "group.html"
+GROUP_FLIPCHECK = "group_flipcheck.tsv"
+GROUP_BOLD = "group_bold.tsv"
+GROUP_FINDINGS = "group_findings.tsv"
+GROUP_LATERALITY = "group_laterality.tsv"
+GROUP_SUMMARY = "group_summary.json"
+GROUP_JUNIT = "group_junit.xml"
+VALIDATION = "bids_validation.json"
+
+# Outputs for which BIDS has no name yet.
+BIDSIGNORE = (
+    "*.html",
+    "group_*",
+    VALIDATION,
+    f"*{RECORD_ENDING}",
+    "*_figures.json",
+    "*_boldmap.nii.gz",
+    "*_timeseries.tsv",
+    "*_aligned.nii.gz",
+)
+
+
+def split_name(path: str) -> tuple[str, str]:
+    """A path without its extension, and the extension; `.nii.gz` counts as one."""
+    dot = path.rfind(".", 0, -3 if path.lower().endswith(".gz") else None)
+    return (path[:dot], path[dot:]) if dot > path.rfind("/") + 1 else (path, "")
+
+
+def participant_page(participant: str) -> str:
+    return f"{participant}.html"
+
+
+def record(stem: str) -> str:
+    return _named(stem, "") + RECORD_ENDING
+
+
+def figures(stem: str) -> str:
+    return f"{_named(stem, '')}_figures.json"
+
+
+def bold_map(stem: str, name: str) -> str:
+    return f"{_named(stem, name)}_boldmap.nii.gz"
+
+
+def confounds(stem: str) -> str:
+    return f"{_named(stem, 'confounds')}_timeseries.tsv"
+
+
+def aligned(stem: str, side: str) -> str:
+    return f"{_named(stem, side)}_aligned.nii.gz"
+
+
+def _named(stem: str, what: str) -> str:
+    """The source's entities, then `desc-`. A run's own outputs need not repeat "bold"."""
+    folder, slash, name = stem.rpartition("/")
+    entities, _, suffix = name.rpartition("_")
+    label = what if suffix == "bold" and what else suffix + what[:1].upper() + what[1:]
+    return f"{folder}{slash}{entities}{'_' if entities else ''}desc-{label}"

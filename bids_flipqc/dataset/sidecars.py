@@ -1,0 +1,142 @@
+"""The files that describe an image, found by BIDS inheritance and read forgivingly."""
+
+import json
+import math
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bids_flipqc.dataset.names import split_name
+from bids_flipqc.files import read_text
+from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.tables import read_table
+
+# Scanners report b = 5 or so for their unweighted volumes.
+_B0_TOLERANCE = 50.0
+
+
+def read_json_object(path: Path, name: str) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path, name))
+    except (ValueError, RecursionError) as error:
+        raise InputError(name, f"is not valid JSON ({error})") from error
+    if not isinstance(content, dict):
+        raise InputError(name, "must hold one JSON object")
+    return content
+
+
+def read_numbers(path: Path, name: str) -> list[list[float]]:
+    """The rows of a `.bval` or `.bvec` file."""
+    lines = read_text(path, name).splitlines()
+    try:
+        rows = [[float(word) for word in line.replace(",", " ").split()] for line in lines]
+    except ValueError as error:
+        raise InputError(name, f"must hold numbers only ({error})") from error
+    return [row for row in rows if row]
+
+
+def least_weighted_volumes(path: Path, name: str, n_volumes: int) -> tuple[list[int], float]:
+    """The volumes of the lowest shell in a `.bval` file, and its b-value."""
+    values = [value for row in read_numbers(path, name) for value in row]
+    if len(values) != n_volumes:
+        raise InputError(name, f"has {len(values)} b-values for {n_volumes} volumes")
+    if not all(0 <= value < math.inf for value in values):
+        raise InputError(name, "has b-values that are negative or not numbers")
+    lowest = min(values)
+    return [index for index, value in enumerate(values) if value <= lowest + _B0_TOLERANCE], lowest
+
+
+@dataclass
+class Sidecars:
+    """What an image's companions say. `volumes` are those fit for alignment, if it is known."""
+
+    metadata: dict[str, Any] = field(default_factory=dict)
+    volumes: list[int] | None = None
+    findings: list[Finding] = field(default_factory=list)
+
+    def number(self, key: str) -> float | None:
+        try:
+            value = float(self.metadata[key])
+        except (KeyError, TypeError, ValueError, OverflowError):
+            return None
+        return value if math.isfinite(value) else None
+
+
+class SidecarFinder:
+    """Finds companions by inheritance, listing each folder once."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._names: dict[str, list[str]] = {}
+
+    def companions(self, image: str) -> list[str]:
+        """All files that apply to an image, the most specific of each type last."""
+        *folders, name = split_name(image)[0].split("/")
+        *entities, suffix = name.split("_")
+        endings = [f"{suffix}.json", f"{suffix}.bval", *["aslcontext.tsv"] * (suffix == "asl")]
+        found = []
+        for depth in range(len(folders) + 1):
+            folder = "".join(f"{part}/" for part in folders[:depth])
+            for other in self._listed(folder):
+                *other_entities, ending = other.split("_")
+                if ending in endings and set(other_entities) <= set(entities):
+                    found.append(folder + other)
+        return found
+
+    def _listed(self, folder: str) -> list[str]:
+        if folder not in self._names:
+            try:
+                names = [n for n in os.listdir(self._root / folder) if "." in n]  # noqa: PTH208
+            except OSError:
+                names = []
+            self._names[folder] = sorted(names, key=lambda name: (name.count("_"), name))
+        return self._names[folder]
+
+    def read(self, image: str, n_volumes: int | None) -> Sidecars:
+        """With `n_volumes` None, as for an unreadable image, only the JSON is read."""
+        sidecars = Sidecars()
+        companions = self.companions(image)
+        tables = [name for name in companions if not name.endswith(".json")]
+        for name in companions:
+            try:
+                if name not in tables:
+                    sidecars.metadata |= read_json_object(self._root / name, name)
+                elif name == tables[-1] and n_volumes:
+                    self._choose_volumes(sidecars, name, n_volumes)
+            except InputError as error:
+                broken = Finding("sidecar_invalid", "warning", f"{error}. It is not used.")
+                sidecars.findings.append(error.finding if error.code == "content_missing" else broken)
+        if not tables and split_name(image)[0].endswith("_dwi"):
+            message = "There is no .bval file. The brightest volumes are taken for b=0."
+            sidecars.findings.append(Finding("bval_missing", "warning", message))
+        return sidecars
+
+    def _choose_volumes(self, sidecars: Sidecars, name: str, n_volumes: int) -> None:
+        path = self._root / name
+        if name.endswith(".bval"):
+            sidecars.volumes, lowest = least_weighted_volumes(path, name, n_volumes)
+            if lowest > 2 * _B0_TOLERANCE:
+                message = f"There is no b=0 volume, so b={lowest:g} is aligned, which fits less well."
+                sidecars.findings.append(Finding("b0_missing", "info", message))
+            return
+        kinds = [row["volume_type"] for _, row in read_table(path, name, ["volume_type"])]
+        if len(kinds) != n_volumes:
+            raise InputError(name, f"has {len(kinds)} rows for {n_volumes} volumes")
+        for wanted in ("m0scan", "control"):
+            if wanted in kinds:
+                sidecars.volumes = [index for index, kind in enumerate(kinds) if kind == wanted]
+                return
+
+
+def people(root: Path) -> dict[str, str]:
+    """Who each participant is, where `participants.tsv` has a `person` column."""
+    try:
+        rows = read_table(root / "participants.tsv", "participants.tsv", ["participant_id"])
+    except InputError:
+        return {}
+    return {
+        "sub-" + row["participant_id"].removeprefix("sub-"): row["person"]
+        for _, row in rows
+        if row.get("person", "").lower() not in ("", "n/a")
+    }

@@ -1,0 +1,163 @@
+"""The second pass, which collects the mask's time courses, and what follows from them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.image.scan import Scan
+from bids_flipqc.image.spool import Spool
+from bids_flipqc.temporal.moments import Moments, flat_volumes
+
+BINS = 50
+CARPET_ROWS = 240
+CHUNK_VALUES = 2**20
+# The median of |x[t] - x[t-1]|, and the interquartile range, for noise with an SD of 1.
+_MEDIAN_STEP_SDS = 0.9539
+_QUARTILE_RANGE_SDS = 1.349
+
+
+def z_scores(values: Array) -> Array:
+    """Along the last axis; 0 where nothing varies."""
+    centred = values - values.mean(axis=-1, keepdims=True)
+    spread = centred.std(axis=-1, keepdims=True)
+    varies = spread > 1e-13 * np.abs(values).max(axis=-1, keepdims=True)
+    return np.asarray(centred * varies / np.where(varies, spread, 1))
+
+
+class Courses:
+    """The time courses of the mask's voxels, in true units."""
+
+    def __init__(self, scan: Scan, spool: Spool) -> None:
+        self.spool, self.slope, self.intercept = spool, scan.slope, scan.intercept
+        self.n_volumes = scan.n_volumes
+
+    def true(self, stored: Array) -> Array:
+        return stored.astype(np.float64) * self.slope + self.intercept
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self.true(row) for row in self.spool.rows())
+
+    def median_about(self, volume: int, reach: int) -> Array:
+        """Each voxel's median over the volumes within `reach` of one."""
+        rows = range(max(0, volume - reach), min(self.n_volumes, volume + reach + 1))
+        block = np.ascontiguousarray(self.spool.block(rows).T, dtype=np.float64)
+        return self.true(_sorted_median(np.sort(block)))
+
+
+def collect(
+    scan: Scan, moments: Moments, mask: Array, outside_mm: Array, spool: Spool
+) -> tuple[Array, Array]:
+    """Fill the spool. Returns the binned carpet (bin, time), and the spill of each volume.
+
+    The spill is how far outside the mask bright tissue turns up where there was none: a lower
+    bound on how far the head is from its usual place, which needs no motion estimate.
+    """
+    order = np.argsort(moments.mean, kind="stable")
+    order = order[moments.valid[order]]
+    starts = np.arange(BINS) * order.size // BINS
+    inside = np.flatnonzero(mask)
+    tissue = np.median(moments.mean[inside])
+    dark = np.flatnonzero((outside_mm > 0) & moments.valid & (moments.mean < 0.3 * tissue))
+    bins, spill_mm = np.empty((BINS, scan.n_volumes)), np.zeros(scan.n_volumes)
+    for index, (flat, _) in enumerate(flat_volumes(scan)):
+        spool.append(flat.take(inside))
+        bins[:, index] = np.add.reduceat(flat.take(order), starts, dtype=np.float64)
+        risen = dark[flat.take(dark) * np.float64(scan.slope) > 0.7 * tissue - scan.intercept]
+        if risen.size > 0.002 * inside.size:
+            spill_mm[index] = np.quantile(outside_mm[risen], 0.95)
+    return z_scores(bins * np.sign(scan.slope)), spill_mm
+
+
+@dataclass(frozen=True)
+class RobustStatistics:
+    """For each mask voxel. `noise_sd` is from successive differences, so a step leaves it be."""
+
+    median: Array
+    median_deviation: Array
+    quartile_sd: Array
+    noise_sd: Array
+
+
+def robust_statistics(courses: Courses) -> RobustStatistics:
+    count, parts = courses.n_volumes, []
+    for chunk in courses.spool.column_chunks(max(256, CHUNK_VALUES // count)):
+        # float32 sorts twice as fast, and is exact for 16-bit integers.
+        values = chunk.astype(np.float32 if chunk.itemsize <= 2 else np.float64)
+        values *= np.sign(courses.slope)
+        steps = _sorted_median(np.sort(np.abs(np.diff(values))))
+        values.sort()
+        median = _sorted_median(values)
+        quartile_range = values[:, 3 * (count - 1) // 4] - values[:, (count - 1) // 4]
+        deviation = _sorted_median(np.sort(np.abs(values - median[:, None])))
+        parts.append([median, deviation, quartile_range, steps])
+    median, deviation, quartile_range, steps = np.hstack(parts).astype(float) * abs(courses.slope)
+    return RobustStatistics(
+        median + courses.intercept,
+        deviation,
+        quartile_range / _QUARTILE_RANGE_SDS,
+        steps / _MEDIAN_STEP_SDS,
+    )
+
+
+def _sorted_median(values: Array) -> Array:
+    count = values.shape[1]
+    return np.asarray((values[:, (count - 1) // 2] + values[:, count // 2]) / 2)
+
+
+@dataclass(frozen=True)
+class VolumeStatistics:
+    """Over the mask. Squared differences are (time - 1,) or (slice, time - 1), in true units."""
+
+    mean: Array
+    outlier_fraction: Array
+    squared_difference: Array
+    squared_difference_sd: Array
+    slice_squared_difference: Array
+    carpet: Array
+    gcor: float | None
+    expected_difference: float
+
+
+def volume_statistics(
+    courses: Courses, moments: Moments, mask: Array, robust: RobustStatistics, n_slices: int
+) -> VolumeStatistics:
+    count = courses.n_volumes
+    mean, variance = moments.mean[mask], moments.variance[mask]
+    varies = variance > 0
+    per_sd = varies / np.sqrt(np.where(varies, variance, 1)) / max(varies.sum(), 1)
+    # AFNI's 3dToutcount: a voxel that hardly varies is never an outlier.
+    limit = -special.ndtri(0.001 / count) * np.sqrt(np.pi / 2) * robust.median_deviation
+    limit[limit == 0] = np.inf
+    slice_sizes = mask.reshape(n_slices, -1).sum(axis=1)
+    filled = slice_sizes > 0
+    slice_starts = (np.cumsum(slice_sizes) - slice_sizes)[filled]
+    shown = np.unique(np.linspace(0, mean.size - 1, CARPET_ROWS).astype(int))
+
+    means, outliers, mean_z, spreads = np.zeros((4, count))
+    slices, carpet = np.full((n_slices, count), np.nan), np.empty((shown.size, count))
+    first = previous = next(iter(courses))
+    for index, values in enumerate(courses):
+        means[index], mean_z[index] = values.mean(), (values - mean) @ per_sd
+        outliers[index] = np.count_nonzero(np.abs(values - robust.median) > limit) / mean.size
+        squares = np.square(values - previous)
+        slices[filled, index] = np.add.reduceat(squares, slice_starts)
+        spreads[index] = (squares / (squares.max() or 1)).std() * squares.max()
+        carpet[:, index], previous = values[shown], values
+
+    # Twice (1 - the lag-1 autocorrelation), from the sums that are already at hand.
+    ends = (first - mean) ** 2 + (previous - mean) ** 2
+    factor = (moments.squared_differences[mask] + ends) / (count * np.where(varies, variance, 1))
+    expected = (np.sqrt(factor) * robust.quartile_sd)[robust.quartile_sd > 0]
+    return VolumeStatistics(
+        mean=means,
+        outlier_fraction=outliers,
+        squared_difference=slices[filled, 1:].sum(axis=0) / mean.size,
+        squared_difference_sd=spreads[1:],
+        slice_squared_difference=slices[:, 1:] / np.maximum(slice_sizes, 1)[:, None],
+        carpet=z_scores(carpet),
+        gcor=float(np.mean(mean_z**2)) if varies.any() else None,
+        expected_difference=float(expected.mean()) if expected.size else 0.0,
+    )

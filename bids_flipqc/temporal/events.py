@@ -1,0 +1,107 @@
+"""From what was seen in each volume to events."""
+
+import itertools
+
+import numpy as np
+from scipy import ndimage
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.findings import Severity
+from bids_flipqc.image.volume import transform
+from bids_flipqc.temporal.local_faults import Inspection
+from bids_flipqc.temporal.moments import Moments
+from bids_flipqc.temporal.result import Event, named
+
+# Breathing and drift change the whole brain's signal by 1% or so.
+_DROP_FROM_NEARBY, _DROP_FROM_RUN, _DROP_SDS = 0.03, 0.08, 6.0
+_NEARBY_VOLUMES = 31
+_SETTLING_VOLUMES, _SETTLING_EXCESS, _SETTLING_SDS = 50, 0.01, 3.5
+# Unclipped, a volume's highest value belongs to one voxel, or to a few in coarse integers.
+_SATURATED_VOXELS = 12
+
+
+def _robust_sd(values: Array) -> float:
+    return float(1.4826 * np.median(np.abs(values - np.median(values))))
+
+
+def settling_volumes(means: Array) -> int:
+    """How many leading volumes are clearly brighter than those that follow."""
+    start = means[:_SETTLING_VOLUMES]
+    level = np.median(start)
+    bright = start - level > max(_SETTLING_SDS * _robust_sd(start), _SETTLING_EXCESS * abs(level))
+    return int(bright.argmin())
+
+
+def whole_volume_events(moments: Moments, settling: int) -> list[Event]:
+    saturated = np.flatnonzero(moments.at_peak >= _SATURATED_VOXELS).tolist()
+    clipped = [volume for volume in saturated if volume not in set(moments.empty)]
+    peak = max(moments.at_peak[clipped], default=0)
+    kinds: list[tuple[str, Severity, list[int], str]] = [
+        (
+            "non_steady_state",
+            "info",
+            list(range(settling)),
+            "The signal has not settled in {}. Discard these before analysis.",
+        ),
+        (
+            "saturation",
+            "warning",
+            clipped,
+            f"Up to {peak} voxels sit at the highest value in {{}}: the signal was clipped.",
+        ),
+        ("repeated_volume", "error", list(moments.copies), "An earlier volume is repeated in {}."),
+        ("repeated_volume", "error", list(moments.empty), "There is no image in {}."),
+    ]
+    return [
+        Event(code, severity, tuple(volumes), text.format(named("volume", volumes)))
+        for code, severity, volumes, text in kinds
+        if volumes
+    ]
+
+
+def intensity_drops(inspections: list[Inspection]) -> list[Event]:
+    volumes = np.flatnonzero([np.isfinite(seen.gain) for seen in inspections])
+    gains = np.array([inspections[volume].gain for volume in volumes])
+    if gains.size < 3:
+        return []
+    nearby = ndimage.median_filter(gains, min(_NEARBY_VOLUMES, gains.size), mode="mirror")
+    limit = max(_DROP_FROM_NEARBY, _DROP_SDS * _robust_sd(np.diff(gains)) / np.sqrt(2))
+    dropped = (gains < nearby - limit) | (gains < 1 - max(_DROP_FROM_RUN, limit))
+    if not dropped.any():
+        return []
+    found = tuple(volumes[dropped].tolist())
+    loss = (np.maximum(nearby, 1) - gains)[dropped].max()
+    message = f"The whole brain's signal falls by up to {loss:.0%} in {named('volume', found)}."
+    return [Event("intensity_drop", "warning", found, message)]
+
+
+def local_events(inspections: list[Inspection], affine: Array) -> list[Event]:
+    """One event for each set of bad slices, and for each place at which signal is lost."""
+    by_slices: dict[tuple[int, tuple[int, ...]], list[int]] = {}
+    for volume, seen in enumerate(inspections):
+        if seen.slices:
+            by_slices.setdefault((seen.slice_axis, seen.slices), []).append(volume)
+    events = []
+    for (axis, slices), volumes in by_slices.items():
+        along = "" if axis == 2 else f" along the {('first', 'second')[axis]} axis"
+        message = (
+            f"The signal is abnormal in {named('slice', slices)}{along} "
+            f"of {named('volume', volumes)}."
+        )
+        events.append(Event("slice_artifact", "warning", tuple(volumes), message, slices))
+
+    lost = [(volume, seen.dropout) for volume, seen in enumerate(inspections) if seen.dropout]
+    while lost:
+        place = lost[0][1]
+        here = [np.linalg.norm(np.subtract(other.centre, place.centre)) < 3 for _, other in lost]
+        volumes = [volume for volume, _ in itertools.compress(lost, here)]
+        lost = [item for item, taken in zip(lost, here, strict=True) if not taken]
+        position = transform(affine, np.array(place.centre)[:, None])[:, 0].round(1).tolist()
+        voxel = ", ".join(f"{index:.0f}" for index in place.centre)
+        message = (
+            f"Signal is lost in {place.voxels} voxels about voxel ({voxel}), "
+            f"{named('slice', place.slices)}, of {named('volume', volumes)}."
+        )
+        where = place.slices, tuple(position)
+        events.append(Event("local_dropout", "warning", tuple(volumes), message, *where))
+    return events

@@ -1,0 +1,136 @@
+"""Looking into each volume for lost regions and bad slices. Arrays are (k, j, i)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.temporal.courses import Courses, RobustStatistics
+
+# A dropout leaves under this share of a voxel's usual signal, in a lump three voxels thick.
+_DROPOUT_LEVEL = 0.5
+_DROPOUT_SDS = 4.0
+_DROPOUT_VOXELS = 27
+# A voxel deviates when it is this far from its baseline, in noise SDs and as a share of it.
+_DEVIATION_SDS, _DEVIATION_SHARE = 2.5, 0.02
+# A slice is bad when the share of its voxels that deviate is this far above the volume's
+# typical slice, and above a slice next to it. Motion gives no such sharp edge.
+_SLICE_EXCESS, _SLICE_EDGE = 0.35, 0.3
+# The slices may lie along another axis than the last, if the file was reordered.
+_OTHER_AXIS_EXCESS = 0.6
+_MIN_SLICE_SHARE, _MIN_SLICE_VOXELS = 0.1, 40
+# With more voxels than this deviating, the head is elsewhere, and the volumes nearby make a
+# better baseline than the whole run.
+_OUT_OF_PLACE = 0.2
+_NEARBY_VOLUMES = 3
+
+
+@dataclass(frozen=True)
+class Dropout:
+    """`centre` is in voxels (i, j, k); `slices` are along k."""
+
+    voxels: int
+    centre: tuple[float, ...]
+    slices: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """One volume: its brightness against the run's, and its bad slices along `slice_axis`."""
+
+    gain: float = np.nan
+    dropout: Dropout | None = None
+    slices: tuple[int, ...] = ()
+    slice_axis: int = 2
+
+
+class Inspector:
+    def __init__(
+        self, courses: Courses, robust: RobustStatistics, mask: Array, voxel_mm: Array
+    ) -> None:
+        self._courses, self._robust, self._shape = courses, robust, mask.shape
+        self._where = np.nonzero(mask)
+        self._voxel_mm = voxel_mm
+        self._bright = robust.median > 0.3 * max(np.median(robust.median), 0)
+        tissue = self._unmasked(self._bright)
+        # Depth below the brain's surface, and below the edge of the field of view.
+        self._depth_mm = ndimage.distance_transform_edt(np.pad(tissue, 1), voxel_mm)[
+            1:-1, 1:-1, 1:-1
+        ][mask]
+        self._sample = np.flatnonzero(self._bright)[:: max(1, mask.sum() // 4000)]
+        self._limit = np.maximum(_DEVIATION_SDS * robust.noise_sd, _DEVIATION_SHARE * robust.median)
+        self._lost_below = np.minimum(
+            _DROPOUT_LEVEL * robust.median, robust.median - _DROPOUT_SDS * robust.noise_sd
+        )
+        self._sizes = self._per_slice(self._bright)
+
+    def _unmasked(self, flags: Array) -> Array:
+        volume = np.zeros(self._shape, dtype=bool)
+        volume[tuple(index[flags] for index in self._where)] = True
+        return volume
+
+    def _per_slice(self, flags: Array) -> list[Array]:
+        chosen = np.flatnonzero(flags)
+        return [
+            np.bincount(index[chosen], minlength=length)
+            for index, length in zip(self._where, self._shape, strict=True)
+        ]
+
+    def _gain(self, values: Array, baseline: Array) -> float:
+        usable = self._sample[baseline[self._sample] > 0]
+        return float(np.median(values[usable] / baseline[usable])) if usable.size else np.nan
+
+    def __call__(self, index: int, values: Array, displaced_mm: float) -> Inspection:
+        gain = self._gain(values, self._robust.median)
+        if not gain > 0.05:
+            return Inspection(gain)
+        deviant = (np.abs(values / gain - self._robust.median) > self._limit) & self._bright
+        if deviant.sum() > _OUT_OF_PLACE * self._bright.sum():
+            nearby = self._courses.median_about(index, _NEARBY_VOLUMES)
+            if (nearby_gain := self._gain(values, nearby)) > 0:
+                deviant &= np.abs(values / nearby_gain - nearby) > self._limit
+        axis, bad = self._bad_slices(deviant, displaced_mm)
+
+        # A moved head empties the voxels at its surface, as deep as it has moved.
+        lost = (values < gain * self._lost_below) & (self._depth_mm > displaced_mm)
+        if bad.any():
+            lost &= ~bad[self._where[axis]]
+        slices = tuple(np.flatnonzero(bad).tolist())
+        return Inspection(gain, self._dropout(lost), slices, 2 - axis)
+
+    def _bad_slices(self, deviant: Array, displaced_mm: float) -> tuple[int, Array]:
+        for axis, counts in enumerate(self._per_slice(deviant)):
+            sizes = self._sizes[axis]
+            judged = sizes >= max(_MIN_SLICE_VOXELS, _MIN_SLICE_SHARE * sizes.max())
+            if displaced_mm > 0.1 * self._voxel_mm[axis] and judged.any():
+                ends = int(displaced_mm / self._voxel_mm[axis]) + 1
+                first, last = np.flatnonzero(judged)[[0, -1]]
+                judged[: first + ends] = judged[max(last + 1 - ends, 0) :] = False
+            if judged.sum() < 4:
+                continue
+            share = counts[judged] / sizes[judged]
+            excess = _OTHER_AXIS_EXCESS if axis else _SLICE_EXCESS
+            high = share > np.quantile(share, 0.25) + excess
+            edges = np.abs(np.diff(share)) > _SLICE_EDGE
+            runs, _ = ndimage.label(high)
+            sharp = np.concatenate([runs[:-1][edges], runs[1:][edges]])
+            bad = judged.copy()
+            bad[judged] = high & np.isin(runs, sharp)
+            if bad.any():
+                return axis, bad
+        return 0, np.zeros(self._shape[0], dtype=bool)
+
+    def _dropout(self, lost: Array) -> Dropout | None:
+        if lost.sum() < _DROPOUT_VOXELS:
+            return None
+        volume = self._unmasked(lost)
+        core = ndimage.binary_erosion(volume)
+        if not core.any():
+            return None
+        pieces, _ = ndimage.label(volume)
+        where = np.nonzero(pieces == np.bincount(pieces[core]).argmax())
+        if where[0].size < _DROPOUT_VOXELS:
+            return None
+        centre = tuple(float(index.mean()) for index in reversed(where))
+        return Dropout(where[0].size, centre, tuple(np.unique(where[0]).tolist()))

@@ -1,0 +1,76 @@
+"""The first pass: each voxel's mean, variance and squared differences."""
+
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.image.scan import Scan
+
+# Squares of anything larger would overflow, and no scanner writes it.
+_LARGEST = 1e100
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Flat maps in true units, 0 where not `valid`; then what was seen of each volume.
+
+    `at_peak` counts the voxels that share a volume's highest value. `copies` lists the volumes
+    that equal an earlier one, and `empty` those that hold a single value.
+    """
+
+    mean: Array
+    variance: Array
+    squared_differences: Array
+    valid: Array
+    at_peak: Array
+    copies: tuple[int, ...]
+    empty: tuple[int, ...]
+
+
+def flat_volumes(scan: Scan) -> Iterator[tuple[Array, Array | None]]:
+    """Each stored volume, flat, with 0 for what is not finite; and where that was, if anywhere."""
+    for volume in scan.stored_volumes():
+        flat, bad = volume.T.reshape(-1), None
+        if flat.dtype.kind == "f":
+            with np.errstate(invalid="ignore"):
+                good = np.isfinite(flat) if flat.itemsize <= 4 else np.abs(flat) < _LARGEST
+            if not good.all():
+                flat, bad = np.where(good, flat, 0), ~good
+        yield flat, bad
+
+
+def accumulate(scan: Scan) -> Moments:
+    size, count = int(np.prod(scan.shape)), scan.n_volumes
+    total, squares, differences, previous, current, work = np.zeros((6, size))
+    first, valid = np.zeros(size), np.ones(size, dtype=bool)
+    at_peak, copies, empty, seen = np.zeros(count, dtype=int), [], [], set()
+    for index, (flat, bad) in enumerate(flat_volumes(scan)):
+        if index == 0:
+            first[:] = flat
+        # Sums about the first volume lose nothing to a large offset, and are exact for integers.
+        np.subtract(flat, first, out=current)
+        total += current
+        squares += np.square(current, out=work)
+        differences += np.square(np.subtract(current, previous, out=work), out=work)
+        previous, current = current, previous
+
+        low, high = flat.min(), flat.max()
+        at_peak[index] = np.count_nonzero(flat == (high if scan.slope > 0 else low))
+        key = (zlib.crc32(np.ascontiguousarray(flat).data), float(previous.sum()))
+        if low == high:
+            empty.append(index)
+        elif key in seen:
+            copies.append(index)
+        seen.add(key)
+        # A volume that is all NaN is an empty volume, and no reason to drop every voxel.
+        if bad is not None and low != high:
+            valid &= ~bad
+
+    mean = (total + count * first) / count * scan.slope + scan.intercept
+    variance = np.maximum(squares / count - (total / count) ** 2, 0) * scan.slope**2
+    differences = differences * scan.slope**2
+    maps = [np.where(valid, values, 0) for values in (mean, variance, differences)]
+    return Moments(maps[0], maps[1], maps[2], valid, at_peak, tuple(copies), tuple(empty))

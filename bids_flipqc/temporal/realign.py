@@ -1,0 +1,133 @@
+"""Rigid motion by weighted least squares, in the inverse compositional form.
+
+The Jacobian is that of the reference, and is worked out once. So a step costs one
+interpolation and one 7 x 7 solve: six parameters and the overall brightness.
+"""
+
+import numpy as np
+
+from bids_flipqc.align.interpolation import Interpolator, homogeneous
+from bids_flipqc.align.poses import pose, rotation, translation
+from bids_flipqc.arrays import Array
+from bids_flipqc.image.volume import Volume, apply_along_axes, resampling_plan, transform
+
+MIN_SIDE_VOXELS = 4
+# The cube root of an adult brain's volume. Lengths below are scaled by the mask's own.
+_HUMAN_SIDE_MM = 112.0
+# Blur, grid spacing, sample points, and the step at which to stop. The coarse level catches
+# jumps of 20 mm; the fine one is blurred enough for linear interpolation to be unbiased.
+_COARSE = (14.0, 7.0, 2500, 0.3)
+_FINE = (5.0, 3.0, 14_000, 0.01)
+_MAX_STEPS = 25
+# Residuals this many robust SDs out count half, so that a dropout is not taken for motion.
+_HALF_WEIGHT_SDS = 6.0
+
+
+class Realigner:
+    """Finds where the head of `reference` is in each volume of the run, in turn."""
+
+    def __init__(self, reference: Volume, mask: Array) -> None:
+        side_mm = (mask.sum() * abs(np.linalg.det(reference.affine))) ** (1 / 3)
+        scale = min(1.0, side_mm / _HUMAN_SIDE_MM)
+        middle = (np.array(mask.shape)[:, None] - 1) / 2
+        centred = translation(-transform(reference.affine, middle)[:, 0]) @ reference.affine
+        reference = Volume(reference.data, centred)
+        self._fine = _Level(reference, mask, scale, *_FINE)
+        inside = apply_along_axes(mask, self._fine.matrices) > 0.5
+        self._coarse = _Level(self._fine.reference, inside, scale, *_COARSE)
+        self._pose = np.eye(4)
+
+    def __call__(self, data: Array) -> Array:
+        """The head's shifts (mm) and turns (radians) about the middle of the field of view."""
+        fine = self._fine.smoothed(data)
+        moving = Interpolator(fine)
+        found, far = self._fine.fit(moving, self._pose, give_up=True)
+        if far:
+            coarse = Interpolator(self._coarse.smoothed(fine.data))
+            starts = [self._coarse.fit(coarse, start)[0] for start in (self._pose, np.eye(4))]
+            best = min(starts, key=lambda start: self._fine.misfit(moving, start))
+            found, _ = self._fine.fit(moving, best)
+        self._pose = found
+        return np.concatenate([found[:3, 3], euler_angles(found[:3, :3])])
+
+
+def euler_angles(turn: Array) -> Array:
+    """The angles about x, y and z whose turns, made in that order, give this rotation."""
+    about_y = np.arcsin(np.clip(-turn[2, 0], -1, 1))
+    about_x, about_z = np.arctan2([turn[2, 1], turn[1, 0]], [turn[2, 2], turn[0, 0]])
+    return np.array([about_x, about_y, about_z])
+
+
+class _Level:
+    def __init__(
+        self,
+        reference: Volume,
+        mask: Array,
+        scale: float,
+        fwhm_mm: float,
+        spacing_mm: float,
+        points: int,
+        tolerance_mm: float,
+    ) -> None:
+        sizes, shape = reference.voxel_size_mm, np.array(mask.shape)
+        steps = np.clip(spacing_mm * scale / sizes, 1, np.maximum((shape - 1) / 4, 1))
+        fwhm = np.maximum(fwhm_mm * scale / sizes, 1.5)
+        self.matrices, new_to_old = resampling_plan(mask.shape, steps, fwhm)
+        self._affine = reference.affine @ new_to_old
+        self.reference = self.smoothed(reference.data)
+        self._tolerance_mm, self._radius_mm = tolerance_mm * scale, 50 * scale
+        self._reach_mm = 0.25 * fwhm_mm * scale
+
+        inside = apply_along_axes(mask, self.matrices) > 0.2
+        by_voxel = np.array([slope[inside] for slope in np.gradient(self.reference.data)])
+        gradient = np.linalg.inv(self._affine[:3, :3]).T @ by_voxel
+        positions, values = self.reference.positions(inside), self.reference.data[inside]
+        # The steepest places hold nearly all the information.
+        chosen = np.sort(np.argsort(-(gradient**2).sum(axis=0), kind="stable")[:points])
+        gradient, positions = gradient[:, chosen], positions[:, chosen]
+        self._values, self._positions = values[chosen], homogeneous(positions)
+        turning = np.cross(positions, gradient, axis=0) / self._radius_mm
+        self._jacobian = np.vstack([gradient, turning, self._values], dtype=np.float32)
+        still = Interpolator(self.reference)
+        self._weights = _edge_weights(still, still.coordinates(np.eye(4), self._positions))
+
+    def smoothed(self, data: Array) -> Volume:
+        return Volume(apply_along_axes(data, self.matrices), self._affine)
+
+    def _residuals(self, moving: Interpolator, to_moving: Array) -> tuple[Array, Array]:
+        coordinates = moving.coordinates(to_moving, self._positions)
+        values = moving.values(coordinates)
+        weights = self._weights * _edge_weights(moving, coordinates)
+        weighted = weights * self._values
+        gain = max(float(weighted @ values) / max(float(weighted @ self._values), 1e-20), 1e-3)
+        return values / np.float32(gain) - self._values, weights
+
+    def misfit(self, moving: Interpolator, to_moving: Array) -> float:
+        residuals, weights = self._residuals(moving, to_moving)
+        return float(np.abs(residuals) @ weights / weights.sum()) if weights.any() else np.inf
+
+    def fit(self, moving: Interpolator, start: Array, give_up: bool = False) -> tuple[Array, bool]:
+        """The pose, and whether it gave up because the optimum is too far for this level."""
+        found = start
+        for _ in range(_MAX_STEPS):
+            residuals, weights = self._residuals(moving, found)
+            typical = 1.48 * np.median(np.abs(residuals[::7] - np.median(residuals[::7])))
+            half_at = np.float32(max(_HALF_WEIGHT_SDS * typical, 0.02))
+            weighted = self._jacobian * (weights / (1 + np.square(residuals / half_at)))
+            normal = (weighted @ self._jacobian.T).astype(float)
+            normal += np.eye(7) * (1e-7 * np.trace(normal[:6, :6]) + 1e-12)
+            step = np.linalg.solve(normal, weighted @ residuals)[:6]
+            length = np.linalg.norm(step)
+            if give_up and length > self._reach_mm:
+                return start, True
+            step *= min(1, 2 * self._reach_mm / max(length, 1e-12))
+            found = found @ pose(rotation(-step[3:] / self._radius_mm), -step[:3])
+            if length < self._tolerance_mm:
+                return found, False
+        return found, True
+
+
+def _edge_weights(moving: Interpolator, coordinates: Array) -> Array:
+    """0 on the outermost voxels, where the blur is one-sided, rising to 1 two voxels in."""
+    margin = np.minimum(coordinates, moving.last - coordinates).min(axis=0)
+    return np.asarray(np.clip((margin - 0.5) / 1.5, 0, 1))

@@ -1,0 +1,96 @@
+"""The outcome of measuring a run. docs/outputs.md defines each value."""
+
+from dataclasses import dataclass, field, fields
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.findings import Finding, Severity
+
+MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+
+
+@dataclass(frozen=True)
+class Event:
+    """A fault at some volumes, numbered from 0. `position_mm` is in world coordinates."""
+
+    code: str
+    severity: Severity
+    volumes: tuple[int, ...]
+    message: str
+    slices: tuple[int, ...] = ()
+    position_mm: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """One value a run: the columns of `group_bold.tsv`, in order."""
+
+    n_volumes: int
+    mask_voxels: int
+    mean_voxel_snr: float | None = None
+    tsnr: float | None = None
+    dvars_nstd: float | None = None
+    dvars_std: float | None = None
+    fd_mean: float | None = None
+    fd_num: int | None = None
+    fd_perc: float | None = None
+    aor: float | None = None
+    gcor: float | None = None
+    gsr_x: float | None = None
+    gsr_y: float | None = None
+    efc: float | None = None
+    fber: float | None = None
+    dummy_trs: int | None = None
+    mean_in_mask: float | None = None
+    sd_in_mask: float | None = None
+    min_slice_snr: float | None = None
+    max_slice_snr: float | None = None
+    noise_voxels: int | None = None
+    noise_sd: float | None = None
+    mean_squared_difference: float | None = None
+    motion_absolute_mean: float | None = None
+    motion_absolute_max: float | None = None
+    motion_relative_mean: float | None = None
+    motion_relative_max: float | None = None
+    moves_over_0p1mm: int | None = None
+    moves_over_0p5mm: int | None = None
+    moves_over_voxel: int | None = None
+
+
+METRICS = tuple(column.name for column in fields(Summary))
+
+
+@dataclass(frozen=True, kw_only=True)
+class TemporalResult(Summary):
+    """A run's summary values, and what lies behind them.
+
+    `unavailable` gives the reason for each value that is None. `maps` are (i, j, k) on the
+    run's grid, `series` have one value a volume, and `profiles` are what else is plotted.
+    """
+
+    unavailable: dict[str, str] = field(default_factory=dict)
+    events: tuple[Event, ...] = ()
+    findings: tuple[Finding, ...] = ()
+    maps: dict[str, Array] = field(default_factory=dict, repr=False, compare=False)
+    series: dict[str, Array] = field(default_factory=dict, repr=False, compare=False)
+    profiles: dict[str, Array] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def summary(self) -> dict[str, float | None]:
+        return {name: getattr(self, name) for name in METRICS}
+
+
+def spans(numbers: tuple[int, ...] | list[int], limit: int = 8) -> str:
+    """Sorted numbers as text, such as "3, 7-9"."""
+    runs: list[list[int]] = []
+    for number in numbers:
+        if runs and number == runs[-1][1] + 1:
+            runs[-1][1] = number
+        else:
+            runs.append([number, number])
+    text = ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in runs[:limit])
+    return text + (f", ... ({len(numbers)} in all)" if len(runs) > limit else "")
+
+
+def named(noun: str, numbers: tuple[int, ...] | list[int]) -> str:
+    """Such as "volume 3" or "volumes 3, 7-9"."""
+    return f"{noun}{'s' * (len(numbers) > 1)} {spans(numbers)}"

@@ -1,0 +1,59 @@
+"""Masks and metrics of the mean image. Arrays are (i, j, k)."""
+
+import numpy as np
+from scipy import ndimage
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.image import masks
+from bids_flipqc.image.volume import Volume
+
+
+def automatic_mask(mean: Volume) -> Array:
+    """The largest piece above a level that follows the local brightness, as 3dAutomask does."""
+    level = masks.clip_level(mean.data)
+    if level == 0:
+        return np.zeros(mean.data.shape, dtype=bool)
+    image = mean.with_data(np.clip(mean.data / level, 0, 20))
+    width_mm = 0.3 * (mean.voxel_size_mm * mean.data.shape).max()
+    local = masks.blurred_within(image, image.data > 0.7, width_mm)
+    bright = image.data > np.clip(0.5 * local, 0.5, 1.5)
+    # Peeling cuts the thin bridges to the eyes and scalp; what touches the core grows back.
+    core = ndimage.binary_erosion(bright, border_value=1)
+    if core.any():
+        bright &= ndimage.binary_dilation(masks.largest_component(core), np.ones((3, 3, 3)))
+    return masks.fill_holes(masks.largest_component(bright))
+
+
+def noise_mask(mean: Array, mask: Array, percent: float) -> Array:
+    rank = min(int(mean.size * percent / 100), mean.size - 1)
+    return np.asarray((mean > 0) & (mean < np.partition(mean, rank, axis=None)[rank]) & ~mask)
+
+
+def slice_means(values: Array, mask: Array) -> Array:
+    """The mean over each slice's mask voxels; NaN for a slice with none."""
+    counts = mask.sum(axis=(0, 1))
+    return np.asarray((values * mask).sum(axis=(0, 1)) / np.where(counts, counts, np.nan))
+
+
+def entropy_focus(mean: Array) -> float | None:
+    """Atkinson's criterion over its largest possible value: higher is more blurred or ghosted."""
+    values = np.abs(mean[mean != 0])
+    if values.size == 0 or mean.size < 2:
+        return None
+    values /= values.max()
+    values /= np.linalg.norm(values)
+    values = values[values > 0]
+    return float((values * np.log(values)).sum() / (np.sqrt(mean.size) * -np.log(mean.size) / 2))
+
+
+def foreground_to_background(mean: Array, mask: Array) -> float | None:
+    background = np.median(mean[~mask] ** 2) if not mask.all() else 0
+    return float(np.median(mean[mask] ** 2) / background) if background > 0 else None
+
+
+def ghost_to_signal(mean: Array, mask: Array, axis: int) -> float | None:
+    ghost = np.roll(mask, mask.shape[axis] // 2, axis) & ~mask
+    rest, signal = ~(mask | ghost), np.median(mean[mask])
+    if not (ghost.any() and rest.any() and signal > 0):
+        return None
+    return float((mean[ghost].mean() - mean[rest].mean()) / signal)
