@@ -5,6 +5,7 @@ The thresholds are set by `benchmarks/accuracy.py`; docs/performance.md gives th
 
 import numpy as np
 
+from bids_flipqc.align.prepare import COARSE, FINE, Fixed
 from bids_flipqc.arrays import Array
 from bids_flipqc.flip.evidence import Comparison
 from bids_flipqc.flip.result import EVIDENCE_THRESHOLD
@@ -14,6 +15,15 @@ MIN_FIT_RATIO = 1.3
 MIN_BLOCKS = 30
 MIN_COUNTERPART = 0.1
 STRONG_FIT = 0.8
+# No head turns this far in a coil, and the nearest change of axes is then under 30 degrees off.
+MISORIENTED_DEGREES = 65.0
+
+# These choose among reasons and never decide a verdict. Two different people fit at 0.08 to
+# 0.45. A brain's coarse detail is 0.3 to 0.4 of its fine detail: less is noise, more is blur.
+_FAILED_FIT, _CLOSE_FIT = 0.06, 0.5
+_MIN_COVERAGE = 0.5
+_MIN_CONTRAST = 0.011
+_DETAIL_RATIO = (0.27, 0.5)
 
 
 def is_decisive(comparison: Comparison) -> bool:
@@ -24,3 +34,39 @@ def is_decisive(comparison: Comparison) -> bool:
         and c.blocks >= MIN_BLOCKS
         and (c.counterpart >= MIN_COUNTERPART or c.best_fit >= STRONG_FIT)
     )
+
+
+def why_undecided(comparison: Comparison, fixed: Fixed) -> str:
+    c = comparison
+    coarse, fine = (float(fixed.levels[level].values.std()) for level in (COARSE, FINE))
+    if c.blocks < MIN_BLOCKS or c.coverage < _MIN_COVERAGE:
+        return "Too little coverage: the two images share too little brain to compare its sides."
+    if coarse < _MIN_CONTRAST or not _DETAIL_RATIO[0] * fine < coarse < _DETAIL_RATIO[1] * fine:
+        return "Too little contrast: the image is too flat, noisy or blurred to show the folds."
+    if c.best_fit < _FAILED_FIT or c.counterpart < MIN_COUNTERPART:
+        return "The alignment failed: no position of the reference matches the image, either way."
+    if c.evidence >= EVIDENCE_THRESHOLD:
+        return (
+            "One side leads, but its fit is too weak to trust. The scans may have too little "
+            "contrast, or one may be of another person."
+        )
+    if c.best_fit >= _CLOSE_FIT:
+        return (
+            "A near tie: both sides fit about equally well. The brain may be too symmetric, "
+            "or one image may be of another person."
+        )
+    return "Neither side fits more than fairly: the image may be of another person."
+
+
+def describe_axis_change(change: Array) -> str:
+    """A signed permutation of the world's axes, in words."""
+    names = ("left-right (x)", "front-back (y)", "top-bottom (z)")
+    source = np.abs(change).argmax(axis=1)
+    moved = [names[axis] for axis in range(3) if source[axis] != axis]
+    reversed_ = [names[axis] for axis in range(3) if change[axis, source[axis]] < 0]
+    parts = []
+    if moved:
+        parts.append(f"{' and '.join(moved)} {'swapped' if len(moved) == 2 else 'interchanged'}")
+    if reversed_:
+        parts.append(f"{' and '.join(reversed_)} reversed")
+    return ", and ".join(parts)

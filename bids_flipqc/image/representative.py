@@ -24,11 +24,12 @@ _WEIGHTED_BRIGHTNESS = 0.62
 
 @dataclass(frozen=True)
 class Representative:
-    """`volume` is in canonical storage order, scaled so that its largest value is about 1."""
+    """`volume` is in canonical storage order, in units of its largest value, `peak`."""
 
     volume: Volume
     geometry: Geometry
     non_finite_share: float = 0.0
+    peak: float = 1.0
 
 
 def candidate_volumes(scan: Scan, allowed: Sequence[int] | None = None) -> list[int]:
@@ -50,9 +51,10 @@ def representative(scan: Scan, allowed: Sequence[int] | None = None) -> Represen
         volumes = scan.take(candidate_volumes(scan, allowed))
         data = _robust_mean([shrink.depth(shrink.plane(volume)) for volume in volumes])
     data = data * np.float64(scan.slope) + scan.intercept
-    data = (data / (np.abs(data).max() or 1)).astype(np.float32)
+    peak = float(np.abs(data).max()) or 1.0
+    data = (data / peak).astype(np.float32)
     volume = Volume(data.T, scan.affine @ shrink.new_to_old).canonical()
-    return Representative(volume, scan.geometry, shrink.non_finite / shrink.seen)
+    return Representative(volume, scan.geometry, shrink.non_finite / shrink.seen, peak)
 
 
 def unweighted_volumes(scan: Scan) -> list[int] | None:

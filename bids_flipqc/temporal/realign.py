@@ -17,7 +17,8 @@ _HUMAN_SIDE_MM = 112.0
 # Blur, grid spacing, sample points, and the step at which to stop. The coarse level catches
 # jumps of 20 mm; the fine one is blurred enough for linear interpolation to be unbiased.
 _COARSE = (14.0, 7.0, 2500, 0.3)
-_FINE = (5.0, 3.0, 14_000, 0.01)
+_FINE = (4.0, 3.0, 24_000, 0.01)
+_MIN_BLUR_VOXELS = 1.25
 _MAX_STEPS = 25
 # Residuals this many robust SDs out count half, so that a dropout is not taken for motion.
 _HALF_WEIGHT_SDS = 6.0
@@ -71,7 +72,7 @@ class _Level:
     ) -> None:
         sizes, shape = reference.voxel_size_mm, np.array(mask.shape)
         steps = np.clip(spacing_mm * scale / sizes, 1, np.maximum((shape - 1) / 4, 1))
-        fwhm = np.maximum(fwhm_mm * scale / sizes, 1.5)
+        fwhm = np.maximum(fwhm_mm * scale / sizes, _MIN_BLUR_VOXELS)
         self.matrices, new_to_old = resampling_plan(mask.shape, steps, fwhm)
         self._affine = reference.affine @ new_to_old
         self.reference = self.smoothed(reference.data)

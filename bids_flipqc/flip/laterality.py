@@ -1,0 +1,97 @@
+"""Whether a T1w has the asymmetries of the average brain, or their mirror image.
+
+The scan is aligned both ways to the template made symmetric, so that neither way is favoured.
+The score is the correlation between the left-minus-right differences of scan and template.
+Mirroring the scan negates it.
+"""
+
+import numpy as np
+
+from bids_flipqc.align import poses
+from bids_flipqc.align.interpolation import resample
+from bids_flipqc.align.prepare import Fixed
+from bids_flipqc.align.search import ROTATION_STEP_DEGREES, Search
+from bids_flipqc.arrays import Array
+from bids_flipqc.flip.check import Reference
+from bids_flipqc.image import masks
+from bids_flipqc.image.head import NoTissueError
+from bids_flipqc.image.volume import Volume
+
+_MNI_BRAIN_MM3 = 1.88e6
+_GRID_MM = 3.0
+# Single folds differ between people; what they share, such as the torque, is smoother.
+_ASYMMETRY_FWHM_MM = 7.0
+# Adults fit the MNI template at 0.15 to 0.3.
+_MIN_FIT = 0.1
+_MIN_COVERAGE = 0.75
+_SEARCH_DEGREES = (0, 40, 76)
+
+
+class Template:
+    """An asymmetric template with its brain mask. Raises `NoTissueError`."""
+
+    def __init__(self, image: Volume, mask: Volume) -> None:
+        brain = mask.positions(mask.data > 0.5)
+        if brain.shape[1] < 1000:
+            raise NoTissueError("has an empty brain mask")
+        volume_mm3 = brain.shape[1] * abs(np.linalg.det(mask.affine))
+        self.scale = scale = float(volume_mm3 / _MNI_BRAIN_MM3) ** (1 / 3)
+        centre = (brain.min(axis=1) + brain.max(axis=1)) / 2
+        # By convention a template's midline is x = 0.
+        centre[0] *= abs(centre[0]) > 3 * scale
+        self._mirror = poses.translation(centre) @ poses.MIRROR_X @ poses.translation(-centre)
+
+        shape = np.ceil(np.ptp(brain, axis=1) / scale / _GRID_MM).astype(int) + 6
+        spacing = _GRID_MM * scale
+        grid = poses.pose(np.eye(3) * spacing, centre - spacing * (shape - 1) / 2)
+        inside = resample(mask, grid, tuple(shape))
+        self._mask = Volume(inside + inside[::-1] > 0.9, grid)
+        self._asymmetry = self._asymmetry_of(image, np.eye(4))
+        plain = resample(image, grid, tuple(shape))[self._mask.data]
+        mirrored = resample(image, self._mirror @ grid, tuple(shape))[self._mask.data]
+        if np.abs(plain - mirrored).mean() < 1e-3 * np.abs(plain).mean():
+            raise NoTissueError("is symmetric, so it cannot tell left from right")
+        self.fixed = Fixed(self._symmetric(image), scale, self._symmetric(mask))
+
+    def _symmetric(self, volume: Volume) -> Volume:
+        other = resample(volume, self._mirror @ volume.affine, volume.data.shape)
+        return volume.with_data((volume.data + other) / 2)
+
+    def _asymmetry_of(self, image: Volume, to_image: Array) -> Array:
+        """The left-minus-right difference of local detail, at the mask's voxels."""
+        grid, inside, scale = self._mask, self._mask.data, self.scale
+        data = resample(image.blurred(3 * scale), to_image @ grid.affine, inside.shape)
+        bias = masks.blurred_within(grid.with_data(data), inside, 40 * scale)
+        data = np.minimum(data / np.maximum(bias, 1e-3), 1.5)
+        data -= masks.blurred_within(grid.with_data(data), inside, 20 * scale)
+        difference = grid.with_data((data - data[::-1]) * inside)
+        return np.asarray(difference.blurred(_ASYMMETRY_FWHM_MM * scale).data[inside], dtype=float)
+
+    def score(self, anatomical: Reference) -> float:
+        """Positive agrees with the template. Raises `NoTissueError` if the scan does not fit it."""
+        moving = anatomical.moving
+        if not 0.6 < moving.scale / self.scale < 1.5:
+            raise NoTissueError("shows a head of quite another size than the template's")
+        search = Search(self.fixed, moving, anatomical.shifts)
+        for inner, outer in zip(_SEARCH_DEGREES, _SEARCH_DEGREES[1:], strict=False):
+            starts = search.starts(poses.rotation_shell(inner, outer, ROTATION_STEP_DEGREES), 6)
+            fits = search.fine(search.medium(search.coarse(starts[1])))
+            if fits.scores.min() >= _MIN_FIT:
+                break
+        else:
+            raise NoTissueError("could not be aligned to the template")
+        as_stored, mirrored = fits.poses @ poses.translation(-self.fixed.centre)
+        to_scan = (as_stored + mirrored @ self._mirror) / 2
+        apart = poses.displacement_mm(
+            fits.poses[0], to_scan @ poses.translation(self.fixed.centre), self.fixed.moments
+        )
+        if apart > 2 * self.scale:
+            raise NoTissueError("could not be aligned to the template")
+        field_of_view = moving.volume.with_data(np.ones_like(moving.volume.data))
+        covered = resample(field_of_view, to_scan @ self._mask.affine, self._mask.data.shape)
+        usable = (covered * covered[::-1])[self._mask.data] > 0.5
+        if usable.mean() < _MIN_COVERAGE:
+            raise NoTissueError("covers too little of the template's brain")
+        own = self._asymmetry_of(moving.volume, to_scan)[usable]
+        usual = self._asymmetry[usable]
+        return round(float(own @ usual / max(np.linalg.norm(own) * np.linalg.norm(usual), 1e-12)), 5)
