@@ -2,12 +2,14 @@
 
 import codecs
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from bids_flipqc.exits import Exit, RefusalError
 from bids_flipqc.findings import InputError
 
 # Sidecars, b-values, motion tables and reviews are far smaller.
@@ -71,6 +73,18 @@ def _decode(content: bytes) -> str:
         return content.decode("cp1252", errors="replace")
 
 
+def create_folder(folder: Path) -> None:
+    """Make a folder for output, or refuse if nothing can be written there."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise RefusalError(
+            Exit.CANNOT_CREATE, f"{folder}: cannot be created ({error.strerror})"
+        ) from error
+    if not os.access(folder, os.W_OK | os.X_OK):
+        raise RefusalError(Exit.CANNOT_CREATE, f"{folder}: cannot be written to")
+
+
 @contextmanager
 def atomic_writer(path: Path) -> Iterator[BinaryIO]:
     """A stream whose content takes the place of `path` only once it is complete."""
@@ -87,6 +101,14 @@ def atomic_writer(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+def remove_abandoned(folder: Path) -> None:
+    """Delete what killed jobs left half-written under a folder. A live job writes for seconds."""
+    for partial in folder.rglob(f".{'?' * 32}.partial"):
+        with suppress(OSError):
+            if partial.stat().st_mtime < time.time() - 3600:
+                partial.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

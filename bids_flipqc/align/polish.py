@@ -38,7 +38,9 @@ class Polisher:
     @cached_property
     def _head(self) -> Interpolator:
         head = self._moving.head.mask
-        return Interpolator(head.with_data(masks.fill_holes(masks.eroded(head, -8 * self._scale).data)))
+        return Interpolator(
+            head.with_data(masks.fill_holes(masks.eroded(head, -8 * self._scale).data))
+        )
 
     def cost(self, pose: Array) -> float:
         x = self._points.intensities[self._used]

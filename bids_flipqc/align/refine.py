@@ -76,7 +76,9 @@ class Steps:
 
     def gradient(self, by_entry: Array) -> Array:
         """Derivatives by each step, from those (k, 3, 4) by each entry of a small change."""
-        return np.asarray(by_entry.reshape(-1, 12) @ self._generators.reshape(-1, 12).T * self._unit)
+        return np.asarray(
+            by_entry.reshape(-1, 12) @ self._generators.reshape(-1, 12).T * self._unit
+        )
 
 
 class _Objective:

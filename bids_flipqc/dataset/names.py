@@ -1,6 +1,7 @@
 """The names of all outputs, relative to the output folder."""
 
 RECORD_ENDING = "_flipqc.json"
+FIGURES_ENDING = "_figures.json"
 
 GROUP_PAGE = "group.html"
 GROUP_FLIPCHECK = "group_flipcheck.tsv"
@@ -9,15 +10,13 @@ GROUP_FINDINGS = "group_findings.tsv"
 GROUP_LATERALITY = "group_laterality.tsv"
 GROUP_SUMMARY = "group_summary.json"
 GROUP_JUNIT = "group_junit.xml"
-VALIDATION = "bids_validation.json"
 
 # Outputs for which BIDS has no name yet.
 BIDSIGNORE = (
     "*.html",
     "group_*",
-    VALIDATION,
     f"*{RECORD_ENDING}",
-    "*_figures.json",
+    f"*{FIGURES_ENDING}",
     "*_boldmap.nii.gz",
     "*_timeseries.tsv",
     "*_aligned.nii.gz",
@@ -39,7 +38,7 @@ def record(stem: str) -> str:
 
 
 def figures(stem: str) -> str:
-    return f"{_named(stem, '')}_figures.json"
+    return _named(stem, "") + FIGURES_ENDING
 
 
 def bold_map(stem: str, name: str) -> str:

@@ -77,6 +77,12 @@ class Record:
     inputs: dict[str, Fingerprint] = field(default_factory=dict)
     outputs: tuple[str, ...] = ()
 
+    @property
+    def is_reference(self) -> bool:
+        """Whether this is the anatomical that is checked only through the others."""
+        left_out = any(finding.code == "left_out" for finding in self.findings)
+        return self.flip is None and self.kind in ("T1w", "T2w") and not left_out
+
 
 def to_json(content: Any) -> str:
     return json.dumps(content, indent=1, allow_nan=False) + "\n"
@@ -100,7 +106,9 @@ def read_record(path: Path) -> Record:
     return record
 
 
-def read_records(out: Path, participant: str | None = None) -> tuple[list[Record], list[InputError]]:
+def read_records(
+    out: Path, participant: str | None = None
+) -> tuple[list[Record], list[InputError]]:
     """The stored results of one participant or of all, by image; and those that will not open."""
     tops = [out / participant] if participant else sorted(out.glob("sub-*/"))
     paths = [

@@ -106,7 +106,9 @@ class SidecarFinder:
                     self._choose_volumes(sidecars, name, n_volumes)
             except InputError as error:
                 broken = Finding("sidecar_invalid", "warning", f"{error}. It is not used.")
-                sidecars.findings.append(error.finding if error.code == "content_missing" else broken)
+                sidecars.findings.append(
+                    error.finding if error.code == "content_missing" else broken
+                )
         if not tables and split_name(image)[0].endswith("_dwi"):
             message = "There is no .bval file. The brightest volumes are taken for b=0."
             sidecars.findings.append(Finding("bval_missing", "warning", message))
@@ -117,7 +119,9 @@ class SidecarFinder:
         if name.endswith(".bval"):
             sidecars.volumes, lowest = least_weighted_volumes(path, name, n_volumes)
             if lowest > 2 * _B0_TOLERANCE:
-                message = f"There is no b=0 volume, so b={lowest:g} is aligned, which fits less well."
+                message = (
+                    f"There is no b=0 volume, so b={lowest:g} is aligned, which fits less well."
+                )
                 sidecars.findings.append(Finding("b0_missing", "info", message))
             return
         kinds = [row["volume_type"] for _, row in read_table(path, name, ["volume_type"])]

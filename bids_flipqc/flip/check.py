@@ -72,7 +72,9 @@ def check(reference: Reference, image: Representative, cost: str = "auto") -> Ch
     return Checked(replace(result, findings=findings), fixed)
 
 
-def aligned_volume(reference: Representative, image: Representative, to_reference: Matrix) -> Volume:
+def aligned_volume(
+    reference: Representative, image: Representative, to_reference: Matrix
+) -> Volume:
     """The reference in the image's world and field of view, as fine as the finer of the two."""
     sizes = image.volume.voxel_size_mm
     steps = np.minimum(np.median(reference.volume.voxel_size_mm) / sizes, 1)
@@ -140,4 +142,6 @@ def _with_fitting_form(finding: Finding, mirrored: int) -> Finding:
     if finding.code != "qform_sform_handedness":
         return finding
     right, wrong = ("qform", "sform") if mirrored else ("sform", "qform")
-    return replace(finding, message=f"{finding.message} The {right} fits the reference; the {wrong} does not.")
+    return replace(
+        finding, message=f"{finding.message} The {right} fits the reference; the {wrong} does not."
+    )

@@ -94,4 +94,6 @@ class Template:
             raise NoTissueError("covers too little of the template's brain")
         own = self._asymmetry_of(moving.volume, to_scan)[usable]
         usual = self._asymmetry[usable]
-        return round(float(own @ usual / max(np.linalg.norm(own) * np.linalg.norm(usual), 1e-12)), 5)
+        return round(
+            float(own @ usual / max(np.linalg.norm(own) * np.linalg.norm(usual), 1e-12)), 5
+        )

@@ -30,7 +30,9 @@ def set_forms(header: Any, affine: Array, code: int) -> None:
     """Store an affine in both forms, or in the sform alone if a qform cannot hold its shear."""
     header.set_sform(affine, code)
     header.set_qform(affine, code)
-    if not np.allclose(header.get_qform(), affine, atol=1e-3 * np.abs(affine[:3, :3]).max(), rtol=1e-5):
+    if not np.allclose(
+        header.get_qform(), affine, atol=1e-3 * np.abs(affine[:3, :3]).max(), rtol=1e-5
+    ):
         header["qform_code"] = 0
 
 

@@ -52,7 +52,9 @@ def measure(scan: Scan, settings: Settings) -> TemporalResult:
     if scan.n_volumes < 2:
         run.out.explain(METRICS, "it needs at least 2 volumes")
         return run.out.result()
-    with closing(Spool((scan.n_volumes, int(run.mask.sum())), scan.dtype, settings.scratch)) as spool:
+    with closing(
+        Spool((scan.n_volumes, int(run.mask.sum())), scan.dtype, settings.scratch)
+    ) as spool:
         run.measure_over_time(C.Courses(scan, spool))
     run.out.explain(METRICS, "the signal does not vary over time")
     return run.out.result()

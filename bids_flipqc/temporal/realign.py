@@ -10,12 +10,11 @@ from bids_flipqc.align.interpolation import Interpolator, homogeneous
 from bids_flipqc.align.poses import pose, rotation, translation
 from bids_flipqc.arrays import Array
 from bids_flipqc.image.volume import Volume, apply_along_axes, resampling_plan, transform
+from bids_flipqc.temporal.spatial import head_scale
 
 MIN_SIDE_VOXELS = 4
-# The cube root of an adult brain's volume. Lengths below are scaled by the mask's own.
-_HUMAN_SIDE_MM = 112.0
-# Blur, grid spacing, sample points, and the step at which to stop. The coarse level catches
-# jumps of 20 mm; the fine one is blurred enough for linear interpolation to be unbiased.
+# In human mm: blur, grid spacing, sample points, and the step at which to stop. The coarse level
+# catches jumps. Less fine blur biases linear interpolation; more loses the smallest moves.
 _COARSE = (14.0, 7.0, 2500, 0.3)
 _FINE = (4.0, 3.0, 24_000, 0.01)
 _MIN_BLUR_VOXELS = 1.25
@@ -28,8 +27,7 @@ class Realigner:
     """Finds where the head of `reference` is in each volume of the run, in turn."""
 
     def __init__(self, reference: Volume, mask: Array) -> None:
-        side_mm = (mask.sum() * abs(np.linalg.det(reference.affine))) ** (1 / 3)
-        scale = min(1.0, side_mm / _HUMAN_SIDE_MM)
+        scale = head_scale(reference.with_data(mask))
         middle = (np.array(mask.shape)[:, None] - 1) / 2
         centred = translation(-transform(reference.affine, middle)[:, 0]) @ reference.affine
         reference = Volume(reference.data, centred)

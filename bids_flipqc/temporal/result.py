@@ -1,5 +1,6 @@
 """The outcome of measuring a run. docs/outputs.md defines each value."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field, fields
 
 from bids_flipqc.arrays import Array
@@ -77,6 +78,14 @@ class TemporalResult(Summary):
     @property
     def summary(self) -> dict[str, float | None]:
         return {name: getattr(self, name) for name in METRICS}
+
+
+def why_unavailable(unavailable: dict[str, str]) -> str | None:
+    """The reasons for a run's missing values, in one line."""
+    by_reason = defaultdict(list)
+    for metric, reason in unavailable.items():
+        by_reason[reason].append(metric)
+    return ". ".join(f"{', '.join(names)}: {why}" for why, names in by_reason.items()) or None
 
 
 def spans(numbers: tuple[int, ...] | list[int], limit: int = 8) -> str:

@@ -7,6 +7,15 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.image import masks
 from bids_flipqc.image.volume import Volume
 
+# The cube root of an adult brain's volume.
+_HUMAN_SIDE_MM = 112.0
+
+
+def head_scale(mask: Volume) -> float:
+    """The size of a brain mask, at most 1 for an adult human's."""
+    side_mm = (mask.data.sum() * abs(np.linalg.det(mask.affine))) ** (1 / 3)
+    return float(min(1.0, side_mm / _HUMAN_SIDE_MM))
+
 
 def automatic_mask(mean: Volume) -> Array:
     """The largest piece above a level that follows the local brightness, as 3dAutomask does."""

@@ -1,0 +1,1 @@
+"""The two commands. Heavy modules are imported late, after the thread limits are set."""

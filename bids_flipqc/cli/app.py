@@ -1,0 +1,185 @@
+"""`bids-flipqc`: the BIDS App."""
+
+import argparse
+import logging
+import sys
+from contextlib import ExitStack
+from typing import TYPE_CHECKING
+
+from bids_flipqc.cli import common
+from bids_flipqc.cli.arguments import LEVELS, build_parser
+from bids_flipqc.cli.common import say
+from bids_flipqc.exits import Exit, RefusalError
+from bids_flipqc.files import create_folder
+
+if TYPE_CHECKING:
+    from bids_flipqc.dataset.reviews import Reviews
+    from bids_flipqc.report.model import Assessment
+    from bids_flipqc.workflow.options import Options
+
+logger = logging.getLogger(__name__)
+
+
+def main(argv: list[str] | None = None) -> int:
+    parser = build_parser()
+    arguments = parser.read(argv)
+    if arguments.template_mask and not arguments.template:
+        parser.error("--template-mask needs --template")
+    return common.run_command(parser.prog, arguments.verbose, lambda: run(arguments))
+
+
+def run(arguments: argparse.Namespace, use_template: bool = True) -> Exit:
+    if unknown := [level for level in arguments.analysis_level if level not in LEVELS]:
+        raise RefusalError(
+            Exit.UNKNOWN_LEVEL, f"the level must be participant or group, not {unknown[0]!r}"
+        )
+
+    from bids_flipqc.dataset.reviews import read_reviews
+    from bids_flipqc.report.model import CATEGORIES, STRICT
+    from bids_flipqc.workflow import folders
+
+    options = _options(arguments, use_template)
+    levels = set(arguments.analysis_level)
+    folders.require_separate(options.bids_dir, options.out_dir)
+    if "participant" in levels or not any(options.out_dir.glob("sub-*/")):
+        folders.require_dataset(options.bids_dir)
+    reviews = read_reviews(arguments.reviews) if arguments.reviews else {}
+    asked = {*arguments.fail_on, *STRICT * arguments.strict}
+    fail_on = tuple(category for category in CATEGORIES if category in asked)
+    if arguments.dry_run:
+        return _dry_run(options, reviews)
+
+    assessment, usable = _run_levels(arguments, options, reviews, fail_on)
+    failures = assessment.failures(fail_on) if assessment else []
+    if failures:
+        from bids_flipqc.report.group_files import flag_line
+
+        for flag in failures:
+            say(flag_line(flag))
+        say(f"The gate failed on {len(failures)} of the flags.", sys.stderr)
+    if not usable and not any(flag.code == "no_results" for flag in failures):
+        raise RefusalError(Exit.UNUSABLE_DATA, "no image could be processed, so there is no result")
+    return Exit.GATE_FAILED if failures else Exit.DONE
+
+
+def _options(arguments: argparse.Namespace, use_template: bool) -> "Options":
+    from bids_flipqc.dataset.selection import Selection, read_filter_file
+    from bids_flipqc.dataset.templates import find_template
+    from bids_flipqc.workflow import resources
+    from bids_flipqc.workflow.options import Options
+
+    a, queries = arguments, {}
+    if a.bids_filter_file:
+        from bids_flipqc.dataset.index import entity_names
+
+        queries = read_filter_file(a.bids_filter_file, entity_names())
+    given = {
+        "session": ("ses-", a.session_label),
+        "task": ("task-", a.task_id),
+        "run": ("run-", a.run_id),
+    }
+    labels = {
+        entity: tuple(value.rstrip("/").removeprefix(prefix) for value in values)
+        for entity, (prefix, values) in given.items()
+        if values
+    }
+    out, work = a.output_dir.absolute(), a.work_dir and a.work_dir.absolute()
+    return Options(
+        bids_dir=a.bids_dir.absolute(),
+        out_dir=out,
+        participants=tuple(
+            f"sub-{label.rstrip('/').removeprefix('sub-')}" for label in a.participant_label
+        ),
+        selection=Selection(labels, queries),
+        database_dir=a.bids_database_dir and a.bids_database_dir.absolute(),
+        cost=a.cost,
+        save_aligned=a.save_aligned,
+        template=find_template(a.template, a.template_mask) if use_template else None,
+        threshold=a.threshold,
+        noise_percent=a.noise_percent,
+        estimate_motion=not a.no_motion,
+        maps=not a.no_maps,
+        ssd_series=a.ssd_series,
+        force=a.force,
+        nprocs=a.nprocs or resources.available_cpus(),
+        mem_gb=a.mem_gb or resources.available_memory_gb(),
+        dask_scheduler=a.dask_scheduler,
+        scratch=common.scratch_folder(work, out),
+    )
+
+
+def _dry_run(options: "Options", reviews: "Reviews") -> Exit:
+    from dataclasses import replace
+
+    from bids_flipqc.workflow.participant_level import describe_jobs, plan_jobs
+
+    for line in describe_jobs(plan_jobs(replace(options, database_dir=None), reviews)):
+        say(line)
+    return Exit.DONE
+
+
+def _run_levels(
+    arguments: argparse.Namespace, options: "Options", reviews: "Reviews", fail_on: tuple[str, ...]
+) -> tuple["Assessment | None", bool]:
+    """What the gate judges, and whether any image could be processed."""
+    from bids_flipqc.workflow import folders, group_level, validation
+
+    group = "group" in arguments.analysis_level
+    examine = "participant" in arguments.analysis_level and not arguments.reports_only
+    if examine:
+        from bids_flipqc.cli.progress import ProgressDisplay
+        from bids_flipqc.workflow import participant_level
+
+        jobs = participant_level.plan_jobs(options, reviews)
+    folders.prepare_output(options.out_dir)
+    if arguments.work_dir:
+        create_folder(arguments.work_dir)
+
+    with ExitStack() as stack:
+        validated = None
+        if not arguments.skip_bids_validation:
+            only = () if group else options.participants
+            validated = stack.enter_context(validation.validator(options, only))
+        if examine:
+            stack.enter_context(common.drawing_cache(options.scratch))
+            with ProgressDisplay(len(jobs)) as progress:
+                outcome = participant_level.run_jobs(jobs, progress)
+        further = validation.description_findings(options.bids_dir) + (
+            validated() if validated else []
+        )
+    for each in further:
+        logger.warning("%s: %s", each.image or "dataset", each.finding.message)
+
+    if examine and not group:
+        say(f"Participant pages are in {options.out_dir}", sys.stderr)
+        if not fail_on:
+            return None, outcome.processed > 0
+        return participant_level.assess_outcome(
+            options, outcome, reviews, further
+        ), outcome.processed > 0
+    assessment = group_level.assess_dataset(options, reviews, further)
+    group_level.write_participant_pages(options, assessment, reviews, arguments.reports_only)
+    if group:
+        group_level.write_group(options, assessment, reviews, fail_on)
+        _sum_up(options, assessment, reviews, fail_on)
+    return assessment, outcome.processed > 0 if examine else bool(assessment.records)
+
+
+def _sum_up(
+    options: "Options", assessment: "Assessment", reviews: "Reviews", fail_on: tuple[str, ...]
+) -> None:
+    from bids_flipqc.dataset import names
+    from bids_flipqc.report.group_page import headline
+
+    used = {flag.review for flag in assessment.flags}
+    for review in reviews.values():
+        if review not in used:
+            logger.warning(
+                "The review of %s, %s matches no flag.", review.image or "the dataset", review.code
+            )
+    for each in assessment.findings:
+        if each.finding.code == "laterality_skipped" and options.template is None:
+            say(each.finding.message, sys.stderr)
+    _, answer, reasons = headline(assessment, fail_on)
+    say(f"{answer}{': ' if reasons else ''}{'; '.join(reasons)}.", sys.stderr)
+    say(f"Open {options.out_dir / names.GROUP_PAGE}", sys.stderr)

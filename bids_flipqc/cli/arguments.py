@@ -1,0 +1,139 @@
+"""The arguments of `bids-flipqc`."""
+
+import argparse
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from bids_flipqc.cli import common
+from bids_flipqc.cli.boutiques import descriptor
+
+LEVELS = ("participant", "group")
+_GATES = ("flip", "inconclusive", "error", "warning", "incomplete")
+_GB_PER_UNIT = {"": 1.0, "k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def _gigabytes(text: str) -> float:
+    match = re.fullmatch(r"(\d*\.?\d+)\s*([kmgt]?)i?b?", text.lower())
+    if not match or float(match[1]) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not an amount of memory, such as 8 or 8000M")
+    return float(match[1]) * _GB_PER_UNIT[match[2]]
+
+
+def _gates(text: str) -> list[str]:
+    words = [word.strip().lower() for word in text.split(",")]
+    if unknown := [word for word in words if word not in _GATES]:
+        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is not one of {', '.join(_GATES)}")
+    return words
+
+
+class _PrintDescriptor(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(json.dumps(descriptor(parser), indent=2))
+        parser.exit()
+
+
+def build_parser() -> common.Parser:
+    parser = common.Parser(
+        prog="bids-flipqc",
+        usage="%(prog)s BIDS_DIR OUT_DIR LEVEL [LEVEL] [options]",
+        description="Check a BIDS dataset for left-right flips and temporal faults.",
+    )
+    add = parser.add_argument
+    add("bids_dir", metavar="BIDS_DIR", type=Path, help="the dataset, which is only read")
+    add("output_dir", metavar="OUT_DIR", type=Path, help="the folder for results and reports")
+    add("analysis_level", metavar="LEVEL", nargs="+", help="participant, group, or both in turn")
+    common.add_version(parser)
+    common.add_verbosity(parser)
+    add(
+        "--bids-exec-spec",
+        action=_PrintDescriptor,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="print a Boutiques descriptor and exit",
+    )
+
+    add = parser.add_argument_group("selection, for the participant level").add_argument
+    labels: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "LABEL"}
+    add("--participant-label", **labels, help="participants, with or without sub-")
+    add("--session-label", "--session-id", **labels, help="sessions, with or without ses-")
+    add("--task-id", **labels, help="tasks")
+    add("--run-id", **labels, help="runs")
+    add(
+        "--bids-filter-file",
+        type=Path,
+        metavar="FILE",
+        help="JSON queries by suffix, as in fMRIPrep",
+    )
+    add(
+        "--bids-database-dir",
+        type=Path,
+        metavar="DIR",
+        help="a pybids index to use, made if absent",
+    )
+
+    flip = parser.add_argument_group("flip check")
+    common.add_flip_options(flip)
+    flip.add_argument(
+        "--template",
+        type=Path,
+        metavar="T1W",
+        help="an asymmetric template, to catch a dataset that is mirrored throughout (default: MNI152NLin2009cAsym from a TemplateFlow folder)",
+    )
+    flip.add_argument(
+        "--template-mask",
+        type=Path,
+        metavar="MASK",
+        help="its brain mask (default: the one beside it)",
+    )
+
+    temporal = parser.add_argument_group("temporal metrics")
+    common.add_temporal_options(temporal, temporal)
+
+    add = parser.add_argument_group("release gate").add_argument
+    add(
+        "--fail-on",
+        type=_gates,
+        action="extend",
+        default=[],
+        metavar="LIST",
+        help=f"exit with 3 on any of these, separated by commas: {', '.join(_GATES)}",
+    )
+    add("--strict", action="store_true", help="the same as --fail-on flip,error,incomplete")
+    add("--reviews", type=Path, metavar="FILE", help="a TSV of reviewed flags; accepted ones pass")
+
+    add = parser.add_argument_group("running").add_argument
+    add(
+        "--nprocs",
+        "--n-cpus",
+        "--n-procs",
+        type=count,
+        metavar="N",
+        help="participants at once (default: the CPUs given to this job)",
+    )
+    add(
+        "--mem-gb",
+        "--mem",
+        type=_gigabytes,
+        metavar="GB",
+        help="run fewer at once to stay under this much memory",
+    )
+    add("-w", "--work-dir", type=Path, metavar="DIR", help="the folder for scratch files")
+    add("--dask-scheduler", metavar="ADDRESS", help="run the jobs on this Dask cluster")
+    add(
+        "--skip-bids-validation",
+        "--skip-bids-validator",
+        action="store_true",
+        help="do not run the BIDS validator",
+    )
+    add("--force", action="store_true", help="redo results that are up to date")
+    add("--dry-run", action="store_true", help="list what would be checked, and write nothing")
+    add("--reports-only", action="store_true", help="rebuild the reports from the stored results")
+    return parser

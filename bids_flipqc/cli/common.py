@@ -1,0 +1,204 @@
+"""What both commands share: argument types, messages, the environment, and exit codes."""
+
+import argparse
+import errno
+import logging
+import math
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bids_flipqc._version import __version__
+from bids_flipqc.exits import Exit, RefusalError
+from bids_flipqc.findings import InputError
+from bids_flipqc.flip.result import COSTS
+
+logger = logging.getLogger("bids_flipqc")
+
+_THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+
+class Parser(argparse.ArgumentParser):
+    """Takes underscores for hyphens in flags, and exits with 64 on misuse."""
+
+    def __init__(self, **settings: Any) -> None:
+        # Abbreviations would become ambiguous, and so break, as flags are added.
+        super().__init__(**settings | {"allow_abbrev": False})
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(Exit.USAGE, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+    def read(self, argv: list[str] | None) -> argparse.Namespace:
+        words = sys.argv[1:] if argv is None else argv
+        return self.parse_args(
+            [re.sub(r"^--[\w-]+", lambda m: m[0].replace("_", "-"), w) for w in words]
+        )
+
+
+def number(low: float = -math.inf, high: float = math.inf) -> Callable[[str], float]:
+    """An argument type for a number strictly between two bounds."""
+
+    def convert(text: str) -> float:
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not low < value < high:
+            bounds = f" above {low:g}" * (low > -math.inf) + f" and below {high:g}" * (
+                high < math.inf
+            )
+            raise argparse.ArgumentTypeError(f"{text!r} is not a number{bounds}")
+        return value
+
+    convert.__name__ = "number"
+    return convert
+
+
+def add_version(parser: Any) -> None:
+    parser.add_argument(
+        "--version",
+        action="version",
+        version=f"%(prog)s {__version__}",
+        help="print the version and exit",
+    )
+
+
+def add_verbosity(parser: Any) -> None:
+    parser.add_argument(
+        "-v", "--verbose", action="count", default=0, help="say more; twice, show traces"
+    )
+
+
+def add_flip_options(group: Any) -> None:
+    group.add_argument(
+        "--cost",
+        choices=COSTS,
+        default="auto",
+        metavar="COST",
+        help=f"one of {', '.join(COSTS)}. The default takes lpc or lpa, as the two contrasts suit",
+    )
+    group.add_argument(
+        "--save-aligned", action="store_true", help="write the anatomical as aligned both ways"
+    )
+
+
+def add_temporal_options(group: Any, masks: Any) -> None:
+    masks.add_argument(
+        "-t",
+        "--threshold",
+        type=number(),
+        metavar="N",
+        help="mask the voxels whose mean is at least N (default: an automatic mask)",
+    )
+    group.add_argument(
+        "-s",
+        "--noise-percent",
+        "--snr-percent",
+        type=number(0, 100),
+        default=5.0,
+        metavar="PERCENT",
+        help="the darkest share of voxels, taken as noise for the spatial SNR (default: 5)",
+    )
+    group.add_argument("-x", "--no-maps", action="store_true", help="write no NIfTI maps")
+    group.add_argument("--ssd-series", action="store_true", help="write the SSD as a 4D series too")
+    group.add_argument("--no-motion", action="store_true", help="skip the motion estimate")
+
+
+def say(text: str, stream: Any = None) -> None:
+    """Print one line. A file's name must not be able to move the cursor or fake a line."""
+    stream = stream or sys.stdout
+    encoding = stream.encoding or "utf-8"
+    safe = (
+        re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
+        .encode(encoding, "backslashreplace")
+        .decode(encoding)
+    )
+    print(safe, file=stream, flush=True)
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        level = f"{record.levelname.lower()}: " * (record.levelno >= logging.WARNING)
+        say(level + record.getMessage(), sys.stderr)
+        if record.exc_info:
+            print(logging.Formatter().formatException(record.exc_info), file=sys.stderr)
+
+
+def run_command(program: str, verbosity: int, command: Callable[[], int]) -> int:
+    """Run a command, turning each failure into one line and an exit code."""
+    # The arrays are too small to gain from threads; the work is spread over processes.
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    logger.handlers, logger.propagate = [_Handler()], False
+    logger.setLevel(max(logging.DEBUG, logging.WARNING - 10 * verbosity))
+    # It reports the building of its font cache.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    try:
+        return int(command())
+    except (Exception, KeyboardInterrupt) as error:
+        code, message = _explain(error)
+        logger.debug("The failure came from here:", exc_info=True)
+        if isinstance(error, BrokenPipeError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        else:
+            say(f"{program}: {message}", sys.stderr)
+        return int(code)
+
+
+def _explain(error: BaseException) -> tuple[Exit, str]:
+    if isinstance(error, RefusalError):
+        return error.code, error.message
+    if isinstance(error, InputError):
+        return Exit.MISSING_INPUT if error.code == "file_missing" else Exit.UNUSABLE_DATA, str(
+            error
+        )
+    if isinstance(error, KeyboardInterrupt):
+        return Exit.INTERRUPTED, "interrupted. Finished results are kept"
+    if isinstance(error, OSError):
+        denied = error.errno in (errno.EACCES, errno.EPERM, errno.EROFS)
+        where = f"{error.filename}: " if error.filename else ""
+        return Exit.CANNOT_CREATE if denied else Exit.IO_ERROR, f"{where}{error.strerror or error}"
+    return (
+        Exit.UNEXPECTED,
+        f"unexpected failure ({type(error).__name__}: {error}). Use -vv for a trace",
+    )
+
+
+def _writable(folder: Path) -> bool:
+    """Whether a folder exists and can be written to, or could be made."""
+    existing = next(each for each in (folder, *folder.parents) if os.path.exists(each))  # noqa: PTH110
+    return existing.is_dir() and os.access(existing, os.W_OK | os.X_OK)
+
+
+def scratch_folder(work: Path | None, out: Path | None) -> Path | None:
+    """The work folder, else the temporary one, else the output; never the current folder."""
+    system = Path(
+        os.environ.get("TMPDIR") or ("/tmp" if os.name == "posix" else tempfile.gettempdir())
+    )
+    return work or (system if _writable(system.absolute()) and system.is_dir() else out)
+
+
+@contextmanager
+def drawing_cache(scratch: Path | None) -> Iterator[None]:
+    """Give matplotlib somewhere to write when its usual folders are read-only or absent."""
+    home = Path(os.path.expanduser("~")).absolute()  # noqa: PTH111
+    chosen = os.environ.get("MPLCONFIGDIR")
+    usual = [
+        Path(os.environ.get(variable) or home / default, "matplotlib")
+        for variable, default in (("XDG_CACHE_HOME", ".cache"), ("XDG_CONFIG_HOME", ".config"))
+    ]
+    if all(_writable(folder.absolute()) for folder in ([Path(chosen)] if chosen else usual)):
+        yield
+        return
+    with tempfile.TemporaryDirectory(prefix=".flipqc-", dir=scratch) as folder:
+        os.environ["MPLCONFIGDIR"] = folder
+        yield

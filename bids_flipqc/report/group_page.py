@@ -1,0 +1,214 @@
+"""The page that sums up a dataset."""
+
+from collections import Counter, defaultdict
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from bids_flipqc.dataset.reviews import Review, Reviews
+from bids_flipqc.flip.result import VERDICTS
+from bids_flipqc.report import distributions, tallies
+from bids_flipqc.report.html import render
+from bids_flipqc.report.model import CATEGORIES, STRICT, Assessment, Flag
+from bids_flipqc.report.wording import METRIC_LABELS, counted
+
+# Keeps the page small whatever the dataset. The TSV files have every row.
+MAX_TABLE_BYTES = 1_600_000
+_REASONS = {
+    "flip": ("image", "mirrored relative to the reference"),
+    "error": ("error", "to mend"),
+    "incomplete": ("gap", "in the results"),
+    "inconclusive": ("check", "without a verdict"),
+    "warning": ("warning", "to look at"),
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns are (heading, type). Text in `packed` rows is an index into the page's strings."""
+
+    name: str
+    columns: list[tuple[str, str]]
+    rows: list[list[Any]]
+    packed: list[list[Any]]
+
+
+class _Tables:
+    """Stores each distinct text once, since paths and messages repeat."""
+
+    def __init__(self) -> None:
+        self.strings: dict[str, int] = {}
+        self.tables: dict[str, Table] = {}
+
+    def add(self, name: str, columns: list[tuple[str, str]], rows: list[list[Any]]) -> None:
+        packed, size = [], 0
+        for row in rows:
+            size += sum(
+                7 if v in self.strings else len(str(v)) + 9 * isinstance(v, str) for v in row
+            )
+            if size > MAX_TABLE_BYTES * (1.5 if name == "runs" else 1):
+                break
+            packed.append([self._index(v) if isinstance(v, str) else v for v in row])
+        self.tables[name] = Table(name, columns, rows, packed)
+
+    def _index(self, text: str) -> int:
+        return self.strings.setdefault(text, len(self.strings))
+
+
+def blocking(fail_on: tuple[str, ...]) -> tuple[str, ...]:
+    """A lenient gate does not make a flipped dataset fit, and a stricter one raises the bar."""
+    return tuple(category for category in CATEGORIES if category in STRICT + fail_on)
+
+
+def headline(assessment: Assessment, fail_on: tuple[str, ...]) -> tuple[str, str, list[str]]:
+    """The tone, the answer, and the reasons for it."""
+    open_flags = Counter(flag.category for flag in assessment.failures(CATEGORIES))
+    reasons = [
+        f"{counted(open_flags[category], noun)} {rest}"
+        for category, (noun, rest) in _REASONS.items()
+        if open_flags[category]
+    ]
+    verdicts = tallies.verdict_counts(assessment.checks)
+    if verdicts["NOT_CHECKED"]:
+        reasons.append(f"{counted(verdicts['NOT_CHECKED'], 'image')} with nothing to check against")
+    if accepted := sum(flag.accepted for flag in assessment.flags):
+        reasons.append(f"{counted(accepted, 'flag')} accepted in review")
+    if assessment.failures(blocking(fail_on)):
+        return "bad", "Not fit to release", reasons
+    if not verdicts["NO_FLIP"] + verdicts["DO_FLIP"]:
+        return "unsure", "No fault found, but no image's sides could be confirmed", reasons
+    if open_flags:
+        return "unsure", "Fit to release, with flags to look at", reasons
+    return "good", "Fit to release", reasons
+
+
+def group_page(
+    name: str, assessment: Assessment, reviews: Reviews, fail_on: tuple[str, ...]
+) -> str:
+    runs = [record for record in assessment.records if record.bold]
+    strips = distributions.strips(runs)
+    tables = _tables(assessment, strips)
+    scored = [record.laterality for record in assessment.records if record.laterality]
+    participants = {record.participant_id for record in assessment.records}
+    return render(
+        "group.html",
+        title=name,
+        assessment=assessment,
+        headline=headline(assessment, fail_on),
+        participants=participants,
+        verdicts=VERDICTS,
+        totals=tallies.verdict_counts(assessment.checks),
+        tallies=tallies.tallies(assessment.checks),
+        systematic=tallies.systematic_flips(assessment.checks),
+        templates=sorted({each.template for each in scored}),
+        unscored=sum(each.score is None for each in scored),
+        strips=strips,
+        tables=tables.tables,
+        data={
+            "participants": sorted(participants),
+            "strings": list(tables.strings),
+            "tables": {
+                t.name: {"columns": t.columns, "rows": t.packed} for t in tables.tables.values()
+            },
+            "reviews": [asdict(review) for review in _spelled_as_flags(reviews, assessment.flags)],
+        },
+    )
+
+
+def _spelled_as_flags(reviews: Reviews, flags: list[Flag]) -> list[Review]:
+    """All reviews, those in use under their flag's own image and code."""
+    used = {
+        flag.review: replace(flag.review, image=flag.image, code=flag.code)
+        for flag in flags
+        if flag.review
+    }
+    return [used.get(review, review) for review in reviews.values()]
+
+
+def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Tables:
+    tables = _Tables()
+    image = ("Image", "image")
+    outlying = defaultdict(list)
+    for strip in strips:
+        for path in strip.outliers:
+            outlying[path].append(strip.metric)
+    tables.add(
+        "runs",
+        [image, *((metric, "number") for metric in METRIC_LABELS), ("Outlier in", "text")],
+        [
+            [
+                record.image,
+                *(_short(record.bold.summary.get(metric)) for metric in METRIC_LABELS),
+                ", ".join(outlying.get(record.image, ())),
+            ]
+            for record in assessment.records
+            if record.bold
+        ],
+    )
+    tables.add(
+        "flags",
+        [
+            ("Kind", "badge"),
+            image,
+            ("Code", "code"),
+            ("What", "text"),
+            ("Next", "text"),
+            ("Decision", "review"),
+        ],
+        [
+            [
+                f.category,
+                f.image,
+                f.code,
+                f.message,
+                f.advice,
+                f.review and f"{f.review.decision}ed: {f.review.note}",
+            ]
+            for f in assessment.flags
+        ],
+    )
+    checks = assessment.gravest_first()
+    numbers = [(heading, "number") for heading in ("Cost as stored", "Cost mirrored", "Evidence")]
+    tables.add(
+        "checks",
+        [("Verdict", "badge"), image, ("Reference", "image"), *numbers],
+        [
+            [
+                check.result.verdict,
+                check.record.image,
+                check.record.reference,
+                *map(
+                    _short,
+                    (check.result.cost_original, check.result.cost_flipped, check.result.evidence),
+                ),
+            ]
+            for check in checks
+        ],
+    )
+    found = [each for each in assessment.findings if each.finding.code != "left_out"]
+    events = {event.code for r in assessment.records if r.bold for event in r.bold.events}
+    tables.add(
+        "findings",
+        [("Severity", "badge"), image, ("Code", "code"), ("Finding", "text")],
+        [
+            [each.finding.severity, each.image, each.finding.code, each.finding.message]
+            for each in sorted(
+                found, key=lambda each: ("error", "warning", "info").index(each.finding.severity)
+            )
+            if each.finding.code not in events
+        ],
+    )
+    unchecked = [
+        [c.record.image, c.result.reason]
+        for c in checks
+        if c.result.verdict in ("ERROR", "NOT_CHECKED")
+    ]
+    unchecked += [[f.image, f.message] for f in assessment.flags if f.category == "incomplete"]
+    unchecked += [
+        [e.image, e.finding.message] for e in assessment.findings if e.finding.code == "left_out"
+    ]
+    tables.add("unchecked", [image, ("Why", "text")], unchecked)
+    return tables
+
+
+def _short(value: float | None) -> float | None:
+    return None if value is None else float(f"{value:.4g}")

@@ -1,0 +1,71 @@
+"""The template environment, in which all text is escaped."""
+
+import base64
+import hashlib
+from functools import cache
+from importlib.resources import files
+from typing import Any
+from urllib.parse import quote
+
+import jinja2
+from markupsafe import Markup
+
+from bids_flipqc._version import __version__
+from bids_flipqc.dataset import names
+from bids_flipqc.dataset.listing import participant_of
+from bids_flipqc.report import wording
+
+
+@cache
+def _static(name: str) -> Markup:
+    return Markup((files(__package__) / "static" / name).read_text(encoding="utf-8"))
+
+
+@cache
+def _script_hash(name: str) -> str:
+    return "sha256-" + base64.b64encode(hashlib.sha256(_static(name).encode()).digest()).decode()
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return "n/a"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def url_part(text: str) -> str:
+    return quote(text, errors="replace")
+
+
+def link(image: str) -> str:
+    """The address of an image's section, from the group page."""
+    return f"{url_part(names.participant_page(participant_of(image) or ''))}#{url_part(image)}"
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        auto_reload=False,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters |= {
+        "number": number,
+        "link": link,
+        "url_part": url_part,
+        "file_name": lambda path: path.rpartition("/")[2],
+    }
+    environment.globals |= {
+        "static": _static,
+        "script_hash": _script_hash,
+        "version": __version__,
+        "wording": wording,
+    }
+    return environment
+
+
+def render(template: str, **context: Any) -> str:
+    return _environment().get_template(template).render(context)

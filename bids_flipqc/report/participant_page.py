@@ -1,0 +1,33 @@
+"""The page of one participant, or of the files given to `flipqc`."""
+
+from collections import defaultdict
+from typing import Any
+
+from bids_flipqc.dataset.reviews import key
+from bids_flipqc.report.html import render
+from bids_flipqc.report.model import Assessment
+
+
+def participant_page(
+    title: str, assessment: Assessment, figures: dict[str, Any], signature: str = ""
+) -> str:
+    """`figures` is by image. `signature` lets a later run tell whether the page is current."""
+    checks = assessment.gravest_first()
+    by_image = {check.record.image: check for check in checks}
+    rank = {image: place for place, image in enumerate(by_image)}
+    findings = defaultdict(list)
+    for located in assessment.findings:
+        findings[located.image].append(located.finding)
+    reviews = {key(flag.image, flag.code): flag.review for flag in assessment.flags}
+    return render(
+        "participant.html",
+        title=title,
+        signature=signature,
+        assessment=assessment,
+        checks=checks,
+        check_of=by_image,
+        records=sorted(assessment.records, key=lambda record: rank.get(record.image, len(rank))),
+        findings=findings,
+        figures=figures,
+        review=lambda image, code: reviews.get(key(image, code)),
+    )

@@ -1,0 +1,1 @@
+"""Synthetic heads and datasets, for the demo and the tests."""

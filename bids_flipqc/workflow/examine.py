@@ -1,0 +1,228 @@
+"""Everything that is done to one image of a dataset."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.dataset import acquisition, names, pairing
+from bids_flipqc.dataset.fingerprints import Fingerprints
+from bids_flipqc.dataset.index import Image
+from bids_flipqc.dataset.records import FORMAT_VERSION, Record, to_json
+from bids_flipqc.dataset.sidecars import SidecarFinder, Sidecars
+from bids_flipqc.files import write_text
+from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.flip.check import check, unusable
+from bids_flipqc.flip.result import FlipResult
+from bids_flipqc.image.head import NoTissueError
+from bids_flipqc.image.reading import open_scan
+from bids_flipqc.image.representative import (
+    Representative,
+    candidate_volumes,
+    representative,
+    unweighted_volumes,
+)
+from bids_flipqc.image.scan import Scan
+from bids_flipqc.report.flip_pictures import flip_pictures
+from bids_flipqc.temporal.metrics import Settings, measure
+from bids_flipqc.temporal.result import MOTION_COLUMNS
+from bids_flipqc.workflow.anatomicals import Anatomicals, score_laterality
+from bids_flipqc.workflow.options import Options
+from bids_flipqc.workflow.run import write_run_files
+from bids_flipqc.workflow.tool_outputs import bold_pictures, bold_record, write_aligned
+
+logger = logging.getLogger(__name__)
+
+
+def blank_record(image: Image, person: str | None) -> Record:
+    return Record(
+        image=image.path,
+        participant_id=image.path.partition("/")[0],
+        session=image.session,
+        kind=image.kind,
+        person=person,
+        findings=image.findings,
+    )
+
+
+def failed(record: Record, image: Image, finding: Finding) -> Record:
+    flip = (
+        None if pairing.why_left_out(image) else FlipResult(verdict="ERROR", reason=finding.message)
+    )
+    return replace(record, flip=flip, reference=None, findings=(finding, *record.findings))
+
+
+class Participant:
+    """What a participant's examinations share. `images` are all that may serve as references."""
+
+    def __init__(self, options: Options, images: list[Image], person: str | None) -> None:
+        self.options, self.images, self.person = options, images, person
+        self.files = Fingerprints(options.bids_dir)
+        self.sidecars = SidecarFinder(options.bids_dir)
+        self.anatomicals = Anatomicals(options.bids_dir, self.files)
+
+    def settings_for(self, image: Image) -> dict[str, Any]:
+        """The options that bear on an image's result."""
+        o, settings = self.options, dict[str, Any]()
+        if pairing.why_left_out(image):
+            return settings
+        if image.kind == "T1w" and o.template:
+            paths = o.template.image, o.template.mask
+            settings["template"] = [self.files.of(str(path)).sha256 for path in paths]
+        if image.kind == "bold":
+            keys = ("threshold", "noise_percent", "estimate_motion", "maps", "ssd_series")
+            settings |= {key: getattr(o, key) for key in keys}
+        return settings | {"cost": o.cost, "save_aligned": o.save_aligned}
+
+
+class Examination:
+    """One image's way from file to record. `motion` is shared by the echoes of a run."""
+
+    def __init__(
+        self, participant: Participant, image: Image, motion: tuple[str, Array] | None
+    ) -> None:
+        self._participant, self._options, self._image = participant, participant.options, image
+        self.motion = motion
+        self._record = blank_record(image, participant.person)
+        self._inputs = [image.path, *participant.sidecars.companions(image.path)]
+        self._tried: list[str] = []
+        self._outputs: list[str] = []
+        self._drawn: dict[str, Any] = {}
+
+    def run(self) -> Record:
+        """An `OSError` is passed on: it comes from the output, since reading raises `InputError`."""
+        image, files = self._image, self._participant.files
+        for name in self._inputs:
+            files.of(name)
+        try:
+            self._examine()
+        except InputError as error:
+            self._record = failed(self._record, image, error.finding)
+        except OSError:
+            raise
+        except Exception as error:
+            logger.debug("while examining %s", image.path, exc_info=True)
+            message = f"{image.path}: could not be processed ({type(error).__name__}: {error})"
+            self._record = failed(
+                self._record, image, Finding("processing_failed", "error", message)
+            )
+        if self._drawn:
+            self._outputs.append(names.figures(image.stem))
+            content = to_json({"format_version": FORMAT_VERSION} | self._drawn)
+            write_text(self._options.out_dir / self._outputs[-1], content)
+        return replace(
+            self._record,
+            options=self._participant.settings_for(image) | {"references_tried": self._tried},
+            inputs={name: files.of(name) for name in self._inputs + self._tried},
+            outputs=tuple(self._outputs),
+        )
+
+    def _set(self, **values: Any) -> None:
+        self._record = replace(self._record, **values)
+
+    def _find(self, *findings: Finding) -> None:
+        self._set(findings=(*self._record.findings, *findings))
+
+    def _describe(self, n_volumes: int | None) -> Sidecars:
+        sidecars = self._participant.sidecars.read(self._image.path, n_volumes)
+        self._set(
+            scanner=acquisition.scanner(sidecars), metadata=acquisition.shown_metadata(sidecars)
+        )
+        self._find(*sidecars.findings)
+        return sidecars
+
+    def _examine(self) -> None:
+        image = self._image
+        try:
+            scan = open_scan(self._options.bids_dir / image.path, image.path)
+        except InputError:
+            self._describe(None)
+            raise
+        sidecars = self._describe(scan.n_volumes)
+        self._set(acquisition=acquisition.describe(scan))
+        self._find(*scan.findings)
+        if reason := pairing.why_left_out(image):
+            self._find(Finding("left_out", "info", reason))
+            # Reading it through verifies its length and checksum.
+            for _ in scan.stored_slabs(8):
+                pass
+            return
+
+        if image.kind in pairing.REFERENCE_KINDS:
+            anatomical = self._participant.anatomicals.load(image.path)
+            still = anatomical.image
+            if image.kind == "T1w" and self._options.template:
+                self._set(laterality=score_laterality(anatomical, self._options.template))
+        else:
+            volumes = sidecars.volumes
+            if image.kind == "bold":
+                # The passes for the metrics then serve the flip check too.
+                scan.retain(candidate_volumes(scan))
+                self._measure(scan, sidecars)
+            elif volumes is None:
+                volumes = unweighted_volumes(scan)
+            still = representative(scan, volumes)
+        if still.non_finite_share and image.kind != "bold":
+            message = f"{still.non_finite_share:.2%} of the voxels hold NaN or infinity, read as 0."
+            self._find(Finding("non_finite_voxels", "warning", message))
+        if np.ptp(still.volume.data) == 0:
+            self._find(Finding("image_blank", "error", "Every voxel has the same value."))
+        self._check(still)
+
+    def _measure(self, scan: Scan, sidecars: Sidecars) -> None:
+        o = self._options
+        seconds, findings = acquisition.repetition_time(scan, sidecars)
+        self._set(acquisition=acquisition.describe(scan, seconds))
+        source, parameters = None, None
+        if self.motion and len(self.motion[1]) == scan.n_volumes:
+            source, parameters = self.motion
+            self._inputs.append(source)
+        settings = Settings(
+            threshold=o.threshold,
+            noise_percent=o.noise_percent,
+            motion=parameters,
+            estimate_motion=o.estimate_motion,
+            scratch=o.scratch,
+        )
+        result = measure(scan, settings)
+        if self.motion is None and result.fd_mean is not None:
+            columns = [result.series[name] for name in MOTION_COLUMNS]
+            self.motion = self._image.path, np.column_stack(columns)
+        self._find(*findings, *result.findings)
+        self._set(bold=bold_record(result, source))
+        self._outputs += write_run_files(
+            o.out_dir, self._image.stem, scan, result, o.maps, o.ssd_series
+        )
+        self._drawn |= bold_pictures(scan, result)
+
+    def _check(self, still: Representative) -> None:
+        image, o = self._image, self._options
+        anatomical, self._tried = self._participant.anatomicals.choose(
+            pairing.references(image, self._participant.images)
+        )
+        if anatomical is None:
+            if image.kind not in pairing.REFERENCE_KINDS:
+                reason = "The participant has no T1w or T2w to check it against."
+                if self._tried:
+                    reason = f"Its reference, {self._tried[0]}, could not be read."
+                self._set(flip=FlipResult(verdict="NOT_CHECKED", reason=reason))
+            return
+        self._set(reference=anatomical.path)
+        if isinstance(anatomical.prepared, NoTissueError):
+            self._set(flip=unusable("reference", anatomical.prepared))
+            return
+        checked = check(anatomical.prepared, still, o.cost)
+        # The check returns the header's findings with what it has learnt about them.
+        others = tuple(f for f in self._record.findings if f not in still.geometry.findings)
+        self._set(
+            flip=replace(checked.result, findings=()), findings=others + checked.result.findings
+        )
+        if checked.fixed:
+            self._drawn["flip"] = flip_pictures(
+                checked.fixed, anatomical.image.volume, checked.result
+            )
+        if o.save_aligned:
+            written = write_aligned(o.out_dir, image.stem, anatomical.image, still, checked.result)
+            self._outputs += written.values()

@@ -1,0 +1,127 @@
+"""Running jobs in local processes, or on a Dask cluster.
+
+Both yield each job's steps as they come, and then how the job ended.
+"""
+
+import multiprocessing
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from multiprocessing.connection import wait
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from bids_flipqc.exits import Exit, RefusalError
+from bids_flipqc.workflow.job import Job, Step, run_job
+from bids_flipqc.workflow.resources import job_memory_gb
+
+# matplotlib's styles are global, so the threads of one Dask worker take turns.
+_ONE_JOB_A_PROCESS = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Ended:
+    """`error` is what the job raised; `lost` says why it stopped without a word."""
+
+    error: Exception | None = None
+    lost: str | None = None
+
+
+Message = tuple[Job, Step | Ended]
+
+
+def _work(job: Job, send: Callable[[Step | Ended], None]) -> None:
+    try:
+        with threadpool_limits(1):
+            run_job(job, send)
+    except (OSError, RefusalError) as error:
+        send(Ended(error))
+    except Exception as error:
+        send(Ended(lost=f"its job failed ({type(error).__name__}: {error})"))
+    else:
+        send(Ended())
+
+
+def _work_in_child(job: Job, pipe: Any) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        _work(job, pipe.send)
+    except BrokenPipeError:
+        sys.exit("bids-flipqc: a worker stops, since its parent has gone")
+
+
+def run_locally(jobs: Iterable[Job], nprocs: int, mem_gb: float | None) -> Iterator[Message]:
+    """A new process for each job, so that a kill costs one job and memory cannot build up."""
+    # A fork starts at once with everything imported, and needs no writable folder.
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    waiting = ((job, job_memory_gb(job.options.bids_dir, job.participant)) for job in jobs)
+    running: dict[Any, tuple[Job, Any, float]] = {}
+    upcoming = next(waiting, None)
+    try:
+        while upcoming or running:
+            while upcoming and len(running) < nprocs:
+                job, needs_gb = upcoming
+                if running and mem_gb and needs_gb + sum(r[2] for r in running.values()) > mem_gb:
+                    break
+                receiver, sender = context.Pipe(duplex=False)
+                process = context.Process(target=_work_in_child, args=(job, sender), daemon=True)
+                process.start()
+                sender.close()
+                running[receiver] = job, process, needs_gb
+                upcoming = next(waiting, None)
+            ready: Any
+            for ready in wait(list(running)):
+                job, process, _ = running[ready]
+                try:
+                    message = ready.recv()
+                except (EOFError, OSError):
+                    process.join()
+                    message = Ended(lost=_why_dead(process.exitcode))
+                if isinstance(message, Ended):
+                    process.join()
+                    ready.close()
+                    del running[ready]
+                yield job, message
+    finally:
+        for _, process, _ in running.values():
+            process.terminate()
+
+
+def _why_dead(code: int) -> str:
+    if code >= 0:
+        return f"its worker exited with code {code}"
+    return f"its worker was killed by signal {-code}, perhaps for lack of memory"
+
+
+def _work_on_cluster(job: Job) -> list[Step | Ended]:
+    messages: list[Step | Ended] = []
+    with _ONE_JOB_A_PROCESS:
+        _work(job, messages.append)
+    return messages
+
+
+def run_on_dask(jobs: Iterable[Job], address: str) -> Iterator[Message]:
+    """The scheduler gives a dead worker's jobs to another, which skips what was finished."""
+    try:
+        from distributed import Client, as_completed
+    except ImportError as error:
+        message = "--dask-scheduler needs the `dask` extra: pip install '.[dask]' in the source"
+        raise RefusalError(Exit.USAGE, message) from error
+    try:
+        client = Client(address, timeout=15, set_as_default=False)
+    except (OSError, ValueError) as error:
+        message = f"cannot reach the Dask scheduler at {address} ({error})"
+        raise RefusalError(Exit.IO_ERROR, message) from error
+    with client:
+        futures = {client.submit(_work_on_cluster, job, pure=False): job for job in jobs}
+        for future in as_completed(futures, loop=client.loop):
+            try:
+                messages = future.result()
+            except Exception as error:
+                messages = [
+                    Ended(lost=f"the cluster lost its job ({type(error).__name__}: {error})")
+                ]
+            yield from ((futures[future], message) for message in messages)

@@ -1,0 +1,64 @@
+"""Keeping each participant's page in step with the stored results."""
+
+import hashlib
+import logging
+from pathlib import Path
+from typing import Any
+
+from bids_flipqc._version import __version__
+from bids_flipqc.dataset import names
+from bids_flipqc.dataset.fingerprints import Fingerprints
+from bids_flipqc.dataset.records import Record, read_records
+from bids_flipqc.dataset.reviews import Reviews
+from bids_flipqc.dataset.sidecars import read_json_object
+from bids_flipqc.files import write_text
+from bids_flipqc.findings import InputError
+from bids_flipqc.report.model import Assessment
+from bids_flipqc.report.participant_page import participant_page
+from bids_flipqc.workflow.assess import assess, stale_results
+
+logger = logging.getLogger(__name__)
+
+_HEAD_BYTES = 300
+
+
+def write_page(out: Path, participant: str, assessment: Assessment, force: bool = False) -> bool:
+    """Write the page unless it is current. Returns whether it was written."""
+    path = out / names.participant_page(participant)
+    content = repr((__version__, assessment.records, assessment.flags))
+    signature = hashlib.sha256(content.encode(errors="replace")).hexdigest()[:32]
+    if not force and _starts_with(path, signature):
+        return False
+    figures = {record.image: _figures(out, record) for record in assessment.records}
+    write_text(path, participant_page(participant, assessment, figures, signature))
+    return True
+
+
+def refresh_page(
+    out: Path, participant: str, images: set[str], files: Fingerprints, reviews: Reviews
+) -> None:
+    """Another job may store a result of this participant meanwhile, so look again after writing."""
+    for _ in range(5):
+        records = [record for record in read_records(out, participant)[0] if record.image in images]
+        if not write_page(
+            out, participant, assess(records, reviews, stale_results(records, files))
+        ):
+            return
+
+
+def _starts_with(path: Path, signature: str) -> bool:
+    try:
+        with path.open("rb") as stream:
+            return signature.encode() in stream.read(_HEAD_BYTES)
+    except OSError:
+        return False
+
+
+def _figures(out: Path, record: Record) -> dict[str, Any]:
+    for name in record.outputs:
+        if name.endswith(names.FIGURES_ENDING):
+            try:
+                return read_json_object(out / name, name)
+            except InputError as error:
+                logger.warning("%s. Its pictures are left out of the page.", error)
+    return {}

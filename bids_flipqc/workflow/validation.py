@@ -1,0 +1,129 @@
+"""Checking the dataset's description, and running the BIDS validator beside the jobs."""
+
+import importlib.util
+import json
+import logging
+import os
+import shutil
+import subprocess
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from bids_flipqc.dataset.sidecars import read_json_object
+from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.report.model import Located
+from bids_flipqc.workflow.options import Options
+
+logger = logging.getLogger(__name__)
+
+# An error in more files than this is one fault of the dataset, and is reported once.
+_MAX_FILES_AN_ERROR = 20
+_ABOUT_ABSENT_PARTICIPANTS = ("PARTICIPANT_ID_MISMATCH", "PHENOTYPE_SUBJECTS_MISSING")
+
+
+def description_findings(root: Path) -> list[Located]:
+    name = "dataset_description.json"
+    try:
+        read_json_object(root / name, name)
+    except InputError as error:
+        if error.code == "content_missing":
+            return [Located(name, error.finding)]
+        if error.code != "file_missing":
+            return [Located(name, Finding("sidecar_invalid", "warning", f"{error}."))]
+    return []
+
+
+def _command() -> list[str] | None:
+    package = importlib.util.find_spec("bids_validator_deno")
+    bundle = (
+        Path(package.origin).with_name("bids-validator.js") if package and package.origin else None
+    )
+    if bundle and bundle.is_file():
+        deno = importlib.import_module("deno").find_deno_bin()
+        # Its own launcher allows the network, which it would use to fetch annexed files.
+        permissions = ["--allow-read", "--allow-env", "--allow-write", "--allow-run=git"]
+        return [os.fsdecode(deno), "run", "--no-prompt", *permissions, str(bundle)]
+    program = shutil.which("bids-validator-deno")
+    return [program] if program else None
+
+
+@contextmanager
+def validator(options: Options, only: tuple[str, ...]) -> Iterator[Callable[[], list[Located]]]:
+    """Start the validator, on `only` these participants if any. Call the result to wait for it."""
+    command = _command()
+    if command is None or not options.bids_dir.is_dir():
+        logger.info("The BIDS validator is not run: it is not installed, or there is no dataset.")
+        yield list
+        return
+    with tempfile.TemporaryDirectory(prefix=".flipqc-", dir=options.scratch) as folder:
+        scratch = Path(folder)
+        report, log = scratch / "report.json", scratch / "log"
+        try:
+            root = _view(options.bids_dir, only, scratch / "view") if only else options.bids_dir
+            with log.open("wb") as stream:
+                process = subprocess.Popen(
+                    [*command, str(root), "--json", "--ignoreWarnings", "--outfile", str(report)],
+                    stdin=subprocess.DEVNULL,
+                    stdout=stream,
+                    stderr=stream,
+                    cwd=scratch,
+                    env=os.environ
+                    | {"DENO_DIR": folder, "DENO_NO_UPDATE_CHECK": "1", "NO_COLOR": "1"},
+                )
+        except OSError as error:
+            failure = _did_not_run(str(error))
+            yield lambda: failure
+            return
+
+        def findings() -> list[Located]:
+            process.wait()
+            try:
+                return _findings(json.loads(report.read_bytes())["issues"], bool(only))
+            except (OSError, ValueError, KeyError, TypeError):
+                return _did_not_run(" ".join(log.read_text(errors="replace").split())[:300])
+
+        try:
+            yield findings
+        finally:
+            process.kill()
+            process.wait()
+
+
+def _view(root: Path, participants: tuple[str, ...], view: Path) -> Path:
+    """A folder of links to the dataset less the other participants."""
+    view.mkdir()
+    for entry in root.iterdir():
+        if entry.name in participants or not entry.name.startswith(("sub-", ".git", "derivatives")):
+            (view / entry.name).symlink_to(entry)
+    return view
+
+
+def _did_not_run(cause: str) -> list[Located]:
+    message = f"The BIDS validator gave no result ({cause or 'no output'})."
+    logger.warning(message)
+    return [Located(None, Finding("validator_failed", "warning", message))]
+
+
+def _findings(report: dict[str, Any], partial: bool) -> list[Located]:
+    places: dict[str, dict[str | None, None]] = defaultdict(dict)
+    for issue in report["issues"]:
+        code = issue["code"]
+        if issue.get("severity") == "error" and not (
+            partial and code in _ABOUT_ABSENT_PARTICIPANTS
+        ):
+            explanation = " ".join(report.get("codeMessages", {}).get(code, "").split())
+            detail = f" ({issue['subCode']})" if issue.get("subCode") else ""
+            message = f"BIDS validator: {code}{detail}. {explanation[:300]}".strip()
+            places[message][issue.get("location", "").strip("/") or None] = None
+    findings = []
+    for message, files in places.items():
+        if len(files) > _MAX_FILES_AN_ERROR:
+            many = f"{message} In {len(files):,} files, such as {next(iter(files))}."
+            findings.append(Located(None, Finding("bids_invalid", "error", many)))
+        else:
+            findings += [Located(name, Finding("bids_invalid", "error", message)) for name in files]
+    return findings
