@@ -98,3 +98,11 @@ def symmetric(volume, reflection):
     """The mean of a volume and its image under a reflection of the world."""
     other = resample(volume, reflection @ volume.affine, volume.data.shape)
     return volume.with_data((volume.data + other) / 2)
+
+
+def nearest_reflection(almost, near):
+    """The exact reflection that most resembles a 4 x 4 matrix about a point."""
+    linear = almost[:3, :3]
+    normal = np.linalg.eigh(linear + linear.T)[1][:, 0]
+    on_plane = (near + transform(almost, near[:, None])[:, 0]) / 2
+    return poses.pose(np.eye(3) - 2 * np.outer(normal, normal), 2 * (on_plane @ normal) * normal)

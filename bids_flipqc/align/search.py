@@ -79,8 +79,8 @@ class Search:
         """The best pose of each side, in that order: as stored, mirrored."""
         fits = self._refined(self.best(coarse, 2).poses, coarse.sign, MEDIUM, False, 8)
         seeds = self.coarse(self._reflected(fits))
-        seeds = np.concatenate([self.best(seeds, 1).poses, self._reflected(fits).poses[:1]])
-        fits += self._refined(seeds, fits.sign, MEDIUM, False, 8)
+        starts = np.concatenate([self.best(seeds, 1).poses, self._reflected(fits).poses[:1]])
+        fits += self._refined(starts, fits.sign, MEDIUM, False, 8)
         return self._refined(self.best(fits, 1).poses, fits.sign, MEDIUM, True, 16)
 
     def fine(self, medium: Fits) -> Fits:

@@ -85,7 +85,8 @@ def build_parser() -> common.Parser:
         "--template",
         type=Path,
         metavar="T1W",
-        help="an asymmetric template, to catch a dataset that is mirrored throughout (default: MNI152NLin2009cAsym from a TemplateFlow folder)",
+        help="an asymmetric template, to catch a dataset that is mirrored throughout "
+        "(default: MNI152NLin2009cAsym from a TemplateFlow folder)",
     )
     flip.add_argument(
         "--template-mask",

@@ -47,7 +47,7 @@ class ProgressDisplay:
             self._bar.stop()
         if self._skipped:
             say(
-                f"Skipped {self._skipped} images whose results are up to date; --force redoes them.",
+                f"Skipped {self._skipped} up-to-date results; --force redoes them.",
                 sys.stderr,
             )
 

@@ -43,7 +43,8 @@ def build_parser() -> common.Parser:
         "-m",
         "--motion",
         metavar="MOTION",
-        help="motion parameters from FSL (.par), SPM (.txt), AFNI (.1D) or a confounds .tsv, in place of the estimate",
+        help="motion parameters from FSL (.par), SPM (.txt), AFNI (.1D) or a confounds .tsv, "
+        "in place of the estimate",
     )
     for tool in (pair, bold):
         tool.add_argument(
@@ -130,7 +131,7 @@ def _bold(a: argparse.Namespace) -> Exit:
         say(f"{name:<24}{'n/a' if value is None else f'{value:.7g}'}")
     if reason := why_unavailable(result.unavailable):
         say(f"No value for {reason}.")
-    for each in (*result.findings, *result.events):
+    for each in (*result.findings, *(event.finding for event in result.events)):
         say(f"{each.severity}: {each.code}: {each.message}")
     if not out:
         say("Add -o DIR for the page, the maps and the confounds.", sys.stderr)
@@ -147,7 +148,7 @@ def _mirror(a: argparse.Namespace) -> Exit:
 
 
 def _demo(a: argparse.Namespace) -> Exit:
-    from bids_flipqc.cli import app
+    from bids_flipqc.cli import app, arguments
     from bids_flipqc.dataset.names import GROUP_PAGE
     from bids_flipqc.synthetic.demo import write_demo
     from bids_flipqc.workflow.folders import is_ours
@@ -160,7 +161,7 @@ def _demo(a: argparse.Namespace) -> Exit:
     write_demo(bids)
     words = [str(bids), str(out), "participant", "group", "--skip-bids-validation"]
     # Phantoms have no part in the asymmetries of real brains.
-    code = app.run(app.build_parser().read(words), use_template=False)
+    code = app.run(arguments.build_parser().read(words), use_template=False)
     say("Planted: a flip in sub-02, head motion in sub-03, signal dropout in sub-04.")
     say(f"The report is {out / GROUP_PAGE}")
     return code

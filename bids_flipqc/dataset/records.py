@@ -4,7 +4,7 @@ import json
 import os
 import types
 import typing
-from dataclasses import asdict, dataclass, field, fields, is_dataclass
+from dataclasses import asdict, dataclass, field, is_dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal
@@ -133,7 +133,7 @@ def _reader(kind: Any) -> typing.Callable[[Any], Any]:
     """A function that builds `kind` from parsed JSON, and raises `TypeError` on a misfit."""
     origin, parts = typing.get_origin(kind), typing.get_args(kind)
     if is_dataclass(kind):
-        readers = {f.name: _reader(f.type) for f in fields(kind)}
+        readers = {name: _reader(hint) for name, hint in typing.get_type_hints(kind).items()}
         build: Any = kind
         return lambda data: build(**{k: readers[k](v) for k, v in data.items() if k in readers})
     if origin in (types.UnionType, typing.Union):

@@ -111,7 +111,7 @@ def _doubt(
     image: Representative,
     reference: Representative,
 ) -> tuple[str | None, tuple[Finding, ...]]:
-    """The reason to withhold the verdict, if any; and the image's findings, with what was learnt."""
+    """Any reason to withhold the verdict; and the image's findings, with what was learnt."""
     findings = image.geometry.findings
     decisive = verdict.is_decisive(comparison)
     change, degrees = search.axis_change(comparison.poses[comparison.winner])

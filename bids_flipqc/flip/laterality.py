@@ -5,6 +5,8 @@ The score is the correlation between the left-minus-right differences of scan an
 Mirroring the scan negates it.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from bids_flipqc.align import poses
@@ -73,7 +75,7 @@ class Template:
         if not 0.6 < moving.scale / self.scale < 1.5:
             raise NoTissueError("shows a head of quite another size than the template's")
         search = Search(self.fixed, moving, anatomical.shifts)
-        for inner, outer in zip(_SEARCH_DEGREES, _SEARCH_DEGREES[1:], strict=False):
+        for inner, outer in pairwise(_SEARCH_DEGREES):
             starts = search.starts(poses.rotation_shell(inner, outer, ROTATION_STEP_DEGREES), 6)
             fits = search.fine(search.medium(search.coarse(starts[1])))
             if fits.scores.min() >= _MIN_FIT:

@@ -52,11 +52,13 @@ def _width_mm(mask: Volume) -> float:
     return float(max(chords[0], 0.65 * min(chords[1:])))
 
 
-def brain_mask(image: Volume, scale: float) -> Volume:
-    """The largest thick piece of tissue, which drops the eyes and most of the scalp."""
+def brain_mask(image: Volume, scale: float, bridge_mm: float = 10.0) -> Volume:
+    """The largest piece of tissue once thinner bridges are cut: no eyes, and little scalp."""
     tissue = image.with_data(masks.tissue_mask(image, scale))
-    seed = masks.eroded(tissue, 5 * scale).data
+    seed = masks.eroded(tissue, bridge_mm / 2 * scale).data
     if not seed.any():
         return tissue
-    grown = masks.eroded(image.with_data(masks.largest_component(seed)), -9 * scale).data
+    grown = masks.eroded(
+        image.with_data(masks.largest_component(seed)), -(bridge_mm / 2 + 4) * scale
+    ).data
     return image.with_data(masks.fill_holes(grown & tissue.data))

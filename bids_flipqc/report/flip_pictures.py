@@ -14,14 +14,16 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.image.volume import Volume
 from bids_flipqc.report import pixels
+from bids_flipqc.report.shown import shown_in_both
 
 TILE = 144
 SLICES = 11
-EDGE_COLOUR = (255, 176, 0)
+EDGE_COLOUR = (255, 140, 0)
 # Of each plane: the axes that run to the right, upward and through the picture.
 _PLANES = {"axial": (0, 1, 2), "coronal": (0, 2, 1), "sagittal": (1, 2, 0)}
-_STILLS = {"axial": 3, "coronal": 1}
-_EDGE_SHARE = 0.07
+_EDGE_SHARE = 0.05
+# Tissue is drawn light grey, not white, so that the edges show on it.
+_HEADROOM = 1.35
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,8 @@ class _Stack:
 
 def flip_pictures(fixed: Fixed, reference: Volume, result: FlipResult) -> dict[str, Any]:
     """Pictures in the image's own world, to which the reference has been moved both ways."""
-    region = pixels.shown_region(fixed.mask, fixed.scale)
+    fits = [fit for fit in (result.transform_original, result.transform_flipped) if fit]
+    region = shown_in_both(fixed.mask, reference, fits, fixed.scale)
     sources = {
         "image": (Interpolator(fixed.head.volume), np.eye(4)),
         "original": (Interpolator(reference), np.array(result.transform_original)),
@@ -51,10 +54,16 @@ def flip_pictures(fixed: Fixed, reference: Volume, result: FlipResult) -> dict[s
         for plane, stack in stacks.items()
     }
     sheets = {
-        name: pixels.data_uri(np.vstack([np.hstack(grey[plane][name]) for plane in stacks]), 70)
+        name: pixels.data_uri(np.vstack([np.hstack([*grey[plane][name]]) for plane in stacks]), 70)
         for name in sources
     }
-    edges = Image.fromarray(np.vstack([np.hstack(s.edges) for s in stacks.values()]).view(np.uint8))
+    main_planes = ["axial", "coronal"]
+    if stacks["coronal"].differences.max() > 2 * stacks["axial"].differences.max():
+        # A coronal slab is a sliver in axial slices.
+        main_planes.reverse()
+    edges = Image.fromarray(
+        np.vstack([np.hstack([*s.edges]) for s in stacks.values()]).view(np.uint8)
+    )
     edges.putpalette([0, 0, 0, 0, *EDGE_COLOUR, 255], "RGBA")
     return {
         "sheets": sheets | {"edges": pixels.data_uri(edges)},
@@ -68,7 +77,7 @@ def flip_pictures(fixed: Fixed, reference: Volume, result: FlipResult) -> dict[s
                 side: _overlay(grey[plane][side][index], stacks[plane].edges[index])
                 for side in ("original", "flipped")
             }
-            for plane, count in _STILLS.items()
+            for plane, count in zip(main_planes, (3, 1), strict=True)
             for index in sorted(_telling(stacks[plane], count))
         ],
     }
@@ -88,11 +97,12 @@ def _stack(
     axes: tuple[int, int, int],
 ) -> _Stack:
     frame = _axes(fixed.volume)
-    brain = frame.T @ region.positions(region.data | fixed.core)
+    brain = frame.T @ region.positions(region.data)
     middle = (brain.min(axis=1) + brain.max(axis=1)) / 2
     steps = (np.arange(TILE) - (TILE - 1) / 2) * np.ptp(brain, axis=1).max() * 1.03 / TILE
     across, upward, through = axes
-    depths = np.linspace(*np.quantile(brain[through], [0.05, 0.95]), SLICES)
+    first, last = np.quantile(brain[through], [0.05, 0.95])
+    depths = np.linspace(first, last, SLICES)
     points = np.empty((3, SLICES, TILE, TILE))
     points[through] = depths[:, None, None]
     points[upward] = middle[upward] - steps[:, None]
@@ -106,11 +116,11 @@ def _stack(
 
     shown = sampled(Interpolator(region), np.eye(4)) > 0.5
     layers = {name: sampled(*source) for name, source in sources.items()}
-    inner = ndimage.binary_erosion(shown, np.ones((1, 3, 3)), iterations=2)
+    # The brain's outline is its strongest edge, and fits both ways alike.
+    inner = shown & (sampled(Interpolator(fixed.mask.with_data(fixed.core)), np.eye(4)) > 0.5)
     bias = ndimage.uniform_filter(layers["image"], (0, 31, 31)) + 0.25
     edges = np.array([_edges(*pair) for pair in zip(layers["image"] / bias, inner, strict=True)])
-    core = sampled(Interpolator(fixed.mask.with_data(fixed.core)), np.eye(4))
-    apart = np.abs(layers["original"] - layers["flipped"]) * core * edges[:, ::2, ::2]
+    apart = np.abs(layers["original"] - layers["flipped"]) * edges[:, ::2, ::2]
     layers = {name: layer * shown for name, layer in layers.items()}
     return _Stack(layers, edges, depths - middle[through], apart.sum(axis=(1, 2)))
 
@@ -126,11 +136,13 @@ def _edges(picture: Array, inside: Array) -> Array:
         (strength >= np.roll(strength, 1, 1)) & (strength > np.roll(strength, -1, 1)),
     )
     ranked = np.sort(strength[ridge])[::-1][: int(_EDGE_SHARE * 4 * inside.sum()) + 1]
-    return np.asarray(ridge & (strength >= ranked[-1])) if ranked.size else ridge
+    lines = ridge & (strength >= ranked[-1]) if ranked.size else ridge
+    # Lines one pixel wide fade when the picture is compressed or shrunk.
+    return np.asarray(lines | np.roll(lines, 1, 0) | np.roll(lines, 1, 1))
 
 
 def _ceiling(layer: Array) -> float:
-    return float(np.quantile(layer[layer > 0], 0.99)) if (layer > 0).any() else 1.0
+    return _HEADROOM * float(np.quantile(layer[layer > 0], 0.99)) if (layer > 0).any() else 1.0
 
 
 def _telling(stack: _Stack, count: int) -> list[int]:

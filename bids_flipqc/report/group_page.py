@@ -211,4 +211,7 @@ def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Table
 
 
 def _short(value: float | None) -> float | None:
-    return None if value is None else float(f"{value:.4g}")
+    """Rounded as it is shown, which keeps the page small."""
+    if value is None:
+        return None
+    return round(value) if 1000 <= abs(value) < 1e9 else float(f"{value:.3g}")

@@ -56,7 +56,7 @@ def _environment() -> jinja2.Environment:
         "number": number,
         "link": link,
         "url_part": url_part,
-        "file_name": lambda path: path.rpartition("/")[2],
+        "file_name": wording.file_name,
     }
     environment.globals |= {
         "static": _static,

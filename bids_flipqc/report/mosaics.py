@@ -9,6 +9,7 @@ from PIL import Image
 from bids_flipqc.arrays import Array
 from bids_flipqc.image.volume import Volume
 from bids_flipqc.report import pixels
+from bids_flipqc.report.shown import shown_region
 from bids_flipqc.temporal.spatial import automatic_mask, head_scale
 
 COLUMNS, _ROWS = 6, 4
@@ -30,7 +31,7 @@ def mosaics(maps: dict[str, Array], affine: Array) -> dict[str, dict[str, Any]]:
     brain = upright["mean"].with_data(automatic_mask(upright["mean"]))
     if not brain.data.any():
         return {}
-    shown = pixels.shown_region(brain, head_scale(brain)).data
+    shown = shown_region(brain, head_scale(brain)).data
     layout = _Layout(brain.with_data(shown | brain.data))
     pictures: dict[str, dict[str, Any]] = {}
     for name, colour_map in _COLOUR_MAPS.items():

@@ -34,20 +34,25 @@ _ADVICE = {
 }
 
 
+def file_name(path: str) -> str:
+    return path.rpartition("/")[2]
+
+
 def advice(code: str, suspect: str | None = None) -> str:
     if code == "DO_FLIP" and suspect:
         return (
-            f"The participant's other images outvote {suspect}: a majority, and no proof. Confirm "
+            f"The other images outvote {file_name(suspect)}: a majority, and no proof. Confirm "
             "it from the source scans, then convert it again or correct it with `flipqc mirror`."
         )
     return _ADVICE.get(code, "Look at it in the report; mend it, or accept it in the reviews.")
 
 
 def verdict_sentence(result: FlipResult, reference: str | None) -> str:
+    other = file_name(reference or "its reference")
     if result.verdict == "NO_FLIP":
-        return f"Left and right agree with {reference}."
+        return f"Left and right agree with {other}."
     if result.verdict == "DO_FLIP":
-        return f"Mirrored left to right relative to {reference}: one of the two is flipped."
+        return f"Mirrored left to right relative to {other}: one of the two is flipped."
     return result.reason or ""
 
 
@@ -90,7 +95,7 @@ PLOT_CAPTIONS = {
     ),
     "position": (
         "Head position",
-        "From the first volume, with turns as arcs at 50 mm. Steps and drift should stay under 2 mm.",
+        "From the first volume, with turns as arcs at 50 mm. It should stay under 2 mm.",
     ),
     "ssd_mean": (
         "Mean scaled squared difference (SSD)",
@@ -106,7 +111,7 @@ PLOT_CAPTIONS = {
     ),
     "binned_carpet": (
         "Binned carpet",
-        "All voxels in 50 bins, darkest on top. A stripe in the top rows alone is background noise.",
+        "All voxels in 50 bins, darkest on top. A stripe in the top rows is a change in the air.",
     ),
     "voxel_carpet": (
         "Voxel carpet",

@@ -85,7 +85,7 @@ def robust_statistics(courses: Courses) -> RobustStatistics:
     count, parts = courses.n_volumes, []
     for chunk in courses.spool.column_chunks(max(256, CHUNK_VALUES // count)):
         # float32 sorts twice as fast, and is exact for 16-bit integers.
-        values = chunk.astype(np.float32 if chunk.itemsize <= 2 else np.float64)
+        values: Array = chunk.astype(np.float32 if chunk.itemsize <= 2 else np.float64)
         values *= np.sign(courses.slope)
         steps = _sorted_median(np.sort(np.abs(np.diff(values))))
         values.sort()

@@ -248,7 +248,7 @@ class _Run:
 
         base, _ = next(islice(flat_volumes(scan), reference, None))
         realign = Realigner(Volume(scaled(base), scan.affine[:, [2, 1, 0, 3]]), self.mask.T)
-        parameters = np.full((scan.n_volumes, 6), np.nan)
+        parameters: Array = np.full((scan.n_volumes, 6), np.nan)
         for index, (flat, _) in enumerate(flat_volumes(scan)):
             if index not in empty:
                 parameters[index] = realign(scaled(flat))
@@ -256,4 +256,4 @@ class _Run:
         # An empty volume shows no head, which is taken to have stayed where it was.
         known = np.flatnonzero(np.isfinite(parameters[:, 0]))
         latest = np.searchsorted(known, np.arange(scan.n_volumes), side="right") - 1
-        return parameters[known[np.maximum(latest, 0)]]
+        return np.asarray(parameters[known[np.maximum(latest, 0)]])

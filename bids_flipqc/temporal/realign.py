@@ -116,7 +116,7 @@ class _Level:
             normal = (weighted @ self._jacobian.T).astype(float)
             normal += np.eye(7) * (1e-7 * np.trace(normal[:6, :6]) + 1e-12)
             step = np.linalg.solve(normal, weighted @ residuals)[:6]
-            length = np.linalg.norm(step)
+            length = float(np.linalg.norm(step))
             if give_up and length > self._reach_mm:
                 return start, True
             step *= min(1, 2 * self._reach_mm / max(length, 1e-12))

@@ -20,6 +20,10 @@ class Event:
     slices: tuple[int, ...] = ()
     position_mm: tuple[float, ...] = ()
 
+    @property
+    def finding(self) -> Finding:
+        return Finding(self.code, self.severity, self.message)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:

@@ -81,7 +81,7 @@ def assess(
 
 def _findings(record: Record) -> list[Finding]:
     events = record.bold.events if record.bold else ()
-    findings = [*record.findings, *(Finding(e.code, e.severity, e.message) for e in events)]
+    findings = [*record.findings, *(event.finding for event in events)]
     if record.laterality and (record.laterality.score or 0) < 0:
         message = (
             "This brain's asymmetries are nearer to the template's mirror image. Some people's "

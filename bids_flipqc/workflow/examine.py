@@ -92,7 +92,7 @@ class Examination:
         self._drawn: dict[str, Any] = {}
 
     def run(self) -> Record:
-        """An `OSError` is passed on: it comes from the output, since reading raises `InputError`."""
+        """An `OSError` is passed on: it is the output's, as reading raises `InputError`."""
         image, files = self._image, self._participant.files
         for name in self._inputs:
             files.of(name)

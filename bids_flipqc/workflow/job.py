@@ -65,6 +65,7 @@ def run_job(job: Job, notify: Callable[[Step], None]) -> None:
         return
     remove_abandoned(out / job.participant)
     participant = Participant(job.options, planned.usable, job.person)
+    redrawn = False
     for echoes in pairing.echo_groups(planned.selected):
         stored = [_stored(job, image) for image in echoes]
         current = all(_is_current(participant, *pair) for pair in zip(echoes, stored, strict=True))
@@ -75,13 +76,14 @@ def run_job(job: Job, notify: Callable[[Step], None]) -> None:
                 continue
             examination = Examination(participant, image, motion)
             record, motion = examination.run(), examination.motion
+            redrawn = True
             # The record comes last: it vouches for the files that it lists.
             write_record(out / names.record(image.stem), record)
             if before:
                 _remove_outdated(out / names.record(image.stem), before, record)
             notify(_step(record))
     images = {image.path for image in planned.indexed}
-    refresh_page(out, job.participant, images, participant.files, job.reviews)
+    refresh_page(out, job.participant, images, participant.files, job.reviews, redrawn)
 
 
 def record_loss(job: Job, done: set[str], cause: str) -> list[Step]:
@@ -98,7 +100,7 @@ def record_loss(job: Job, done: set[str], cause: str) -> list[Step]:
         write_record(job.options.out_dir / names.record(image.stem), record)
         steps.append(_step(record))
     images = {image.path for image in planned.indexed}
-    refresh_page(job.options.out_dir, job.participant, images, participant.files, job.reviews)
+    refresh_page(job.options.out_dir, job.participant, images, participant.files, job.reviews, True)
     return steps
 
 

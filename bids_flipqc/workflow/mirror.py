@@ -40,7 +40,7 @@ def mirror(source: Path, target: Path, keep_bvecs: bool = False) -> list[str]:
     header["vox_offset"] = scan.offset
     forms, source_form = stored_forms(header), scan.geometry.source
     if len(forms) < 2 or not np.allclose(
-        *forms.values(), atol=1e-3 * np.abs(scan.affine[:3, :3]).max()
+        forms["sform"], forms["qform"], atol=1e-3 * np.abs(scan.affine[:3, :3]).max()
     ):
         code = int(header[f"{source_form}_code"])
         set_forms(header, forms[source_form], code if code <= 5 else 2)
@@ -49,8 +49,8 @@ def mirror(source: Path, target: Path, keep_bvecs: bool = False) -> list[str]:
             notes[-1] = "Unset the qform, which cannot hold the shear of the sform."
     if _beside(source, ".json").exists():
         notes.append(
-            f"The JSON sidecar is not copied. A phase-encoding or slice direction along {'ijk'[axis]} "
-            "must be reversed too, if it described the mirrored image."
+            f"The JSON sidecar is not copied. A phase-encoding or slice direction along "
+            f"{'ijk'[axis]} must be reversed too, if it described the mirrored image."
         )
 
     def chunks() -> Iterator[bytes]:

@@ -35,14 +35,18 @@ def write_page(out: Path, participant: str, assessment: Assessment, force: bool 
 
 
 def refresh_page(
-    out: Path, participant: str, images: set[str], files: Fingerprints, reviews: Reviews
+    out: Path,
+    participant: str,
+    images: set[str],
+    files: Fingerprints,
+    reviews: Reviews,
+    redrawn: bool,
 ) -> None:
     """Another job may store a result of this participant meanwhile, so look again after writing."""
-    for _ in range(5):
+    for attempt in range(5):
         records = [record for record in read_records(out, participant)[0] if record.image in images]
-        if not write_page(
-            out, participant, assess(records, reviews, stale_results(records, files))
-        ):
+        assessment = assess(records, reviews, stale_results(records, files))
+        if not write_page(out, participant, assessment, force=redrawn and not attempt):
             return
 
 
