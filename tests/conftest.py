@@ -1,8 +1,12 @@
+import os
+import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
+
+from tests.helpers import flipqc
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -11,8 +15,10 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def one_thread():
-    with threadpool_limits(1):
+def same_everywhere(tmp_path_factory):
+    """One thread, and no template from the machine's own TemplateFlow folder."""
+    with threadpool_limits(1), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TEMPLATEFLOW_HOME", str(tmp_path_factory.mktemp("no-templates")))
         yield
 
 
@@ -22,3 +28,59 @@ def shared():
     if not (SHARED / "data").is_dir():
         pytest.skip("needs the real scans in ../shared/data")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The demo's folder, with `bids` and `out` in it. Tests that change it use `own_demo`."""
+    folder = tmp_path_factory.mktemp("demo")
+    ran = flipqc("demo", folder)
+    assert ran.code == 0, ran.err
+    assert str(folder / "out" / "group.html") in ran.out
+    return folder
+
+
+@pytest.fixture
+def own_demo(demo, tmp_path):
+    copy = shutil.copytree(demo, tmp_path / "copy", copy_function=shutil.copyfile)
+    return copy / "bids", copy / "out"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    if not program:
+        (pytest.fail if os.environ.get("FLIPQC_REQUIRE_BROWSER") else pytest.skip)(
+            "needs Chromium on PATH"
+        )
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        launched = playwright.chromium.launch(executable_path=program)
+        yield launched
+        launched.close()
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a page, and fails the test on a console error, a dialog or a request."""
+    contexts, problems = [], []
+
+    def open_page(path, **settings):
+        contexts.append(browser.new_context(viewport={"width": 1280, "height": 800}, **settings))
+        page = contexts[-1].new_page()
+        page.on("console", lambda m: m.type in ("error", "warning") and problems.append(m.text))
+        page.on("pageerror", lambda error: problems.append(str(error)))
+        page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
+        page.on("request", lambda r: r.is_navigation_request() or problems.append(r.url))
+        page.goto(path.as_uri())
+        return page
+
+    yield open_page
+    for context in contexts:
+        context.close()
+    assert problems == []

@@ -243,7 +243,7 @@ class _Run:
         offset = self.moments.valid * (scan.intercept / level)
 
         def scaled(flat: Array) -> Array:
-            data = np.clip(flat * weight + offset, -100, 100).astype(np.float32)
+            data: Array = np.clip(flat * weight + offset, -100, 100).astype(np.float32)
             return data.reshape(scan.shape[::-1])
 
         base, _ = next(islice(flat_volumes(scan), reference, None))

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from bids_flipqc.flip.votes import pool, suspects
+
+
+@pytest.mark.parametrize(
+    ("checks", "expected"),
+    [
+        ([("a", "T", True), ("b", "T", True), ("c", "T", True)], "T"),
+        ([("a", "T", True), ("b", "T", False), ("c", "T", False)], "a"),
+        ([("U", "T", False), ("a", "U", True), ("b", "T", False)], "a"),
+        ([("U", "T", True), ("a", "U", True), ("b", "T", False)], "U"),
+        ([("a", "T", True), ("b", "T", True)], None),
+        ([("a", "T", True), ("b", "T", True), ("c", "T", False), ("d", "T", False)], None),
+        ([("a", "T", False), ("b", "T", False), ("c", "T", False)], None),
+        ([("a", "T", True), ("b", "T", True), ("c", "T", True), ("a", "b", True)], None),
+        ([("a", "T", True), ("b", "U", False), ("c", "U", False)], None),
+    ],
+)
+def test_three_or_more_outvote_one(checks, expected):
+    assert suspects(checks).get("a") == expected
+
+
+def test_the_interval_is_students():
+    scores = [-0.02, -0.11, -0.15, -0.08, -0.2]
+    lean = pool(zip("abcde", scores, strict=True))
+    assert (lean.low, lean.high) == pytest.approx(
+        stats.t.interval(0.95, 4, np.mean(scores), stats.sem(scores))
+    )
+    assert lean.mirrored
+
+
+def test_one_persons_repeated_scans_count_once():
+    lean = pool([("a", -0.1), ("a", -0.11), ("a", -0.12), ("a", -0.11), ("b", -0.09)])
+    assert (lean.people, lean.mean, lean.mirrored) == (2, pytest.approx(-0.1), False)

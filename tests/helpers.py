@@ -1,0 +1,149 @@
+"""Phantom images, small datasets, and ways to run the commands."""
+
+import contextlib
+import csv
+import io
+import json
+import sys
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from bids_flipqc.cli import app, tools
+from bids_flipqc.image.volume import Volume
+from bids_flipqc.synthetic.demo import anatomical, bold_run, nifti
+from bids_flipqc.synthetic.phantom import Phantom
+
+APP = str(Path(sys.executable).with_name("bids-flipqc"))
+T1W, BOLD = "sub-01/anat/sub-01_T1w.nii.gz", "sub-01/func/sub-01_task-rest_bold.nii.gz"
+
+
+@cache
+def person(seed=0):
+    return Phantom(seed)
+
+
+@cache
+def t1w(seed=0, contrast="T1w"):
+    return anatomical(Phantom(seed), contrast)
+
+
+@cache
+def bold(n_volumes=6, fault="none", seed=0):
+    return bold_run(Phantom(seed), fault, n_volumes)
+
+
+@cache
+def epi(contrast="bold", seed=0):
+    phantom = Phantom(seed)
+    volume = phantom.scan(contrast, 3.0, (2, -3, 1), (4, 0, 2))
+    return nifti(phantom.noisy(volume.data), volume.affine)
+
+
+def voxels(image):
+    return np.array(image.dataobj)
+
+
+def like(image, data=None, affine=None):
+    return nifti(
+        voxels(image) if data is None else data, image.affine if affine is None else affine
+    )
+
+
+def mirrored(image):
+    axis = int(np.flatnonzero(nib.io_orientation(image.affine)[:, 0] == 0)[0])
+    return like(image, np.flip(voxels(image), axis))
+
+
+def stored_as(image, codes):
+    target = nib.orientations.axcodes2ornt(codes)
+    changed = image.as_reoriented(
+        nib.orientations.ornt_transform(nib.io_orientation(image.affine), target)
+    )
+    return like(changed)
+
+
+def changed(image, change, *arguments):
+    """An image after one of the stresses, which work on volumes."""
+    volume = change(Volume(voxels(image).astype(np.float32), image.affine), *arguments)
+    return nifti(np.asarray(volume.data, dtype=np.float32), volume.affine)
+
+
+def with_header(image, **fields):
+    """The bytes of a .nii file with header fields that nibabel would refuse or repair."""
+    content = image.to_bytes()
+    header = nib.Nifti1Header(content[:348], check=False)
+    for name, value in fields.items():
+        header[name] = value
+    return header.binaryblock + content[348:]
+
+
+def save(path, content):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if isinstance(content, dict):
+        content = json.dumps(content)
+    if isinstance(content, str):
+        content = content.encode()
+    if isinstance(content, bytes):
+        path.write_bytes(content)
+    elif isinstance(content, Path):
+        path.symlink_to(content)
+    else:
+        content.__class__(voxels(content), content.affine, content.header).to_filename(path)
+    return path
+
+
+def make_dataset(root, files):
+    for name, content in {
+        "dataset_description.json": {"Name": "Test", "BIDSVersion": "1.10.0"},
+        **files,
+    }.items():
+        save(root / name, content)
+    return root
+
+
+def table(path):
+    with path.open(newline="", encoding="utf-8") as stream:
+        return list(csv.DictReader(stream, delimiter="\t"))
+
+
+def verdicts(out):
+    return {row["image"]: row["verdict"] for row in table(out / "group_flipcheck.tsv")}
+
+
+def tree(root):
+    """Every file under a folder, with its content."""
+    return {p.relative_to(root).as_posix(): p.read_bytes() for p in root.rglob("*") if p.is_file()}
+
+
+@dataclass
+class Ran:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out)
+
+
+def _call(main, words):
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            code = main([str(word) for word in words])
+        except SystemExit as stop:
+            code = stop.code
+    assert "Traceback" not in err.getvalue()
+    return Ran(code, out.getvalue(), err.getvalue())
+
+
+def bids_flipqc(*words, validate=False):
+    return _call(app.main, [*words, *["--skip-bids-validation"] * (not validate)])
+
+
+def flipqc(*words):
+    return _call(tools.main, words)

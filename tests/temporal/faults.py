@@ -1,0 +1,52 @@
+"""Planting known motion and faults in a run."""
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+
+def moved(volume, affine, shift_mm, turn_degrees=(0, 0, 0)):
+    """The head moved in RAS, about the middle of the field of view."""
+    centred = affine.copy()
+    centred[:3, 3] = -affine[:3, :3] @ (np.array(volume.shape) - 1) / 2
+    move = np.eye(4)
+    move[:3, :3], move[:3, 3] = (
+        Rotation.from_euler("xyz", turn_degrees, degrees=True).as_matrix(),
+        shift_mm,
+    )
+    matrix = np.linalg.inv(move @ centred) @ centred
+    return ndimage.affine_transform(volume.astype(np.float32), matrix, order=3, mode="nearest")
+
+
+def plant_all(data, affine):
+    """One fault of each kind, in a run of 40 volumes or more. Returns their volumes by code."""
+    i, j, k = (n // 2 for n in data.shape[:3])
+    level = np.median(data[i - 5 : i + 5, j - 5 : j + 5, k, 0])
+    for volume in range(12, 28):
+        data[..., volume] = moved(data[..., volume], affine, (2, 0, 0), (1, 0, 0))
+    data[..., 0] *= 1.3
+    data[..., 1] *= 1.1
+    noise = np.random.default_rng(0).uniform(0, 0.02 * level, (10, 10, 10, 2))
+    data[i - 12 : i - 2, j - 5 : j + 5, k - 3 : k + 7, [20, 21]] = noise
+    data[..., 8] *= 0.8
+    data[..., 24] *= 0.9
+    data[:, :, k + 2, [5, 16]] *= 0.75
+    data[..., 31] = np.minimum(data[..., 31], np.quantile(data[..., 31], 0.995))
+    data[..., 34] = data[..., 33]
+    data[..., 37] = 0
+    return {
+        "non_steady_state": [0, 1],
+        "motion": [12, 28],
+        "local_dropout": [20, 21],
+        "intensity_drop": [8, 24],
+        "slice_artifact": [5, 16],
+        "saturation": [31],
+        "repeated_volume": [34, 37],
+    }
+
+
+def volumes_by_code(result):
+    found = {}
+    for event in result.events:
+        found[event.code] = sorted([*found.get(event.code, []), *event.volumes])
+    return found

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+
+from bids_flipqc import temporal_metrics
+from tests.helpers import bold, like, stored_as, voxels
+from tests.temporal.faults import moved, plant_all, volumes_by_code
+
+
+@pytest.fixture
+def data():
+    return voxels(bold(40)).astype(np.float32)
+
+
+def test_a_sound_run_has_no_events():
+    result = temporal_metrics(bold(40))
+    assert (result.events, result.dummy_trs) == ((), 0)
+
+
+@pytest.mark.parametrize(("codes", "estimate"), [("RAS", True), ("RAS", False), ("SLA", True)])
+def test_every_fault_is_found_at_its_volumes(data, codes, estimate):
+    expected = plant_all(data, bold().affine)
+    if not estimate:
+        del expected["motion"]
+    result = temporal_metrics(stored_as(like(bold(), data), codes), estimate_motion=estimate)
+    assert volumes_by_code(result) == expected
+    events = {event.code: event for event in result.events}
+    assert events["slice_artifact"].slices == (32,)
+    assert events["local_dropout"].position_mm == pytest.approx((-21, 0, 6), abs=1.5)
+    assert result.dummy_trs == 2
+
+
+@pytest.mark.parametrize("estimate", [True, False])
+def test_a_large_jump_is_no_dropout(data, estimate):
+    for volume in (7, *range(25, 40)):
+        data[..., volume] = moved(data[..., volume], bold().affine, (10, 0, 6))
+    found = volumes_by_code(temporal_metrics(like(bold(), data), estimate_motion=estimate))
+    assert found == ({"motion": [7, 8, 25]} if estimate else {})
+
+
+def test_lost_slices_and_stripes_are_slice_artifacts(data):
+    data[:, :, 30:34, 10] = 0
+    data[:, :, 36, 20] *= 1 + 0.2 * np.sin(np.arange(data.shape[1]))
+    events = temporal_metrics(like(bold(), data)).events
+    assert [(e.code, e.volumes, e.slices) for e in events] == [
+        ("slice_artifact", (10,), (30, 31, 32, 33)),
+        ("slice_artifact", (20,), (36,)),
+    ]
+
+
+def test_a_volume_of_nan_is_empty_and_costs_no_voxel(data):
+    data[..., 9] = np.nan
+    result = temporal_metrics(like(bold(), data))
+    assert volumes_by_code(result) == {"repeated_volume": [9]}
+    assert result.mask_voxels > 30_000
