@@ -146,7 +146,7 @@ def symmetric(case, rng):
 
 def costs(case, rng):
     for cost in COSTS[1:]:
-        yield case.but(f"--cost {cost}", cost=cost)
+        yield case.but(f"cost {cost}", cost=cost)
 
 
 def strangers(case, rng):
@@ -205,14 +205,12 @@ def report(rows):
     for label, _, _, flipped, result in rows:
         tallies[label][outcome(flipped, result)] += 1
         evidence[label].append(result.evidence or 0)
-    print(
-        "| stress | checks | right | wrong | inconclusive | evidence |\n|---|--:|--:|--:|--:|--:|"
-    )
+    print("| stress | checks | right | wrong | inconclusive | evidence |")
+    print("|---|--:|--:|--:|--:|--:|")
     for label, n in tallies.items():
         span = f"{min(evidence[label]):.1f} to {max(evidence[label]):.1f}"
-        print(
-            f"| {label} | {n.total()} | {n['right']} | {n['wrong']} | {n['inconclusive']} | {span} |"
-        )
+        cells = label, n.total(), n["right"], n["wrong"], n["inconclusive"], span
+        print("|", " | ".join(map(str, cells)), "|")
 
     results = {(label, image): result for label, _, image, _, result in rows}
     swaps = [

@@ -44,7 +44,7 @@ def epi(contrast="bold", seed=0):
 
 
 def voxels(image):
-    return np.array(image.dataobj)
+    return np.asanyarray(image.dataobj).copy()
 
 
 def like(image, data=None, affine=None):

@@ -50,6 +50,10 @@ class Search:
     def _own_frame(self, linears: Array) -> Array:
         return np.asarray(self._axes @ linears @ self._axes.T)
 
+    def _side_to_side(self, pose: Array) -> int:
+        """The axis of the image that a pose lays along the reference's x."""
+        return int(np.abs(pose[0, :3] @ self._axes).argmax())
+
     def starts(self, rotations: Array, per_side: int) -> dict[int, Fits]:
         """For each sign, the most promising of these rotations and their mirror images."""
         turned = self._own_frame(rotations)
@@ -68,7 +72,10 @@ class Search:
         turn = left @ right
         changes = P.axis_changes()
         nearest = changes[(self._own_frame(changes) * turn).sum(axis=(1, 2)).argmax()]
-        innocent = [self._mirror, P.MIRROR_X[:3, :3]] if P.is_mirrored(pose) else [np.eye(3)]
+        # In a steeply tilted grid, the axis that crosses the head need not be the one nearest x.
+        across = self._own_frame(np.diag(np.roll([-1.0, 1, 1], self._side_to_side(pose))))
+        mirrors = [self._mirror, across, P.MIRROR_X[:3, :3]]
+        innocent = mirrors if P.is_mirrored(pose) else [np.eye(3)]
         cosine = max(((turn * other).sum() - 1) / 2 for other in innocent)
         return nearest, float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
 
@@ -132,8 +139,7 @@ class Search:
 
     def _midlines(self, leader: Array) -> Array:
         """The reflections under which the fixed image best matches itself, best first."""
-        # The leader tells which of the image's axes runs from side to side.
-        axis = int(np.abs(leader[0, :3] @ self._axes).argmax())
+        axis = self._side_to_side(leader)
         if axis not in self._known_midlines:
             angles = (-32, -16, 0, 16, 32)
             tilts = np.radians([np.roll((0, a, b), axis) for a in angles for b in angles][::2])

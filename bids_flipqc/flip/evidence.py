@@ -9,6 +9,10 @@ from bids_flipqc.align.prepare import FINE, Fixed, Moving
 from bids_flipqc.align.refine import covered_weights
 from bids_flipqc.arrays import Array
 
+# In a symmetric brain the two fits are nearly the same in every block, and a trifling lead,
+# such as from interpolation, would count as consistent. Real pairs have a larger spread.
+_MIN_SPREAD = 0.12
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -53,8 +57,9 @@ def compare(fixed: Fixed, moving: Moving, poses: Array, sign: int) -> Comparison
     # opposite in others, and the true pose is the stronger in both.
     strength = np.abs(both.block_z(values))[:, usable]
     lead = (strength[winner] - strength[1 - winner]).astype(float)
-    spread = lead.std() if lead.size > 1 else 0.0
-    evidence = max(0.0, lead.mean() / spread * np.sqrt(lead.size)) if spread > 0 else 0.0
+    evidence = 0.0
+    if lead.size > 1:
+        evidence = max(0.0, lead.mean() / max(lead.std(), _MIN_SPREAD) * np.sqrt(lead.size))
 
     itself = LocalPearson(replace(points, values=values[0]), common).value(values[1])
     return Comparison(

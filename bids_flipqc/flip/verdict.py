@@ -45,17 +45,21 @@ def why_undecided(comparison: Comparison, fixed: Fixed) -> str:
         return "Too little contrast: the image is too flat, noisy or blurred to show the folds."
     if c.best_fit < _FAILED_FIT or c.counterpart < MIN_COUNTERPART:
         return "The alignment failed: no position of the reference matches the image, either way."
-    if c.evidence >= EVIDENCE_THRESHOLD:
+    clear_lead = c.best_fit >= MIN_FIT_RATIO * min(c.fits)
+    if c.evidence >= EVIDENCE_THRESHOLD or (clear_lead and c.best_fit >= _CLOSE_FIT):
         return (
-            "One side leads, but its fit is too weak to trust. The scans may have too little "
-            "contrast, or one may be of another person."
+            "One side leads, but too weakly or unevenly to trust. The scans may have too little "
+            "contrast or coverage, or one may be another person's."
         )
     if c.best_fit >= _CLOSE_FIT:
         return (
             "A near tie: both sides fit about equally well. The brain may be too symmetric, "
-            "or one image may be of another person."
+            "or one scan may be another person's."
         )
-    return "Neither side fits more than fairly: the image may be of another person."
+    return (
+        "Neither side fits more than fairly: it may be another person. A very symmetric brain "
+        "of low contrast looks the same."
+    )
 
 
 def describe_axis_change(change: Array) -> str:

@@ -60,12 +60,13 @@ def collect(
     starts = np.arange(BINS) * order.size // BINS
     inside = np.flatnonzero(mask)
     tissue = np.median(moments.mean[inside])
-    dark = np.flatnonzero((outside_mm > 0) & moments.valid & (moments.mean < 0.3 * tissue))
+    dark = np.flatnonzero((outside_mm > 0) & moments.valid)
+    risen_above = moments.mean[dark] + 0.35 * tissue - scan.intercept
     bins, spill_mm = np.empty((BINS, scan.n_volumes)), np.zeros(scan.n_volumes)
     for index, (flat, _) in enumerate(flat_volumes(scan)):
         spool.append(flat.take(inside))
         bins[:, index] = np.add.reduceat(flat.take(order), starts, dtype=np.float64)
-        risen = dark[flat.take(dark) * np.float64(scan.slope) > 0.7 * tissue - scan.intercept]
+        risen = dark[flat.take(dark) * np.float64(scan.slope) > risen_above]
         if risen.size > 0.002 * inside.size:
             spill_mm[index] = np.quantile(outside_mm[risen], 0.95)
     return z_scores(bins * np.sign(scan.slope)), spill_mm

@@ -105,7 +105,7 @@ class _Run:
             mask = self.mean.data >= settings.threshold
         else:
             mask = spatial.automatic_mask(self.mean)
-        self.mask = mask & self._map(moments.valid)
+        self.mask = np.asfortranarray(mask & self._map(moments.valid))
         self.flat_mask = self.mask.ravel(order="F")
         self.out.values |= {"n_volumes": scan.n_volumes, "mask_voxels": int(self.mask.sum())}
         self.out.maps |= {"mean": self.mean.data, "mask": self.mask}
@@ -176,10 +176,9 @@ class _Run:
         )
         parameters = self._measure_motion(ranked[0])
         if scan.n_volumes >= MIN_VOLUMES:
-            displaced_mm = 1.25 * spill_mm
+            displaced_mm = 1.25 * spill_mm + voxel_mm.max() * (spill_mm > 0)
             if parameters is not None:
-                estimated_mm = motion.displacement_from_usual_mm(parameters)
-                displaced_mm = np.maximum(displaced_mm, estimated_mm)
+                displaced_mm = motion.displacement_from_usual_mm(parameters)
             inspect = Inspector(courses, robust, self.mask.T, voxel_mm)
             inspections = [
                 Inspection() if index in unfit else inspect(index, values, displaced_mm[index])

@@ -36,24 +36,6 @@ from bids_flipqc.workflow.tool_outputs import bold_pictures, bold_record, write_
 logger = logging.getLogger(__name__)
 
 
-def blank_record(image: Image, person: str | None) -> Record:
-    return Record(
-        image=image.path,
-        participant_id=image.path.partition("/")[0],
-        session=image.session,
-        kind=image.kind,
-        person=person,
-        findings=image.findings,
-    )
-
-
-def failed(record: Record, image: Image, finding: Finding) -> Record:
-    flip = (
-        None if pairing.why_left_out(image) else FlipResult(verdict="ERROR", reason=finding.message)
-    )
-    return replace(record, flip=flip, reference=None, findings=(finding, *record.findings))
-
-
 class Participant:
     """What a participant's examinations share. `images` are all that may serve as references."""
 
@@ -77,6 +59,26 @@ class Participant:
         return settings | {"cost": o.cost, "save_aligned": o.save_aligned}
 
 
+def blank_record(image: Image, participant: Participant) -> Record:
+    references = pairing.references(image, participant.images)
+    return Record(
+        image=image.path,
+        participant_id=image.path.partition("/")[0],
+        session=image.session,
+        kind=image.kind,
+        person=participant.person,
+        reference=references[0].path if references else None,
+        findings=image.findings,
+    )
+
+
+def failed(record: Record, image: Image, finding: Finding) -> Record:
+    flip = (
+        None if pairing.why_left_out(image) else FlipResult(verdict="ERROR", reason=finding.message)
+    )
+    return replace(record, flip=flip, findings=(finding, *record.findings))
+
+
 class Examination:
     """One image's way from file to record. `motion` is shared by the echoes of a run."""
 
@@ -85,7 +87,7 @@ class Examination:
     ) -> None:
         self._participant, self._options, self._image = participant, participant.options, image
         self.motion = motion
-        self._record = blank_record(image, participant.person)
+        self._record = blank_record(image, participant)
         self._inputs = [image.path, *participant.sidecars.companions(image.path)]
         self._tried: list[str] = []
         self._outputs: list[str] = []
@@ -202,6 +204,7 @@ class Examination:
         anatomical, self._tried = self._participant.anatomicals.choose(
             pairing.references(image, self._participant.images)
         )
+        self._set(reference=anatomical and anatomical.path)
         if anatomical is None:
             if image.kind not in pairing.REFERENCE_KINDS:
                 reason = "The participant has no T1w or T2w to check it against."
@@ -209,7 +212,6 @@ class Examination:
                     reason = f"Its reference, {self._tried[0]}, could not be read."
                 self._set(flip=FlipResult(verdict="NOT_CHECKED", reason=reason))
             return
-        self._set(reference=anatomical.path)
         if isinstance(anatomical.prepared, NoTissueError):
             self._set(flip=unusable("reference", anatomical.prepared))
             return

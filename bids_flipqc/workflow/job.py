@@ -96,7 +96,7 @@ def record_loss(job: Job, done: set[str], cause: str) -> list[Step]:
             steps.append(replace(_step(before), skipped=True))
             continue
         finding = Finding("worker_lost", "error", f"{image.path}: was not processed, as {cause}")
-        record = failed(blank_record(image, job.person), image, finding)
+        record = failed(blank_record(image, participant), image, finding)
         write_record(job.options.out_dir / names.record(image.stem), record)
         steps.append(_step(record))
     images = {image.path for image in planned.indexed}

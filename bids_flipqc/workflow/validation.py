@@ -72,7 +72,8 @@ def validator(options: Options, only: tuple[str, ...]) -> Iterator[Callable[[], 
                     stderr=stream,
                     cwd=scratch,
                     env=os.environ
-                    | {"DENO_DIR": folder, "DENO_NO_UPDATE_CHECK": "1", "NO_COLOR": "1"},
+                    | dict.fromkeys(("HOME", "DENO_DIR"), folder)
+                    | {"DENO_NO_UPDATE_CHECK": "1", "NO_COLOR": "1"},
                 )
         except OSError as error:
             failure = _did_not_run(str(error))
@@ -104,7 +105,6 @@ def _view(root: Path, participants: tuple[str, ...], view: Path) -> Path:
 
 def _did_not_run(cause: str) -> list[Located]:
     message = f"The BIDS validator gave no result ({cause or 'no output'})."
-    logger.warning(message)
     return [Located(None, Finding("validator_failed", "warning", message))]
 
 

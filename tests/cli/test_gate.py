@@ -1,0 +1,139 @@
+import json
+import os
+import shutil
+from xml.etree import ElementTree
+
+import pytest
+
+from tests.helpers import BOLD, T1W, bids_flipqc, epi, save, verdicts
+
+FLIPPED = BOLD.replace("01", "02")
+
+
+def reviews(folder, *rows):
+    lines = ["image\tcode\tdecision\tnote", *("\t".join(row) for row in rows)]
+    return "--reviews", save(folder / "reviews.tsv", "\n".join(lines))
+
+
+def gate(bids, out, *words, level="group"):
+    ran = bids_flipqc(bids, out, level, *words)
+    assert ran.code == (3 if ran.out else 0), ran.err
+    return [tuple(line.split(": ")[:2]) for line in ran.out.splitlines()]
+
+
+@pytest.mark.parametrize("level", ["participant", "group"])
+def test_each_category_fails_on_its_own_flags(own_demo, level):
+    bids, out = own_demo
+    broken, stranger = "sub-01/dwi/sub-01_dwi.nii", "sub-01/func/sub-01_task-rest_sbref.nii"
+    save(bids / broken, "")
+    save(bids / stranger, epi(seed=3))
+    assert gate(bids, out, level="participant") == []
+    expected = {
+        "flip": [(FLIPPED, "DO_FLIP")],
+        "error": [(broken, "ERROR")],
+        "inconclusive": [(stranger, "INCONCLUSIVE")],
+        "incomplete": [],
+    }
+    for category, lines in expected.items():
+        assert gate(bids, out, "--fail-on", category, level=level) == lines
+    assert gate(bids, out, "--strict", level=level) == expected["flip"] + expected["error"]
+    assert {"motion", "local_dropout"} <= {
+        code for _, code in gate(bids, out, "--fail-on", "warning", level=level)
+    }
+    accepted = reviews(
+        out.parent, (broken, "unreadable", "accept", ""), (FLIPPED, "do_flip", "accept", "")
+    )
+    assert gate(bids, out, "--strict", *accepted, level=level) == []
+
+
+def test_a_participants_gate_is_its_own(own_demo):
+    assert gate(*own_demo, "--strict", "--participant-label", "01", level="participant") == []
+
+
+def test_an_accepted_flag_passes_and_stays_visible(own_demo):
+    bids, out = own_demo
+
+    def state():
+        suite = ElementTree.parse(out / "group_junit.xml").find("testsuite")
+        summary = json.loads((out / "group_summary.json").read_text())
+        return summary["fit_to_release"], summary["gate"]["passed"], suite.get("failures")
+
+    for row in (
+        (FLIPPED, "DO_FLIP", "reject", ""),
+        (FLIPPED, "motion", "accept", ""),
+        (BOLD, "DO_FLIP", "accept", ""),
+    ):
+        assert gate(bids, out, "--strict", *reviews(out.parent, row)) == [(FLIPPED, "DO_FLIP")]
+    assert state() == (False, False, "1")
+    assert gate(bids, out, "--fail-on", "error") == []
+    assert state() == (False, True, "0")
+    assert (
+        gate(
+            bids,
+            out,
+            "--strict",
+            *reviews(out.parent, (FLIPPED, "DO_FLIP", "accept", "marker seen")),
+        )
+        == []
+    )
+    assert state() == (True, True, "0")
+    assert verdicts(out)[FLIPPED] == "DO_FLIP"
+    for name in ("group.html", "sub-02.html", "group_junit.xml"):
+        assert "marker seen" in (out / name).read_text()
+
+
+def incomplete(bids, out, *words):
+    return gate(bids, out, "--fail-on", "incomplete", *words)
+
+
+def test_copying_touching_and_line_ends_make_nothing_stale(own_demo):
+    bids, out = own_demo
+    os.utime(bids / BOLD, (0, 0))
+    save(bids / "T1w.json", (bids / "T1w.json").read_bytes().replace(b"\n", b"\r\n"))
+    assert incomplete(bids, out) == []
+
+
+def test_a_change_that_keeps_size_and_time_is_stale_and_cannot_be_accepted(own_demo):
+    bids, out = own_demo
+    bids_flipqc(bids, out, "participant", "--participant-label", "01", "--force")
+    before, content = (bids / T1W).stat(), (bids / T1W).read_bytes()
+    save(bids / T1W, content[:-1] + bytes([content[-1] ^ 1]))
+    os.utime(bids / T1W, ns=(before.st_atime_ns, before.st_mtime_ns))
+    accepted = reviews(out.parent, (T1W, "stale_result", "accept", ""))
+    assert incomplete(bids, out, *accepted) == [(T1W, "stale_result"), (BOLD, "stale_result")]
+    assert "has changed" in (out / "sub-01.html").read_text()
+
+
+def test_a_clone_whose_annexed_content_is_not_fetched_is_not_stale(own_demo):
+    bids, out = own_demo
+    content = bids / ".git/annex/objects/MD5E-s1--a.nii.gz"
+    save(content, (bids / BOLD).read_bytes())
+    (bids / BOLD).unlink()
+    save(bids / BOLD, content)
+    bids_flipqc(bids, out, "participant", "--participant-label", "01", "--force")
+    content.unlink()
+    assert incomplete(bids, out) == []
+    (bids / BOLD).unlink()
+    save(bids / BOLD, content.with_name("MD5E-s1--b.nii.gz"))
+    assert incomplete(bids, out) == [(BOLD, "stale_result")]
+
+
+def test_results_of_removed_files_are_not_counted(own_demo):
+    bids, out = own_demo
+    (bids / FLIPPED).unlink()
+    assert gate(bids, out, "--strict") == []
+    assert FLIPPED not in verdicts(out)
+
+
+def test_it_fails_closed(own_demo, tmp_path):
+    bids, out = own_demo
+    new = save(bids / "sub-05/anat/sub-05_T1w.nii", "")
+    assert incomplete(bids, out, "--participant-label", "01") == [
+        ("sub-05/anat/sub-05_T1w.nii", "no_result")
+    ]
+    new.unlink()
+    save(next(out.rglob("sub-01*bold_flipqc.json")), "{")
+    assert incomplete(bids, out) == [("dataset", "result_unreadable"), (BOLD, "no_result")]
+    assert ("dataset", "no_results") in incomplete(bids, tmp_path / "fresh")
+    shutil.rmtree(bids)
+    assert ("dataset", "dataset_unavailable") in incomplete(bids, out)

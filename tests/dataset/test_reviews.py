@@ -1,0 +1,59 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bids_flipqc import InputError
+from bids_flipqc.dataset.reviews import Review, read_reviews
+from bids_flipqc.tables import format_table, read_table
+from tests.dataset.test_sidecars import ENCODINGS
+from tests.helpers import save
+
+HEADER = "image\tcode\tdecision\tnote\n"
+TEXT = HEADER + "sub-1/a.nii\tDO_FLIP\taccept\tvérifié\n"
+EXPECTED = [Review("sub-1/a.nii", "DO_FLIP", "accept", "vérifié")]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(encode(TEXT) for encode in ENCODINGS.values()),
+        TEXT.replace("\t", ","),
+        "sep=;\n" + TEXT.replace("\t", ";") + ";;;\n",
+        'Note\t Decision\tImage\tCODE\twho\n"vérifié"\tAccept \t.\\sub-1\\a.nii\tDO_FLIP\n',
+        TEXT + "sub-1/b.nii\tmotion\t\tlater\n",
+    ],
+    ids=lambda _: "",
+)
+def test_a_review_reads_the_same_however_it_was_saved(tmp_path, content):
+    assert list(read_reviews(save(tmp_path / "r.tsv", content)).values()) == EXPECTED
+
+
+def test_a_stray_quote_swallows_no_row_and_a_rejection_stands(tmp_path):
+    text = HEADER + 'a\tx\treject\t"odd\na\tx\taccept\t\nb\tx\taccept\t\n'
+    assert [r.decision for r in read_reviews(save(tmp_path / "r.tsv", text)).values()] == [
+        "reject",
+        "accept",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (TEXT.replace("accept", "ok"), "line 2: the decision must be accept or reject"),
+        (TEXT.replace("code", "flag"), "columns image, code, decision"),
+        ("", "columns image, code, decision"),
+    ],
+)
+def test_a_bad_table_is_refused(tmp_path, text, cause):
+    with pytest.raises(InputError, match=f"r.tsv: .*{cause}"):
+        read_reviews(save(tmp_path / "r.tsv", text))
+
+
+@given(st.text('=+-@"a, \t\n', min_size=1))
+def test_written_text_is_one_cell_and_no_formula(tmp_path_factory, text):
+    written = format_table(["a", "b"], [[-1.5, text]])
+    [_, row] = written.splitlines()
+    assert row.split("\t")[0] == "-1.5"
+    assert not row.split("\t")[1].strip('" ').startswith(tuple("=+-@")) or text.strip()[0] == '"'
+    [(_, read)] = read_table(save(tmp_path_factory.getbasetemp() / "t.tsv", written), "t", ["a"])
+    assert read["b"].lstrip("'").split() == text.split()

@@ -1,0 +1,100 @@
+"""What the group level concludes from many results."""
+
+from dataclasses import replace
+
+import pytest
+
+from bids_flipqc import FlipResult
+from bids_flipqc.dataset.records import Acquisition, Bold, Record
+from bids_flipqc.report.distributions import MAX_LINKED_POINTS, strips
+from bids_flipqc.report.group_page import group_page, headline
+from bids_flipqc.report.tallies import systematic_flips
+from bids_flipqc.workflow.assess import assess
+from bids_flipqc.workflow.group_findings import geometry_outliers
+from tests.helpers import save
+
+SCAN = Acquisition(
+    matrix=(64, 64, 30),
+    n_volumes=9,
+    voxel_size_mm=(3, 3, 4),
+    orientation="LAS",
+    obliquity_degrees=5,
+    data_type="int16",
+)
+
+
+def record(n, kind="bold", verdict="NO_FLIP", **fields):
+    return Record(
+        image=f"sub-{n}/sub-{n}_{kind}.nii",
+        participant_id=f"sub-{n}",
+        kind=kind,
+        flip=FlipResult(verdict=verdict),
+        **fields,
+    )
+
+
+def test_a_systematic_flip_is_named_once():
+    records = [
+        record(
+            n,
+            kind,
+            "DO_FLIP" if (kind, n < 14) == ("dwi", True) else "NO_FLIP",
+            scanner="AB"[n // 14],
+        )
+        for n in range(28)
+        for kind in ("bold", "dwi")
+    ]
+    [sentence] = systematic_flips(assess(records, {}).checks)
+    assert sentence.startswith("All 14 DWI images from the scanner A are mirrored")
+    assert systematic_flips(assess(records[24:], {}).checks) == []
+
+
+@pytest.mark.parametrize(
+    ("change", "code"),
+    [
+        ({"orientation": "RAS"}, "orientation_outlier"),
+        ({"voxel_size_mm": (2, 2, 2)}, "voxel_size_outlier"),
+        ({"matrix": (96, 96, 30)}, "matrix_outlier"),
+        ({"obliquity_degrees": 35}, "obliquity_outlier"),
+    ],
+)
+def test_an_image_that_stands_out_from_its_kind(change, code):
+    usual, odd = [record(n, acquisition=SCAN) for n in range(3)], replace(SCAN, **change)
+    found = geometry_outliers(
+        [*usual, record(8, acquisition=odd), record(9, "dwi", acquisition=odd)]
+    )
+    assert [(each.image, each.finding.code) for each in found] == [("sub-8/sub-8_bold.nii", code)]
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "fail_on", "answer"),
+    [
+        (["NO_FLIP"], (), "Fit to release"),
+        (["NO_FLIP", "INCONCLUSIVE"], (), "Fit to release, with flags to look at"),
+        (["NO_FLIP", "INCONCLUSIVE"], ("inconclusive",), "Not fit to release"),
+        (["DO_FLIP"], ("warning",), "Not fit to release"),
+        (["NOT_CHECKED"], (), "No fault found, but no image's sides could be confirmed"),
+    ],
+)
+def test_the_answer(verdicts, fail_on, answer):
+    assert (
+        headline(assess([record(n, verdict=v) for n, v in enumerate(verdicts)], {}), fail_on)[1]
+        == answer
+    )
+
+
+def test_in_a_large_dataset_outliers_are_marked_and_every_point_leads_to_its_run(tmp_path, visit):
+    values = [None, 5.0, 45.0, *(50.0 + n % 20 for n in range(MAX_LINKED_POINTS))]
+    records = [record(n, bold=Bold(summary={"tsnr": value})) for n, value in enumerate(values)]
+    assert strips(records)[0].outliers == ["sub-1/sub-1_bold.nii"]
+    save(tmp_path / "sub-2.html", "<p>found</p>")
+    page = visit(save(tmp_path / "group.html", group_page("many", assess(records, {}), {}, ())))
+    page.locator("#runs-table").get_by_role("button", name="Next").click()
+    assert page.inner_text("#runs-table output") == f"26 to 50 of {len(values)}"
+    svg = page.locator("[data-metric=tsnr]")
+    x, y = map(
+        int, svg.locator(".cloud").get_attribute("d").split("M")[2].removesuffix("h0").split()
+    )
+    scale = svg.bounding_box()["width"] / 1000
+    svg.click(position={"x": x * scale, "y": y * scale})
+    page.wait_for_url("**/sub-2.html#sub-2/sub-2_bold.nii")

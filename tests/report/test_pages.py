@@ -1,0 +1,97 @@
+"""The pages' controls, in a real browser."""
+
+from tests.helpers import BOLD, bids_flipqc, save
+
+MODES = (
+    "edges",
+    "opacity",
+    "toggle",
+    "vertical curtain",
+    "horizontal curtain",
+    "blend",
+    "checkerboard",
+)
+FLIPPED = BOLD.replace("01", "02")
+
+
+def test_the_viewer_by_mouse_and_keyboard(demo, visit):
+    page = visit(demo / "out/sub-02.html")
+    canvas = page.locator("canvas").first
+    canvas.scroll_into_view_if_needed()
+    page.wait_for_selector(".viewer output:not(:empty)")
+
+    def picture():
+        return canvas.evaluate("canvas => canvas.toDataURL()")
+
+    seen = set()
+    for mode in MODES:
+        page.select_option("[name=mode]", mode)
+        seen.add(picture())
+        before = picture()
+        canvas.click(position={"x": 100, "y": 330})
+        assert picture() != before, mode
+    assert len(seen) == len(MODES)
+    for key in ("ArrowUp", "ArrowRight", "ArrowRight", "m", " ", "p", "ArrowDown"):
+        before = picture(), page.input_value("[name=amount]")
+        canvas.press(key)
+        assert (picture(), page.input_value("[name=amount]")) != before, key
+    assert (page.input_value("[name=plane]"), page.input_value("[name=mode]")) == (
+        "coronal",
+        "edges",
+    )
+
+
+def test_without_javascript_and_in_print_the_proof_remains(demo, visit):
+    page = visit(demo / "out/sub-02.html", java_script_enabled=False)
+    for media in ("screen", "print"):
+        page.emulate_media(media=media)
+        assert (
+            page.locator(".stills img:visible").count()
+            == page.locator(".stills .left:visible").count()
+            == 8
+        )
+        assert not page.locator(".viewer").is_visible()
+    assert "Reference mirrored better fit" in page.inner_text(".fit[data-side=flipped]")
+    assert (demo / "out/sub-02.html").stat().st_size < 3e6
+    assert "DO_FLIP" in visit(demo / "out/group.html", java_script_enabled=False).inner_text(
+        "#flags"
+    )
+
+
+def test_sorting_filtering_and_following_a_point(demo, visit):
+    page = visit(demo / "out/group.html")
+    assert page.inner_text("#answer h2") == "Not fit to release"
+    runs = page.locator("#runs-table")
+    for _ in range(2):
+        runs.get_by_role("button", name="fd_mean").click()
+    assert runs.locator("tbody tr").first.inner_text().startswith("sub-03")
+    runs.locator("[type=search]").fill("SUB-04")
+    assert runs.locator("tbody a").all_inner_texts() == ["sub-04_task-rest_bold.nii.gz"]
+    page.locator("[data-metric=fd_mean] circle[cx='980']").click()
+    assert page.inner_text(":target h2").startswith("sub-03_task-rest_bold.nii.gz")
+
+
+def test_a_downloaded_review_passes_the_gate_and_keeps_earlier_ones(own_demo, visit, tmp_path):
+    bids, out = own_demo
+    path = save(
+        tmp_path / "reviews.tsv", "image\tcode\tdecision\tnote\nsub-9/x.nii\tmotion\treject\told\n"
+    )
+    assert "matches no flag" in bids_flipqc(bids, out, "group", "--reviews", path).err
+    page, note = visit(out / "group.html"), '=HYPERLINK("x") <b>é'
+    flag = page.locator("#flags tr", has_text="DO_FLIP")
+    flag.locator("select").select_option("accept")
+    flag.locator("input").fill(note)
+    with page.expect_download() as download:
+        page.click("#download")
+    download.value.save_as(path)
+    assert path.read_text().splitlines()[1:] == [
+        "sub-9/x.nii\tmotion\treject\told",
+        f'{FLIPPED}\tDO_FLIP\taccept\t"\'=HYPERLINK(""x"") <b>é"',
+    ]
+    assert bids_flipqc(bids, out, "group", "--strict", "--reviews", path).code == 0
+    page.reload()
+    assert page.inner_text("#answer h2").startswith("Fit to release")
+    assert (flag.locator("select").input_value(), flag.locator("input").input_value()) == (
+        "accept",
+        note,
+    )
