@@ -32,7 +32,7 @@ from bids_flipqc.dataset.listing import Listing
 from bids_flipqc.flip.check import Reference, check
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import representative
-from bids_flipqc.report.flip_pictures import flip_pictures
+from bids_flipqc.report.flip_pictures import Underlay, flip_pictures
 from bids_flipqc.synthetic.demo import write_demo
 from bids_flipqc.tables import read_table
 from bids_flipqc.temporal.metrics import Settings, measure
@@ -144,10 +144,12 @@ def bold(inputs, work, repeats):
 def drawing(inputs, work, repeats):
     scan, anat = open_scan(inputs.bold), representative(open_scan(inputs.anat))
     result, checked = measure(scan, Settings()), check(Reference(anat), representative(scan))
-    heading("drawing one run", "CPU seconds")
+    underlay, once_s = timed(lambda: Underlay(anat.volume, checked.fixed.scale), repeats)
+    heading("drawing", "CPU seconds")
+    row("once for an anatomical", once_s)
     for label, draw in (
-        ("plots and mosaics", lambda: bold_pictures(scan, result)),
-        ("flip pictures", lambda: flip_pictures(checked.fixed, anat.volume, checked.result)),
+        ("a run's plots and mosaics", lambda: bold_pictures(scan, result)),
+        ("a run's flip pictures", lambda: flip_pictures(checked.fixed, underlay, checked.result)),
     ):
         row(label, timed(draw, repeats)[1])
 

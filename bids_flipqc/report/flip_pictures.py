@@ -14,7 +14,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.image.volume import Volume
 from bids_flipqc.report import pixels
-from bids_flipqc.report.shown import shown_in_both
+from bids_flipqc.report.shown import shown_in_both, shown_of_anatomical
 
 TILE = 144
 SLICES = 11
@@ -36,14 +36,22 @@ class _Stack:
     differences: Array
 
 
-def flip_pictures(fixed: Fixed, reference: Volume, result: FlipResult) -> dict[str, Any]:
+class Underlay:
+    """A reference, made ready once for the pictures of all its partners."""
+
+    def __init__(self, reference: Volume, scale: float) -> None:
+        self.source = Interpolator(reference)
+        self.shown = shown_of_anatomical(reference, scale)
+
+
+def flip_pictures(fixed: Fixed, underlay: Underlay, result: FlipResult) -> dict[str, Any]:
     """Pictures in the image's own world, to which the reference has been moved both ways."""
     fits = [fit for fit in (result.transform_original, result.transform_flipped) if fit]
-    region = shown_in_both(fixed.mask, reference, fits, fixed.scale)
+    region = shown_in_both(fixed.mask, underlay.shown, fits, fixed.scale)
     sources = {
         "image": (Interpolator(fixed.head.volume), np.eye(4)),
-        "original": (Interpolator(reference), np.array(result.transform_original)),
-        "flipped": (Interpolator(reference), np.array(result.transform_flipped)),
+        "original": (underlay.source, np.array(result.transform_original)),
+        "flipped": (underlay.source, np.array(result.transform_flipped)),
     }
     stacks = {name: _stack(fixed, region, sources, axes) for name, axes in _PLANES.items()}
     # One window for both fits, so that neither looks the better for its brightness.

@@ -33,12 +33,15 @@ def shown_region(brain: Volume, scale: float) -> Volume:
     return brain.with_data(grown)
 
 
-def shown_in_both(brain: Volume, reference: Volume, fits: list[Matrix], scale: float) -> Volume:
-    """What is brain in the reference too, as a T2w's own mask takes in the scalp and eyes."""
-    own, other = shown_region(brain, scale), _anatomical_brain(reference, scale)
-    if not other.data.any():
-        return own
-    other = shown_region(other, scale)
+def shown_of_anatomical(anatomical: Volume, scale: float) -> Volume:
+    """Empty if no brain is found."""
+    brain = _anatomical_brain(anatomical, scale)
+    return shown_region(brain, scale) if brain.data.any() else brain
+
+
+def shown_in_both(brain: Volume, other: Volume, fits: list[Matrix], scale: float) -> Volume:
+    """What may be shown of the reference too, as a T2w's own mask takes in the scalp and eyes."""
+    own = shown_region(brain, scale)
     either = sum(resample(other, np.array(fit) @ own.affine, own.data.shape) for fit in fits)
     both = own.data & (either > 0.5)
     # After a failed alignment the two may hardly overlap.

@@ -60,7 +60,6 @@ def time_plots(result: TemporalResult) -> dict[str, str]:
         canvas: Any = FigureCanvasAgg(figure)
         canvas.draw()
     strips = np.array_split(np.asarray(canvas.buffer_rgba())[..., :3], len(panels))
-    figure.clear()
     return {name: pixels.data_uri(strip, 82) for name, strip in zip(panels, strips, strict=True)}
 
 

@@ -240,10 +240,14 @@ class _Run:
         level = np.abs(self.mean.data[self.mask]).mean() or 1.0
         weight = np.where(self.moments.valid, scan.slope / level, 0)
         offset = self.moments.valid * (scan.intercept / level)
+        if scan.dtype.itemsize <= 2 and scan.intercept == 0:
+            weight, offset = weight.astype(np.float32), offset.astype(np.float32)
 
         def scaled(flat: Array) -> Array:
-            data: Array = np.clip(flat * weight + offset, -100, 100).astype(np.float32)
-            return data.reshape(scan.shape[::-1])
+            data: Array = flat * weight
+            data += offset
+            data.clip(-100, 100, out=data)
+            return data.astype(np.float32, copy=False).reshape(scan.shape[::-1])
 
         base, _ = next(islice(flat_volumes(scan), reference, None))
         realign = Realigner(Volume(scaled(base), scan.affine[:, [2, 1, 0, 3]]), self.mask.T)

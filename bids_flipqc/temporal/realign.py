@@ -107,15 +107,17 @@ class _Level:
 
     def fit(self, moving: Interpolator, start: Array, give_up: bool = False) -> tuple[Array, bool]:
         """The pose, and whether it gave up because the optimum is too far for this level."""
-        found = start
+        found, length = start, np.inf
         for _ in range(_MAX_STEPS):
             residuals, weights = self._residuals(moving, found)
-            typical = 1.48 * np.median(np.abs(residuals[::7] - np.median(residuals[::7])))
+            typical = 1.48 * _middle(np.abs(residuals[::7] - _middle(residuals[::7])))
             half_at = np.float32(max(_HALF_WEIGHT_SDS * typical, 0.02))
-            weighted = self._jacobian * (weights / (1 + np.square(residuals / half_at)))
-            normal = (weighted @ self._jacobian.T).astype(float)
-            normal += np.eye(7) * (1e-7 * np.trace(normal[:6, :6]) + 1e-12)
-            step = np.linalg.solve(normal, weighted @ residuals)[:6]
+            weights /= 1 + np.square(residuals / half_at)
+            # After a small step the weights are much the same, and so is this matrix.
+            if length > 0.2 * self._reach_mm:
+                normal = ((self._jacobian * weights) @ self._jacobian.T).astype(float)
+                normal += np.eye(7) * (1e-7 * np.trace(normal[:6, :6]) + 1e-12)
+            step = np.linalg.solve(normal, self._jacobian @ (weights * residuals))[:6]
             length = float(np.linalg.norm(step))
             if give_up and length > self._reach_mm:
                 return start, True
@@ -124,6 +126,11 @@ class _Level:
             if length < self._tolerance_mm:
                 return found, False
         return found, True
+
+
+def _middle(values: Array) -> float:
+    """The upper median, at a tenth of the overhead of `np.median`."""
+    return float(np.partition(values, values.size // 2)[values.size // 2])
 
 
 def _edge_weights(moving: Interpolator, coordinates: Array) -> Array:

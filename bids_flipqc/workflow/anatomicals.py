@@ -14,6 +14,7 @@ from bids_flipqc.flip.laterality import Template
 from bids_flipqc.image.head import NoTissueError
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import Representative, representative
+from bids_flipqc.report.flip_pictures import Underlay
 
 # Images come session by session, so the first anatomical and the session's own are enough.
 _KEPT = 4
@@ -30,6 +31,12 @@ class Anatomical:
             return Reference(self.image)
         except NoTissueError as error:
             return error.with_traceback(None)
+
+    @cached_property
+    def underlay(self) -> Underlay:
+        """Only for an anatomical that could be prepared."""
+        assert isinstance(self.prepared, Reference)
+        return Underlay(self.image.volume, self.prepared.moving.scale)
 
 
 class Anatomicals:

@@ -222,9 +222,7 @@ class Examination:
             flip=replace(checked.result, findings=()), findings=others + checked.result.findings
         )
         if checked.fixed:
-            self._drawn["flip"] = flip_pictures(
-                checked.fixed, anatomical.image.volume, checked.result
-            )
+            self._drawn["flip"] = flip_pictures(checked.fixed, anatomical.underlay, checked.result)
         if o.save_aligned:
             written = write_aligned(o.out_dir, image.stem, anatomical.image, still, checked.result)
             self._outputs += written.values()

@@ -4,6 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Protocol
 
 from bids_flipqc.dataset import pairing, sidecars
@@ -106,6 +107,9 @@ def run_jobs(jobs: list[Job], progress: Progress) -> Outcome:
     if options.dask_scheduler:
         messages = executors.run_on_dask(jobs, options.dask_scheduler)
     else:
+        if len(jobs) > 1:
+            # Imported here, matplotlib loads once for all the forked workers.
+            import_module("bids_flipqc.report.time_plots")
         messages = executors.run_locally(jobs, options.nprocs, options.mem_gb)
     for job, message in messages:
         done = outcome.images[job.participant]

@@ -58,7 +58,7 @@ def write_aligned(
 
 def write_pair(out: Path, pair: Pair, save_aligned: bool) -> Path:
     """Write the result, AFNI's text file and the page. Returns the page."""
-    from bids_flipqc.report.flip_pictures import flip_pictures
+    from bids_flipqc.report.flip_pictures import Underlay, flip_pictures
 
     result, fixed = pair.checked.result, pair.checked.fixed
     stem = stem_of(pair.epi.name)
@@ -68,7 +68,9 @@ def write_pair(out: Path, pair: Pair, save_aligned: bool) -> Path:
     record = _record(
         pair.epi, reference=Path(pair.anat.name).name, flip=result, findings=result.findings
     )
-    drawn = {"flip": flip_pictures(fixed, pair.reference.volume, result)} if fixed else {}
+    drawn = {}
+    if fixed:
+        drawn["flip"] = flip_pictures(fixed, Underlay(pair.reference.volume, fixed.scale), result)
     return _write_page(out / f"{stem}_flipcheck.html", record, drawn)
 
 

@@ -11,7 +11,7 @@ from bids_flipqc.flip.check import Reference, check
 from bids_flipqc.image.masks import fill_holes
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import representative
-from bids_flipqc.report.shown import shown_in_both
+from bids_flipqc.report.shown import shown_in_both, shown_of_anatomical
 from tests.helpers import BOLD, T1W, bids_flipqc, bold, like, make_dataset, stored_as, t1w, voxels
 
 
@@ -89,7 +89,8 @@ def test_no_picture_shows_the_face():
     fits = [checked.result.transform_original, checked.result.transform_flipped]
     # Even if the image's own mask is the whole head.
     head = checked.fixed.mask.with_data(fill_holes(checked.fixed.volume.data > 0.05))
-    shown = shown_in_both(head, reference.volume, fits, checked.fixed.scale)
+    scale = checked.fixed.scale
+    shown = shown_in_both(head, shown_of_anatomical(reference.volume, scale), fits, scale)
     _, y, z = shown.positions(shown.data)
     assert (head.positions(head.data)[1] > 95).any()
     assert not ((y > 60) & (z < -35)).any()
