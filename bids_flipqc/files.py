@@ -82,7 +82,8 @@ def create_folder(folder: Path) -> None:
             Exit.CANNOT_CREATE, f"{folder}: cannot be created ({error.strerror})"
         ) from error
     if not os.access(folder, os.W_OK | os.X_OK):
-        raise RefusalError(Exit.CANNOT_CREATE, f"{folder}: cannot be written to")
+        hint = 'Under Docker, add --user "$(id -u):$(id -g)"'
+        raise RefusalError(Exit.CANNOT_CREATE, f"{folder}: cannot be written to. {hint}")
 
 
 @contextmanager

@@ -1,0 +1,58 @@
+# Any base with Python 3.11 or later and its venv module will do.
+ARG BASE_IMAGE=python:3.11-slim-bookworm
+
+FROM ${BASE_IMAGE} AS build
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1
+WORKDIR /src
+COPY requirements.lock ./
+RUN python3 -m venv /opt/flipqc \
+    && /opt/flipqc/bin/pip install --no-deps --no-compile -r requirements.lock
+COPY . ./
+# Bytecode is compiled now, since a read-only root could not keep it. With -I the commands ignore
+# the PYTHONPATH and user packages that Apptainer lets in from the host.
+RUN /opt/flipqc/bin/pip install --no-deps --no-compile . \
+    && /opt/flipqc/bin/pip check \
+    && /opt/flipqc/bin/pip uninstall -y -q pip setuptools \
+    && find /opt/flipqc/lib -type d -name tests -prune -exec rm -r {} + \
+    && find /opt/flipqc/lib -type f \( -name '*.c' -o -name '*.h' -o -name '*.js.map' \) -delete \
+    && /opt/flipqc/bin/python -m compileall -q --invalidation-mode unchecked-hash /opt/flipqc/lib \
+    && sed -i '1s/$/ -I/' /opt/flipqc/bin/bids-flipqc /opt/flipqc/bin/flipqc /opt/flipqc/bin/dask
+
+FROM ${BASE_IMAGE} AS template
+ARG WITH_TEMPLATE=1
+WORKDIR /opt/templateflow
+RUN if [ "$WITH_TEMPLATE" != 0 ]; then \
+        python3 -m venv /client \
+        && /client/bin/pip install -q --no-cache-dir templateflow==25.1.2 \
+        && name=MNI152NLin2009cAsym \
+        && TEMPLATEFLOW_HOME=/fetched /client/bin/python -c "from templateflow.api import get; \
+get('$name', resolution=2, desc=None, suffix='T1w', raise_empty=True); \
+get('$name', resolution=2, desc='brain', suffix='mask', raise_empty=True)" \
+        && install -D -m 644 -t "tpl-$name" "/fetched/tpl-$name/LICENSE" \
+            "/fetched/tpl-$name/tpl-${name}_res-02_T1w.nii.gz" \
+            "/fetched/tpl-$name/tpl-${name}_res-02_desc-brain_mask.nii.gz"; \
+    fi
+
+FROM ${BASE_IMAGE} AS system
+RUN rm -rf /var/cache/apt/* /var/lib/apt/lists/* /usr/share/locale/* /usr/share/man/*
+
+# Copied afresh, because files deleted from a base would still count in its layers.
+FROM scratch
+# hadolint ignore=DL3067
+COPY --from=system / /
+COPY --from=build /opt/flipqc /opt/flipqc
+COPY --from=template /opt/templateflow /opt/templateflow
+ARG VERSION
+ARG REVISION
+ARG SOURCE
+LABEL org.opencontainers.image.title="bids_flipqc" \
+      org.opencontainers.image.description="A BIDS App that finds left-right flips and temporal faults in MRI datasets" \
+      org.opencontainers.image.licenses="MIT" \
+      org.opencontainers.image.version="${VERSION}" \
+      org.opencontainers.image.revision="${REVISION}" \
+      org.opencontainers.image.source="${SOURCE}"
+ENV PATH=/opt/flipqc/bin:/usr/local/bin:/usr/bin:/bin \
+    TEMPLATEFLOW_HOME=/opt/templateflow \
+    LANG=C.UTF-8
+USER 1000:1000
+ENTRYPOINT ["bids-flipqc"]
