@@ -23,6 +23,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_AS_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)
+}
 
 
 def require_file(path: Path, name: str) -> None:
@@ -67,10 +70,18 @@ def _decode(content: bytes) -> str:
             return content.decode(encoding, errors="replace")
     if b"\0" in content[:2]:
         return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+    return _from_utf_8(content)
+
+
+def _from_utf_8(content: bytes) -> str:
+    """Other bytes are read as Windows-1252 one by one, so that a stray one garbles no more."""
+    return content.decode("utf-8", errors="surrogateescape").translate(_AS_WINDOWS_1252)
+
+
+def is_legacy_text(path: Path) -> bool:
+    """Whether `read_text` had to guess at a code page for this file."""
+    content = path.read_bytes()
+    return _decode(content) == _from_utf_8(content) != content.decode("utf-8", errors="replace")
 
 
 def create_folder(folder: Path) -> None:

@@ -11,6 +11,7 @@ from bids_flipqc.files import read_text
 from bids_flipqc.findings import InputError
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
+_TITLE_ROWS = 5
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]")
 
 
@@ -36,18 +37,20 @@ def read_table(path: Path, name: str, required: Sequence[str]) -> list[tuple[int
     """Each row that is not blank, with its line number, keyed by lower-case column name.
 
     Tabs, commas or semicolons may separate the cells: whichever gives the required columns.
+    Title rows above the header are passed over.
     """
     text = read_text(path, name).replace("\0", "")
     for delimiter in "\t,;":
         rows = _rows(text, delimiter, name)
-        header = [cell.lower() for cell in rows[0][1]] if rows else []
-        if not set(required) <= set(header):
+        headers = [[cell.lower() for cell in cells] for _, cells in rows[: _TITLE_ROWS + 1]]
+        header = next((cells for cells in headers if set(required) <= set(cells)), None)
+        if header is None:
             continue
         if repeated := [column for column in required if header.count(column) > 1]:
             raise InputError(name, f"has the column {repeated[0]!r} twice")
         return [
             (line, dict(zip(header, cells + [""] * len(header), strict=False)))
-            for line, cells in rows[1:]
+            for line, cells in rows[headers.index(header) + 1 :]
         ]
     raise InputError(name, f"must be a tab-separated table with the columns {', '.join(required)}")
 

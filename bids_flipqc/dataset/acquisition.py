@@ -31,7 +31,8 @@ _MAX_TR_S = 45.0
 
 def _text(sidecars: Sidecars, keys: tuple[str, ...]) -> dict[str, str]:
     values = {key: sidecars.metadata.get(key) for key in keys}
-    return {key: str(value)[:_MAX_TEXT] for key, value in values.items() if value not in (None, "")}
+    texts = {key: str(value).strip(" \t\n\0") for key, value in values.items() if value is not None}
+    return {key: text[:_MAX_TEXT] for key, text in texts.items() if text}
 
 
 def shown_metadata(sidecars: Sidecars) -> dict[str, str]:

@@ -30,7 +30,7 @@ def read_motion(path: Path, n_volumes: int) -> Array:
         raise InputError(name, f"is not a known motion file: give {_FORMATS}")
     if extension == ".tsv":
         table = read_table(path, name, MOTION_COLUMNS)
-        rows = [(line, [row[column] for column in MOTION_COLUMNS]) for line, row in table]
+        rows = [(n, [row[c].replace(",", ".") for c in MOTION_COLUMNS]) for n, row in table]
     else:
         lines = enumerate(read_text(path).split("\n"), 1)
         rows = [(line, words) for line, text in lines if (words := _words(text))]

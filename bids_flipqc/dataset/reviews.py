@@ -1,11 +1,15 @@
 """The table in which curators record their decisions about flags."""
 
+import logging
 import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_flipqc.files import is_legacy_text
 from bids_flipqc.findings import InputError
 from bids_flipqc.tables import read_table
+
+logger = logging.getLogger(__name__)
 
 DECISIONS = ("accept", "reject")
 
@@ -46,4 +50,7 @@ def read_reviews(path: Path) -> Reviews:
         )
         if decision == "reject" or key(review.image, review.code) not in reviews:
             reviews[key(review.image, review.code)] = review
+    if is_legacy_text(path):
+        advice = "If its notes look wrong, save it as UTF-8"
+        logger.warning("%s: is not Unicode, and is read as Windows-1252. %s.", path, advice)
     return reviews

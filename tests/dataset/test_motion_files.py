@@ -18,7 +18,7 @@ from tests.helpers import save
         ("a.1D", "# roll pitch yaw dS dL dP\n-17.188734 5.729578 11.459156 -3 1 2\n"),
         (
             "a.tsv",
-            "rot_x\trot_y\trot_z\tdvars\ttrans_x\ttrans_y\ttrans_z\n0.1\t0.2\t0.3\tn/a\t1\t2\t3",
+            "rot_x\trot_y\trot_z\tdvars\ttrans_x\ttrans_y\ttrans_z\n0.1\t0,2\t0.3\tn/a\t1\t2\t3",
         ),
     ],
 )

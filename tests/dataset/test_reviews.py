@@ -6,7 +6,7 @@ from bids_flipqc import InputError
 from bids_flipqc.dataset.reviews import Review, read_reviews
 from bids_flipqc.tables import format_table, read_table
 from tests.dataset.test_sidecars import ENCODINGS
-from tests.helpers import save
+from tests.helpers import bids_flipqc, make_dataset, save
 
 HEADER = "image\tcode\tdecision\tnote\n"
 TEXT = HEADER + "sub-1/a.nii\tDO_FLIP\taccept\tvérifié\n"
@@ -18,6 +18,8 @@ EXPECTED = [Review("sub-1/a.nii", "DO_FLIP", "accept", "vérifié")]
     [
         *(encode(TEXT) for encode in ENCODINGS.values()),
         TEXT.replace("\t", ","),
+        "Reviews of study 7\t\t\n\n" + TEXT,
+        TEXT.encode().replace(b"i\xc3\xa9", b"i\xe9"),
         "sep=;\n" + TEXT.replace("\t", ";") + ";;;\n",
         'Note\t Decision\tImage\tCODE\twho\n"vérifié"\tAccept \t.\\sub-1\\a.nii\tDO_FLIP\n',
         TEXT + "sub-1/b.nii\tmotion\t\tlater\n",
@@ -26,6 +28,15 @@ EXPECTED = [Review("sub-1/a.nii", "DO_FLIP", "accept", "vérifié")]
 )
 def test_a_review_reads_the_same_however_it_was_saved(tmp_path, content):
     assert list(read_reviews(save(tmp_path / "r.tsv", content)).values()) == EXPECTED
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1251"])
+def test_a_guess_at_the_code_page_is_told(tmp_path, encoding):
+    path = save(tmp_path / "r.tsv", (HEADER + "a\tx\taccept\t\u0434\u0430\n").encode(encoding))
+    ran = bids_flipqc(
+        make_dataset(tmp_path / "bids", {}), tmp_path / "out", "group", "--reviews", path
+    )
+    assert ("r.tsv: is not Unicode" in ran.err) == (encoding == "cp1251")
 
 
 def test_a_stray_quote_swallows_no_row_and_a_rejection_stands(tmp_path):
