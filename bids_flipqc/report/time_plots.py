@@ -73,6 +73,12 @@ def _mark(axes: Axes, events: tuple[Event, ...]) -> None:
         axes.vlines(volumes, 0, 1, RED, alpha=0.2, linewidth=2, transform=along, zorder=0)
 
 
+def _cells(axes: Axes, values: Array, **settings: Any) -> None:
+    """Sharp cells where each has a pixel; otherwise averaged, so that none is dropped."""
+    sharp = values.shape[0] <= axes.bbox.height and values.shape[1] <= axes.bbox.width
+    axes.imshow(values, aspect="auto", interpolation="nearest" if sharp else "hanning", **settings)
+
+
 def _events(axes: Axes, result: TemporalResult) -> None:
     codes = list(dict.fromkeys(event.code for event in result.events))
     for event in result.events:
@@ -106,7 +112,7 @@ def _ssd_slices(axes: Axes, result: TemporalResult) -> None:
     values = result.profiles["slice_ssd"]
     extent = 0.5, result.n_volumes - 0.5, -0.5, len(values) - 0.5
     high = max(4.0, float(np.nanquantile(values, 0.99)))
-    axes.imshow(values, "magma", aspect="auto", origin="lower", extent=extent, vmin=0, vmax=high)
+    _cells(axes, values, cmap="magma", origin="lower", extent=extent, vmin=0, vmax=high)
     axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     axes.set_ylabel("slice")
     axes.annotate(f"black 0\nwhite {high:.3g}", (1.015, 0.75), xycoords="axes fraction")
@@ -126,7 +132,7 @@ def _together(axes: Axes, result: TemporalResult) -> None:
 
 def _carpet(name: str, label: str) -> Draw:
     def draw(axes: Axes, result: TemporalResult) -> None:
-        axes.imshow(result.profiles[name], "gray", aspect="auto", vmin=-2.5, vmax=2.5)
+        _cells(axes, result.profiles[name], cmap="gray", vmin=-2.5, vmax=2.5)
         axes.set(ylabel=label, yticks=[])
 
     return draw

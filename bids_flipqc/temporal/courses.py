@@ -12,7 +12,7 @@ from bids_flipqc.image.spool import Spool
 from bids_flipqc.temporal.moments import Moments, flat_volumes
 
 BINS = 50
-CARPET_ROWS = 240
+CARPET_ROWS = 128
 CHUNK_VALUES = 2**20
 # The median of |x[t] - x[t-1]|, and the interquartile range, for noise with an SD of 1.
 _MEDIAN_STEP_SDS = 0.9539
