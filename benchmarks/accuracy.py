@@ -101,20 +101,29 @@ def header(case, rng):
 
 
 def slabs(case, rng):
+    places = {name: (axes, 0) for name, axes in stresses.SLAB_AXES.items()}
+    return _slabs(case, places, stresses.SLAB_MM)
+
+
+def outer(case, rng):
+    return _slabs(case, stresses.OUTER_SLABS, stresses.OUTER_SLAB_MM)
+
+
+def _slabs(case, places, thickness_mm):
     whole = judge(case)
     to_anat = whole.transform_flipped if case.flipped else whole.transform_original
     if to_anat is None:
         return
-    centre = stresses.brain_centre(case.image)
-    landing = transform(np.array(to_anat), centre[:, None])[:, 0]
     left, _, right = np.linalg.svd(np.array(to_anat)[:3, :3])
-    for name, axes in stresses.SLAB_AXES.items():
-        image = stresses.slab(case.image, centre, axes)
-        yield case.but(f"40 mm {name} slab of the image", image=image)
+    for name, (axes, offset) in places.items():
+        centre = stresses.brain_centre(case.image) + offset
+        landing = transform(np.array(to_anat), centre[:, None])[:, 0]
+        image = stresses.slab(case.image, centre, axes, thickness_mm)
+        yield case.but(f"{thickness_mm:g} mm {name} slab of the image", image=image)
         # The same tissue, on a grid that is not itself mirrored.
         turned = left @ right @ axes * [-1 if case.flipped else 1, 1, 1]
-        anat = stresses.slab(case.anat, landing, turned)
-        yield case.but(f"40 mm {name} slab of both", anat=anat, image=image)
+        anat = stresses.slab(case.anat, landing, turned, thickness_mm)
+        yield case.but(f"{thickness_mm:g} mm {name} slab of both", anat=anat, image=image)
 
 
 def degraded(case, rng):
@@ -155,7 +164,18 @@ def strangers(case, rng):
 
 STRESSES = {
     stress.__name__: stress
-    for stress in (protocol, plain, header, slabs, degraded, sizes, symmetric, strangers, costs)
+    for stress in (
+        protocol,
+        plain,
+        header,
+        slabs,
+        outer,
+        degraded,
+        sizes,
+        symmetric,
+        strangers,
+        costs,
+    )
 }
 
 

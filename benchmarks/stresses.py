@@ -18,6 +18,14 @@ SLAB_AXES = {
     "oblique": Rotation.from_euler("xy", (35, 15), degrees=True).as_matrix(),
 }
 
+# Thinner slabs away from the brain's centre: their axes, and their offset in RAS mm.
+OUTER_SLAB_MM = 30.0
+OUTER_SLABS = {
+    "upper": (SLAB_AXES["axial"], (0, 0, 35)),
+    "occipital": (SLAB_AXES["coronal"], (0, -55, 0)),
+    "lateral": (Rotation.from_euler("y", 90, degrees=True).as_matrix(), (35, 0, 0)),
+}
+
 
 def mirrored(volume):
     """Voxels reversed along the left-right axis under the same header."""
@@ -57,10 +65,10 @@ def brain_centre(volume):
     return brain.positions(brain.data).mean(axis=1)
 
 
-def slab(volume, centre, axes):
+def slab(volume, centre, axes, thickness_mm=SLAB_MM):
     """A slab through `centre`, acquired anew: its third axis is the last column of `axes`."""
     sizes = np.sort(volume.voxel_size_mm)
-    shape = np.round(np.array([240, 240, SLAB_MM]) / sizes).astype(int)
+    shape = np.round(np.array([240, 240, thickness_mm]) / sizes).astype(int)
     affine = poses.pose(axes * sizes, centre - (axes * sizes) @ (shape - 1) / 2)
     return Volume(resample(volume, affine, tuple(shape)), affine)
 
