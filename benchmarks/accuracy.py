@@ -162,6 +162,13 @@ def strangers(case, rng):
     yield case.but("different people", flipped=None)
 
 
+def stranger_slabs(case, rng):
+    """A small slab fits something by chance more easily than a whole brain does."""
+    made = list((slabs, outer)[rng.integers(2)](replace(case, flipped=None), rng))
+    if made:
+        yield made[rng.integers(len(made))].but("different people, one of these slabs")
+
+
 STRESSES = {
     stress.__name__: stress
     for stress in (
@@ -174,6 +181,7 @@ STRESSES = {
         sizes,
         symmetric,
         strangers,
+        stranger_slabs,
         costs,
     )
 }
@@ -210,7 +218,7 @@ def plan(root, names, truth, seed):
     for name in names:
         for (anat, image), mirrored in zip(pairs, mirror, strict=True):
             others = sorted({other for other, _ in pairs if person(other) != person(image)})
-            for reference in others if name == "strangers" else [anat]:
+            for reference in others if name.startswith("stranger") else [anat]:
                 yield name, reference, image, truth.get(image) == "DO_FLIP", mirrored
 
 

@@ -30,6 +30,27 @@ MEDIUM = Level(5.0, 5.0, 4, 2.8)
 FINE = Level(2.5, 3.0, 5, 1.7)
 LEVELS = (COARSE, MEDIUM, FINE)
 
+
+@dataclass(frozen=True)
+class Band:
+    """The detail that the search over shifts compares, normalised over a window of its size.
+
+    The outline of the brain or head would attract any rounded shape. `rim_power` weakens its
+    pull in the fixed image, and `outline_damping` in the moving one.
+    """
+
+    blur_fwhm_mm: float
+    detail_fwhm_mm: float
+    grid_spacing_mm: float
+    point_spacing_mm: float
+    rim_power: int
+    outline_damping: float
+
+
+BROAD = Band(7.0, 15.0, 6.0, 5.0, 3, 20.0)
+# A small slab holds too few broad features to be placed by them.
+NARROW = Band(4.0, 8.0, 3.5, 3.5, 1, 0.0)
+
 # The brain's edge is bright-to-dark in every contrast, which repels a cost that wants opposites.
 _RIM_MM = 5.0
 _BIAS_FWHM_MM = 35.0
@@ -39,10 +60,6 @@ _DETAIL_FWHM_MM = 12.0
 _WORK_SPACING_MM = 2.4
 _MIN_CORE_MM3 = 20_000
 _MIN_BLOCK_FILL = 0.2
-# The search over shifts compares this band of detail, normalised over a window of its size.
-_FEATURE_BLUR_MM, _FEATURE_DETAIL_MM = 7.0, 15.0
-# The outline of the brain or head would attract any rounded shape; this weakens its pull.
-_OUTLINE_DAMPING = 20.0
 
 
 class Moving:
@@ -60,17 +77,19 @@ class Moving:
             for level in LEVELS
         }
 
-    def features(self, grid: Array, shape: tuple[int, ...]) -> Array:
+    def features(self, band: Band, grid: Array, shape: tuple[int, ...]) -> Array:
         """Normalised local contrast on a grid in the world; 0 outside the field of view."""
-        image = self.volume.blurred(_FEATURE_BLUR_MM * self.scale, 4 * self.scale)
-        contrast = _local_contrast(image, np.ones_like(image.data), self.scale, floor=0.03)
+        spacing_mm = min(4.0, 0.75 * band.blur_fwhm_mm) * self.scale
+        image = self.volume.blurred(band.blur_fwhm_mm * self.scale, spacing_mm)
+        window_mm = band.detail_fwhm_mm * self.scale
+        contrast = _local_contrast(image, np.ones_like(image.data), window_mm, floor=0.03)
         smooth = image.blurred(16 * self.scale).data
         steepness = sum(
             np.diff(smooth, axis=axis, prepend=smooth.take([0], axis)) ** 2
             + np.diff(smooth, axis=axis, append=smooth.take([-1], axis)) ** 2
             for axis in range(3)
         )
-        damping = 1 + _OUTLINE_DAMPING * steepness / np.maximum(smooth, 0.4) ** 2
+        damping = 1 + band.outline_damping * steepness / np.maximum(smooth, 0.4) ** 2
         return resample(image.with_data(contrast / damping), grid, shape)
 
 
@@ -81,9 +100,9 @@ def _detail(image: Volume, mask: Array, fwhm_mm: float) -> Array:
     return image.data
 
 
-def _local_contrast(image: Volume, mask: Array, scale: float, floor: float) -> Array:
-    detail = _detail(image, mask, _FEATURE_DETAIL_MM * scale)
-    variance = masks.blurred_within(image.with_data(detail**2), mask, _FEATURE_DETAIL_MM * scale)
+def _local_contrast(image: Volume, mask: Array, fwhm_mm: float, floor: float) -> Array:
+    detail = _detail(image, mask, fwhm_mm)
+    variance = masks.blurred_within(image.with_data(detail**2), mask, fwhm_mm)
     return np.asarray(detail / np.sqrt(variance + floor**2))
 
 
@@ -141,12 +160,11 @@ class Fixed:
         positions = homogeneous(image.positions(inside)[:, order] - self.centre[:, None])
         return Points(positions, detail[inside][order], weights, starts, intensities)
 
-    @cached_property
-    def features(self) -> tuple[Array, Array]:
+    def features(self, band: Band) -> tuple[Array, Array]:
         """Centred positions (3, n) and normalised local contrast (n,) for the shift search."""
-        image, inside = self._sampled(_FEATURE_BLUR_MM, 5.0)
-        contrast = _local_contrast(image, inside, self.scale, floor=0.01)
-        contrast = (contrast * self._depth(image, inside) ** 3)[inside]
+        image, inside = self._sampled(band.blur_fwhm_mm, band.point_spacing_mm)
+        contrast = _local_contrast(image, inside, band.detail_fwhm_mm * self.scale, floor=0.01)
+        contrast = (contrast * self._depth(image, inside) ** band.rim_power)[inside]
         return image.positions(inside) - self.centre[:, None], contrast - contrast.mean()
 
     @cached_property

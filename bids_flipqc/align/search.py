@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_flipqc.align import poses as P
-from bids_flipqc.align.prepare import COARSE, FINE, MEDIUM, Fixed, Level, Moving
+from bids_flipqc.align.prepare import BROAD, COARSE, FINE, MEDIUM, Band, Fixed, Level, Moving
 from bids_flipqc.align.refine import refine
 from bids_flipqc.align.shifts import ShiftSearch
 from bids_flipqc.arrays import Array
@@ -54,10 +54,10 @@ class Search:
         """The axis of the image that a pose lays along the reference's x."""
         return int(np.abs(pose[0, :3] @ self._axes).argmax())
 
-    def starts(self, rotations: Array, per_side: int) -> dict[int, Fits]:
+    def starts(self, rotations: Array, per_side: int, band: Band = BROAD) -> dict[int, Fits]:
         """For each sign, the most promising of these rotations and their mirror images."""
         turned = self._own_frame(rotations)
-        found = self._shifts(self.fixed, np.concatenate([turned, turned @ self._mirror]))
+        found = self._shifts(self.fixed, np.concatenate([turned, turned @ self._mirror]), band)
         return {sign: self.best(Fits(*found[sign], sign), per_side) for sign in found}
 
     def header_starts(self, sign: int) -> Fits:
@@ -79,8 +79,8 @@ class Search:
         cosine = max(((turn * other).sum() - 1) / 2 for other in innocent)
         return nearest, float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
 
-    def coarse(self, starts: Fits) -> Fits:
-        return self._refined(starts.poses, starts.sign, COARSE, affine=False, iterations=10)
+    def coarse(self, starts: Fits, level: Level = COARSE) -> Fits:
+        return self._refined(starts.poses, starts.sign, level, affine=False, iterations=10)
 
     def medium(self, coarse: Fits) -> Fits:
         """The best pose of each side, in that order: as stored, mirrored."""
