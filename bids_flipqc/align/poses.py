@@ -54,6 +54,12 @@ def axis_changes() -> Array:
     )
 
 
+def quarter_turns(nearby: Array) -> Array:
+    """Each of some small rotations, with each of the 23 rotations that change the axes."""
+    changes = axis_changes()
+    return np.asarray(nearby[:, None] @ changes[~is_mirrored(changes)][1:]).reshape(-1, 3, 3)
+
+
 def is_mirrored(poses: Array) -> Array:
     return np.asarray(np.linalg.det(poses) < 0)
 

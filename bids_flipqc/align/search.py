@@ -71,7 +71,11 @@ class Search:
         left, _, right = np.linalg.svd(pose[:3, :3])
         turn = left @ right
         changes = P.axis_changes()
-        nearest = changes[(self._own_frame(changes) * turn).sum(axis=(1, 2)).argmax()]
+        # The mistake may lie in the grid's axes or in the world's.
+        likeness = [
+            (frame * turn).sum(axis=(1, 2)) for frame in (self._own_frame(changes), changes)
+        ]
+        nearest = changes[np.maximum(*likeness).argmax()]
         # In a steeply tilted grid, the axis that crosses the head need not be the one nearest x.
         across = self._own_frame(np.diag(np.roll([-1.0, 1, 1], self._side_to_side(pose))))
         mirrors = [self._mirror, across, P.MIRROR_X[:3, :3]]

@@ -47,6 +47,8 @@ def run(arguments: argparse.Namespace, use_template: bool = True) -> Exit:
     asked = {*arguments.fail_on, *STRICT * arguments.strict}
     fail_on = tuple(category for category in CATEGORIES if category in asked)
     if arguments.dry_run:
+        if fail_on:
+            logger.warning("A dry run does not apply the gate.")
         return _dry_run(options, reviews)
 
     assessment, usable = _run_levels(arguments, options, reviews, fail_on)

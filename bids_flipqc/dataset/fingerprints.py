@@ -27,12 +27,12 @@ class Fingerprints:
     """The files under a root as they are now. Each is read once at most."""
 
     def __init__(self, root: Path) -> None:
-        self._root = root
+        self.root = root
         self._known: dict[str, Fingerprint] = {}
 
     def of(self, name: str) -> Fingerprint:
         if name not in self._known:
-            path = self._root / name
+            path = self.root / name
             # The stamp is taken first, so that a change during the reading shows later.
             stamp = _stamp(path)
             digest = _digest(path)
@@ -40,7 +40,7 @@ class Fingerprints:
         return self._known[name]
 
     def unchanged(self, name: str, before: Fingerprint) -> bool:
-        if before.stamp is not None and before.stamp == _stamp(self._root / name):
+        if before.stamp is not None and before.stamp == _stamp(self.root / name):
             return True
         now = self.of(name)
         if now.sha256 is None and now.annex_key is not None:

@@ -1,7 +1,9 @@
 """Which files belong to a dataset. Paths are relative to its root, with forward slashes."""
 
 import os
+import re
 from pathlib import Path
+from stat import S_ISDIR
 
 from pathspec import GitIgnoreSpec
 
@@ -10,6 +12,7 @@ from bids_flipqc.findings import InputError
 
 IMAGE_EXTENSIONS = (".nii", ".nii.gz")
 _NOT_RAW_DATA = {"code", "derivatives", "sourcedata", "stimuli", "models", "docs", "logs"}
+_FOLDER_NAME = re.compile(r"(sub|ses)-[^.]+|anat|func|dwi|fmap|perf")
 # BIDS needs four levels. The bound also ends a loop of links.
 MAX_DEPTH = 6
 
@@ -45,11 +48,15 @@ class Listing:
 
     def participants(self) -> list[str]:
         with os.scandir(self.root) as entries:
-            folders = [e.name for e in entries if e.name.startswith("sub-") and e.is_dir()]
+            folders = [e.name for e in entries if e.name.startswith("sub-") and _is_folder(e)]
         return sorted(folder for folder in folders if self.includes(f"{folder}/"))
 
     def walk(self, top: str = "", skip: Path | None = None) -> tuple[list[str], list[str]]:
-        """The images under a folder, and the folders that could not be read."""
+        """The images under a folder, and the folders that could not be read.
+
+        A participant's folder with nothing in it counts as unread: so looks a DataLad
+        subdataset that is not installed.
+        """
         images, unreadable = [], []
         pending = [f"{top}/" if top else ""]
         skipped = os.path.relpath(skip.resolve(), self.root.resolve()) + "/" if skip else None
@@ -61,16 +68,19 @@ class Listing:
             except OSError:
                 unreadable.append(folder.rstrip("/"))
                 continue
+            if not paths and folder.startswith("sub-") and folder.count("/") == 1:
+                unreadable.append(folder.rstrip("/"))
             pending += [p for p in paths if p[-1] == "/" and p != skipped and self.includes(p)]
             images += [p for p in paths if is_image(p) and self.includes(p)]
         return sorted(images), sorted(unreadable)
 
 
 def _is_folder(entry: os.DirEntry[str]) -> bool:
+    """A broken link that is named like a folder is taken for one."""
     try:
-        return entry.is_dir()
+        return S_ISDIR(entry.stat().st_mode) if entry.is_symlink() else entry.is_dir()
     except OSError:
-        return False
+        return bool(_FOLDER_NAME.fullmatch(entry.name))
 
 
 def _is_pattern(line: str) -> bool:

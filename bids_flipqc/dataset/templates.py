@@ -14,8 +14,11 @@ _DEFAULT = "tpl-MNI152NLin2009cAsym"
 
 @dataclass(frozen=True)
 class TemplateFiles:
+    """`given` tells one that the user named from one that was found."""
+
     image: Path
     mask: Path
+    given: bool = False
 
 
 def find_template(image: Path | None, mask: Path | None) -> TemplateFiles | None:
@@ -28,7 +31,7 @@ def find_template(image: Path | None, mask: Path | None) -> TemplateFiles | None
         cause = "has no brain mask beside it. Give one with --template-mask"
         raise InputError(str(image), cause, "file_missing")
     require_file(mask, str(mask))
-    return TemplateFiles(image.absolute(), mask.absolute())
+    return TemplateFiles(image.absolute(), mask.absolute(), given=True)
 
 
 def _has_content(path: Path) -> bool:

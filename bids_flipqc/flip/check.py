@@ -12,7 +12,7 @@ from bids_flipqc.align.search import Search
 from bids_flipqc.align.shifts import ShiftSearch
 from bids_flipqc.arrays import Array
 from bids_flipqc.findings import Finding
-from bids_flipqc.flip import verdict
+from bids_flipqc.flip import forms, verdict
 from bids_flipqc.flip.evidence import Comparison, compare
 from bids_flipqc.flip.fitting import best_comparison
 from bids_flipqc.flip.result import COSTS, FlipResult, Matrix
@@ -124,7 +124,8 @@ def _doubt(
     if not decisive:
         return verdict.why_undecided(comparison, search.fixed), findings
 
-    findings = tuple(_with_fitting_form(finding, comparison.winner) for finding in findings)
+    theirs = reference.geometry.findings
+    findings = tuple(forms.as_image(each, bool(comparison.winner), theirs) for each in findings)
     if not upright:
         message = (
             f"The image matches its reference only with {verdict.describe_axis_change(change)}. "
@@ -136,12 +137,3 @@ def _doubt(
     if (result.cost_flipped < result.cost_original) != comparison.winner:
         return f"The {result.cost_function} cost and the local evidence disagree.", findings
     return None, findings
-
-
-def _with_fitting_form(finding: Finding, mirrored: int) -> Finding:
-    if finding.code != "qform_sform_handedness":
-        return finding
-    right, wrong = ("qform", "sform") if mirrored else ("sform", "qform")
-    return replace(
-        finding, message=f"{finding.message} The {right} fits the reference; the {wrong} does not."
-    )

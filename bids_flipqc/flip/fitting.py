@@ -37,9 +37,7 @@ def _rounds() -> Iterator[_Round]:
     # The coarse level is as blind to a small slab as the broad band is.
     close = poses.rotation_shell(0, _SLAB_DEGREES, _SLAB_STEP_DEGREES)
     yield _Round(close, 4, from_headers=True, band=NARROW, first_level=MEDIUM)
-    changes = poses.axis_changes()
-    turns = changes[~poses.is_mirrored(changes)][1:]
-    yield _Round((near[:, None] @ turns).reshape(-1, 3, 3), 6)
+    yield _Round(poses.quarter_turns(near), 6)
 
 
 def best_comparison(search: Search, signs: tuple[int, ...]) -> Comparison:

@@ -12,8 +12,9 @@ import numpy as np
 from bids_flipqc.align import poses
 from bids_flipqc.align.interpolation import resample
 from bids_flipqc.align.prepare import Fixed
-from bids_flipqc.align.search import ROTATION_STEP_DEGREES, Search
+from bids_flipqc.align.search import ROTATION_STEP_DEGREES, Fits, Search
 from bids_flipqc.arrays import Array
+from bids_flipqc.flip import verdict
 from bids_flipqc.flip.check import Reference
 from bids_flipqc.image import masks
 from bids_flipqc.image.head import NoTissueError
@@ -23,10 +24,14 @@ _MNI_BRAIN_MM3 = 1.88e6
 _GRID_MM = 3.0
 # Single folds differ between people; what they share, such as the torque, is smoother.
 _ASYMMETRY_FWHM_MM = 7.0
-# Adults fit the MNI template at 0.15 to 0.3.
-_MIN_FIT = 0.1
+# Adults fit the MNI template at 0.17 to 0.33, and at up to 0.08 when back to front.
+_MIN_FIT, _GOOD_FIT, _BETTER_TURNED = 0.1, 0.14, 1.5
 _MIN_COVERAGE = 0.75
 _SEARCH_DEGREES = (0, 40, 76)
+
+
+class MisorientedError(NoTissueError):
+    """The scan fits the template only with other axes than its header gives."""
 
 
 class Template:
@@ -74,14 +79,7 @@ class Template:
         moving = anatomical.moving
         if not 0.6 < moving.scale / self.scale < 1.5:
             raise NoTissueError("shows a head of quite another size than the template's")
-        search = Search(self.fixed, moving, anatomical.shifts)
-        for inner, outer in pairwise(_SEARCH_DEGREES):
-            starts = search.starts(poses.rotation_shell(inner, outer, ROTATION_STEP_DEGREES), 6)
-            fits = search.fine(search.medium(search.coarse(starts[1])))
-            if fits.scores.min() >= _MIN_FIT:
-                break
-        else:
-            raise NoTissueError("could not be aligned to the template")
+        fits = _upright_fits(Search(self.fixed, moving, anatomical.shifts))
         as_stored, mirrored = fits.poses @ poses.translation(-self.fixed.centre)
         to_scan = (as_stored + mirrored @ self._mirror) / 2
         apart = poses.displacement_mm(
@@ -99,3 +97,25 @@ class Template:
         return round(
             float(own @ usual / max(np.linalg.norm(own) * np.linalg.norm(usual), 1e-12)), 5
         )
+
+
+def _upright_fits(search: Search) -> Fits:
+    def fitted(rotations: Array) -> Fits:
+        return search.fine(search.medium(search.coarse(search.starts(rotations, 6)[1])))
+
+    for inner, outer in pairwise(_SEARCH_DEGREES):
+        fits = fitted(poses.rotation_shell(inner, outer, ROTATION_STEP_DEGREES))
+        if fits.scores.min() >= _MIN_FIT:
+            break
+    if fits.scores.min() < _GOOD_FIT:
+        turned = fitted(poses.quarter_turns(poses.rotation_shell(0, 20, ROTATION_STEP_DEGREES)))
+        change, degrees = search.axis_change(turned.poses[0])
+        clearly = turned.scores.min() >= max(_GOOD_FIT, _BETTER_TURNED * fits.scores.min())
+        if clearly and degrees > verdict.MISORIENTED_DEGREES:
+            # The symmetric template cannot say which way its own x runs.
+            change[:, 0] = np.abs(change[:, 0])
+            how = verdict.describe_axis_change(change.T)
+            raise MisorientedError(f"matches the template only with {how}")
+    if fits.scores.min() < _MIN_FIT:
+        raise NoTissueError("could not be aligned to the template")
+    return fits

@@ -1,5 +1,6 @@
 """What several checks say together: which image is the odd one, and how a group leans."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -14,7 +15,8 @@ def suspects(checks: Iterable[tuple[str, str, bool]]) -> dict[str, str]:
     """From (image, reference, mirrored) checks: for each image, the one that its group outvotes.
 
     Checks link images into groups with two sides. An image is a suspect when it is alone on
-    its side against three or more. Checks that contradict each other name nobody.
+    its side against three or more, unless those are all echoes of one run, which one mistake
+    would mirror together. Checks that contradict each other name nobody.
     """
     links: dict[str, list[tuple[str, bool]]] = {}
     for image, reference, mirrored in checks:
@@ -35,7 +37,8 @@ def suspects(checks: Iterable[tuple[str, str, bool]]) -> dict[str, str]:
                 consistent &= side[other] == (side[image] != mirrored)
         seen |= side.keys()
         few, many = sorted(([i for i in side if side[i] == s] for s in (False, True)), key=len)
-        if consistent and len(few) == 1 and len(many) >= MIN_MAJORITY:
+        runs = {re.sub(r"_echo-[^_]+", "", image) for image in many}
+        if consistent and len(few) == 1 and len(many) >= MIN_MAJORITY and len(runs) > 1:
             named |= dict.fromkeys(side, few[0])
     return named
 

@@ -16,6 +16,7 @@ from bids_flipqc.temporal.result import Event, named
 _DROP_FROM_NEARBY, _DROP_FROM_RUN, _DROP_SDS = 0.03, 0.08, 6.0
 _NEARBY_VOLUMES = 31
 _SETTLING_VOLUMES, _SETTLING_EXCESS, _SETTLING_SDS = 50, 0.01, 3.5
+_PLATEAU_VOLUMES = 8
 # Unclipped, a volume's highest value belongs to one voxel, or to a few in coarse integers.
 _SATURATED_VOXELS = 12
 
@@ -29,7 +30,10 @@ def settling_volumes(means: Array) -> int:
     start = means[:_SETTLING_VOLUMES]
     level = np.median(start)
     bright = start - level > max(_SETTLING_SDS * _robust_sd(start), _SETTLING_EXCESS * abs(level))
-    return int(bright.argmin())
+    count = int(bright.argmin())
+    # Settling dies away. A long plateau is the run's true level, before a loss.
+    plateau = count >= _PLATEAU_VOLUMES and start[count - 1] - level > 0.5 * (start[0] - level)
+    return 0 if plateau else count
 
 
 def whole_volume_events(moments: Moments, settling: int) -> list[Event]:
@@ -59,20 +63,30 @@ def whole_volume_events(moments: Moments, settling: int) -> list[Event]:
     ]
 
 
-def intensity_drops(inspections: list[Inspection]) -> list[Event]:
+def intensity_events(inspections: list[Inspection]) -> list[Event]:
     volumes = np.flatnonzero([np.isfinite(seen.gain) for seen in inspections])
     gains = np.array([inspections[volume].gain for volume in volumes])
     if gains.size < 3:
         return []
     nearby = ndimage.median_filter(gains, min(_NEARBY_VOLUMES, gains.size), mode="mirror")
     limit = max(_DROP_FROM_NEARBY, _DROP_SDS * _robust_sd(np.diff(gains)) / np.sqrt(2))
-    dropped = (gains < nearby - limit) | (gains < 1 - max(_DROP_FROM_RUN, limit))
-    if not dropped.any():
-        return []
-    found = tuple(volumes[dropped].tolist())
-    loss = (np.maximum(nearby, 1) - gains)[dropped].max()
-    message = f"The whole brain's signal falls by up to {loss:.0%} in {named('volume', found)}."
-    return [Event("intensity_drop", "warning", found, message)]
+    lasting = max(_DROP_FROM_RUN, limit)
+    # After a loss that lasts for most of the run, the median is the lower level.
+    start = np.median(gains[:_PLATEAU_VOLUMES])
+    level = start if start > 1 + lasting and gains.size >= 2 * _PLATEAU_VOLUMES else 1.0
+    gains, nearby = gains / level, nearby / level
+    events = []
+    for code, verb, sign in (("intensity_drop", "falls", -1), ("intensity_rise", "rises", 1)):
+        from_nearby, from_run = sign * (gains - nearby), sign * (gains - 1)
+        # Next to a lasting change, the volumes at the run's own level are not the fault.
+        changed = ((from_nearby > limit) & (sign * (nearby - 1) > -lasting)) | (from_run > lasting)
+        if found := tuple(volumes[changed].tolist()):
+            size = np.maximum(from_nearby, from_run)[changed].max()
+            message = (
+                f"The whole brain's signal {verb} by up to {size:.0%} in {named('volume', found)}."
+            )
+            events.append(Event(code, "warning", found, message))
+    return events
 
 
 def local_events(inspections: list[Inspection], affine: Array) -> list[Event]:

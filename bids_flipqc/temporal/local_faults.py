@@ -6,7 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.image.masks import clip_level
 from bids_flipqc.temporal.courses import Courses, RobustStatistics
+from bids_flipqc.temporal.moments import Moments
 
 # A dropout leaves under this share of a voxel's usual signal, in a lump three voxels thick.
 _DROPOUT_LEVEL = 0.5
@@ -24,6 +26,9 @@ _MIN_SLICE_SHARE, _MIN_SLICE_VOXELS = 0.1, 40
 # better baseline than the whole run.
 _OUT_OF_PLACE = 0.2
 _NEARBY_VOLUMES = 3
+# The quartiles of the slices' brightness lie closer than this in a sound volume.
+_SPLIT_GAIN = 0.08
+_WIPED_VOXELS = 20
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,26 @@ class Inspection:
     slice_axis: int = 2
 
 
+def wiped_slices(moments: Moments, intercept: float) -> Array:
+    """(volume, slice): the blank slices that hold tissue in other volumes."""
+    present = 1 - moments.blank.mean(axis=0)
+    signal = (moments.mean - intercept).reshape(present.size, -1) / np.maximum(present, 1e-9)[
+        :, None
+    ]
+    tissue = (signal > clip_level(signal)).sum(axis=1) >= _WIPED_VOXELS
+    return np.asarray(moments.blank & tissue & (present > 0))
+
+
+def beyond_reach(wiped: Array, moved_slices: float) -> Array:
+    """Less the end slices that a head moved this far leaves blank in a resampled run."""
+    ends = int(moved_slices + 0.5)
+    kept = wiped.copy()
+    for side in (kept, kept[:, ::-1]):
+        from_end = np.logical_and.accumulate(side, axis=1)
+        side &= ~from_end | (from_end.sum(axis=1, keepdims=True) > ends)
+    return kept
+
+
 class Inspector:
     def __init__(
         self, courses: Courses, robust: RobustStatistics, mask: Array, voxel_mm: Array
@@ -52,7 +77,9 @@ class Inspector:
         self._courses, self._robust, self._shape = courses, robust, mask.shape
         self._where = np.nonzero(mask)
         self._voxel_mm = voxel_mm
-        self._bright = robust.median > 0.3 * max(np.median(robust.median), 0)
+        # A mask that the user gave may hold more air than tissue.
+        level = max(np.median(robust.median), 2 * clip_level(robust.median))
+        self._bright = robust.median > 0.3 * level
         tissue = self._unmasked(self._bright)
         # Depth below the brain's surface, and below the edge of the field of view.
         self._depth_mm = ndimage.distance_transform_edt(np.pad(tissue, 1), voxel_mm)[
@@ -79,18 +106,33 @@ class Inspector:
 
     def _gain(self, values: Array, baseline: Array) -> float:
         usable = self._sample[baseline[self._sample] > 0]
-        return float(np.median(values[usable] / baseline[usable])) if usable.size else np.nan
+        if not usable.size:
+            return np.nan
+        ratios, slices = values[usable] / baseline[usable], self._where[0][usable]
+        by_slice = np.bincount(slices, values[usable]) / np.maximum(
+            np.bincount(slices, baseline[usable]), np.finfo(float).tiny
+        )
+        low, high = np.sort(by_slice[slices])[[usable.size // 4, 3 * usable.size // 4]]
+        if high - low > _SPLIT_GAIN * high:
+            # So many slices are bad that the sound ones are known by their usual brightness.
+            sound = min(low, high, key=lambda gain: abs(gain - 1))
+            ratios = ratios[np.abs(by_slice[slices] - sound) <= (high - low) / 2]
+        return float(np.median(ratios))
 
-    def __call__(self, index: int, values: Array, displaced_mm: float) -> Inspection:
+    def __call__(self, index: int, values: Array, displaced_mm: float, wiped: Array) -> Inspection:
+        """`wiped` says which slices have lost all their signal."""
         gain = self._gain(values, self._robust.median)
         if not gain > 0.05:
-            return Inspection(gain)
+            slices = tuple(np.flatnonzero(wiped).tolist())
+            return Inspection(slices=slices) if slices else Inspection(gain)
         deviant = (np.abs(values / gain - self._robust.median) > self._limit) & self._bright
         if deviant.sum() > _OUT_OF_PLACE * self._bright.sum():
             nearby = self._courses.median_about(index, _NEARBY_VOLUMES)
             if (nearby_gain := self._gain(values, nearby)) > 0:
                 deviant &= np.abs(values / nearby_gain - nearby) > self._limit
         axis, bad = self._bad_slices(deviant, displaced_mm)
+        if wiped.any():
+            axis, bad = 0, wiped if axis else bad | wiped
 
         # A moved head empties the voxels at its surface, as deep as it has moved.
         lost = (values < gain * self._lost_below) & (self._depth_mm > displaced_mm)

@@ -18,7 +18,7 @@ from bids_flipqc.image.spool import Spool
 from bids_flipqc.image.volume import Volume
 from bids_flipqc.temporal import courses as C
 from bids_flipqc.temporal import events, motion, spatial
-from bids_flipqc.temporal.local_faults import Inspection, Inspector
+from bids_flipqc.temporal.local_faults import Inspection, Inspector, beyond_reach, wiped_slices
 from bids_flipqc.temporal.moments import accumulate, flat_volumes
 from bids_flipqc.temporal.realign import MIN_SIDE_VOXELS, Realigner
 from bids_flipqc.temporal.result import METRICS, MOTION_COLUMNS, Event, TemporalResult
@@ -169,22 +169,31 @@ class _Run:
             out.explain(_ROBUST, f"it needs at least {MIN_VOLUMES} volumes")
         out.events += events.whole_volume_events(self.moments, settling)
 
+        wiped = wiped_slices(self.moments, scan.intercept)
         unfit = {*range(settling), *self.moments.empty}
         ranked = sorted(
             range(scan.n_volumes),
-            key=lambda v: (v in unfit, seen.outlier_fraction[v], abs(2 * v - scan.n_volumes)),
+            key=lambda v: (
+                v in unfit,
+                wiped[v].any(),
+                seen.outlier_fraction[v],
+                abs(2 * v - scan.n_volumes),
+            ),
         )
-        parameters = self._measure_motion(ranked[0])
+        parameters = self._measure_motion(ranked[0], wiped)
         if scan.n_volumes >= MIN_VOLUMES:
             displaced_mm = 1.25 * spill_mm + voxel_mm.max() * (spill_mm > 0)
             if parameters is not None:
                 displaced_mm = motion.displacement_from_usual_mm(parameters)
+            wiped = beyond_reach(wiped, displaced_mm.max() / voxel_mm[0])
             inspect = Inspector(courses, robust, self.mask.T, voxel_mm)
             inspections = [
-                Inspection() if index in unfit else inspect(index, values, displaced_mm[index])
+                Inspection()
+                if index in unfit
+                else inspect(index, values, displaced_mm[index], wiped[index])
                 for index, values in enumerate(courses)
             ]
-            out.events += events.intensity_drops(inspections)
+            out.events += events.intensity_events(inspections)
             out.events += events.local_events(inspections, scan.affine)
 
     def _measure_differences(self, seen: C.VolumeStatistics) -> None:
@@ -213,7 +222,7 @@ class _Run:
             out.values["dvars_std"] = float(later["std_dvars"].mean())
         out.series |= {name: np.append(np.nan, values) for name, values in later.items()}
 
-    def _measure_motion(self, reference: int) -> Array | None:
+    def _measure_motion(self, reference: int, wiped: Array) -> Array | None:
         out, parameters = self.out, self.settings.motion
         if parameters is None:
             if not self.settings.estimate_motion:
@@ -226,7 +235,7 @@ class _Run:
             ):
                 out.explain(_MOTION, "the image is too thin, small or flat to realign")
                 return None
-            parameters = self._realign(reference)
+            parameters = self._realign(reference, wiped)
         voxel_mm = float(self.mean.voxel_size_mm.min())
         out.values |= motion.summarise(parameters, voxel_mm)
         out.series |= dict(zip(MOTION_COLUMNS, parameters.T, strict=True))
@@ -235,7 +244,7 @@ class _Run:
         out.events += motion.motion_events(parameters, voxel_mm)
         return parameters
 
-    def _realign(self, reference: int) -> Array:
+    def _realign(self, reference: int, wiped: Array) -> Array:
         scan, empty = self.scan, set(self.moments.empty)
         level = np.abs(self.mean.data[self.mask]).mean() or 1.0
         weight = np.where(self.moments.valid, scan.slope / level, 0)
@@ -249,14 +258,17 @@ class _Run:
             data.clip(-100, 100, out=data)
             return data.astype(np.float32, copy=False).reshape(scan.shape[::-1])
 
-        base, _ = next(islice(flat_volumes(scan), reference, None))
-        realign = Realigner(Volume(scaled(base), scan.affine[:, [2, 1, 0, 3]]), self.mask.T)
+        latest = scaled(next(islice(flat_volumes(scan), reference, None))[0])
+        realign = Realigner(Volume(latest, scan.affine[:, [2, 1, 0, 3]]), self.mask.T)
         parameters: Array = np.full((scan.n_volumes, 6), np.nan)
         for index, (flat, _) in enumerate(flat_volumes(scan)):
             if index not in empty:
-                parameters[index] = realign(scaled(flat))
+                data = scaled(flat)
+                # A wiped slice would pass for a moved head.
+                data[wiped[index]] = latest[wiped[index]]
+                parameters[index], latest = realign(data), data
         parameters[reference] = 0
         # An empty volume shows no head, which is taken to have stayed where it was.
         known = np.flatnonzero(np.isfinite(parameters[:, 0]))
-        latest = np.searchsorted(known, np.arange(scan.n_volumes), side="right") - 1
-        return np.asarray(parameters[known[np.maximum(latest, 0)]])
+        last = np.searchsorted(known, np.arange(scan.n_volumes), side="right") - 1
+        return np.asarray(parameters[known[np.maximum(last, 0)]])

@@ -18,7 +18,8 @@ class Moments:
     """Flat maps in true units, 0 where not `valid`; then what was seen of each volume.
 
     `at_peak` counts the voxels that share a volume's highest value. `copies` lists the volumes
-    that equal an earlier one, and `empty` those that hold a single value.
+    that equal an earlier one, and `empty` those that hold a single value. `blank` is
+    (volume, slice), and true where a slice holds nothing but zeros.
     """
 
     mean: Array
@@ -28,6 +29,7 @@ class Moments:
     at_peak: Array
     copies: tuple[int, ...]
     empty: tuple[int, ...]
+    blank: Array
 
 
 def flat_volumes(scan: Scan) -> Iterator[tuple[Array, Array | None]]:
@@ -47,6 +49,7 @@ def accumulate(scan: Scan) -> Moments:
     total, squares, differences, previous, current, work = np.zeros((6, size))
     first, valid = np.zeros(size), np.ones(size, dtype=bool)
     at_peak, copies, empty, seen = np.zeros(count, dtype=int), [], [], set()
+    blank = np.zeros((count, scan.shape[2]), dtype=bool)
     for index, (flat, bad) in enumerate(flat_volumes(scan)):
         if index == 0:
             first[:] = flat
@@ -57,7 +60,9 @@ def accumulate(scan: Scan) -> Moments:
         differences += np.square(np.subtract(current, previous, out=work), out=work)
         previous, current = current, previous
 
-        low, high = flat.min(), flat.max()
+        slices = flat.reshape(scan.shape[2], -1)
+        lows, highs = slices.min(axis=1), slices.max(axis=1)
+        low, high, blank[index] = lows.min(), highs.max(), (lows == 0) & (highs == 0)
         at_peak[index] = np.count_nonzero(flat == (high if scan.slope > 0 else low))
         key = (zlib.crc32(np.ascontiguousarray(flat).data), float(previous.sum()))
         if low == high:
@@ -73,4 +78,4 @@ def accumulate(scan: Scan) -> Moments:
     variance = np.maximum(squares / count - (total / count) ** 2, 0) * scan.slope**2
     differences = differences * scan.slope**2
     maps = [np.where(valid, values, 0) for values in (mean, variance, differences)]
-    return Moments(maps[0], maps[1], maps[2], valid, at_peak, tuple(copies), tuple(empty))
+    return Moments(maps[0], maps[1], maps[2], valid, at_peak, tuple(copies), tuple(empty), blank)

@@ -8,9 +8,9 @@ from bids_flipqc.dataset.fingerprints import Fingerprints
 from bids_flipqc.dataset.index import Image
 from bids_flipqc.dataset.records import Laterality
 from bids_flipqc.dataset.templates import TemplateFiles
-from bids_flipqc.findings import InputError
+from bids_flipqc.findings import Finding, InputError
 from bids_flipqc.flip.check import Reference
-from bids_flipqc.flip.laterality import Template
+from bids_flipqc.flip.laterality import MisorientedError, Template
 from bids_flipqc.image.head import NoTissueError
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import Representative, representative
@@ -85,13 +85,21 @@ def load_template(files: TemplateFiles) -> Template:
         raise InputError(str(files.image), f"the template {error}") from error
 
 
-def score_laterality(anatomical: Anatomical, files: TemplateFiles) -> Laterality:
+def score_laterality(
+    anatomical: Anatomical, files: TemplateFiles
+) -> tuple[Laterality, list[Finding]]:
     name = files.image.name
     try:
         if not anatomical.image.geometry.oriented:
             raise NoTissueError("does not say which side is left")
         if isinstance(anatomical.prepared, NoTissueError):
             raise anatomical.prepared
-        return Laterality(template=name, score=load_template(files).score(anatomical.prepared))
+        return Laterality(template=name, score=load_template(files).score(anatomical.prepared)), []
     except NoTissueError as error:
-        return Laterality(template=name, score=None, reason=f"The image {error}.")
+        reason, findings = f"The image {error}.", []
+        if isinstance(error, MisorientedError):
+            message = (
+                f"{reason} Its axes are mislabelled, as are those of images that agree with it."
+            )
+            findings.append(Finding("axes_misoriented", "error", message))
+        return Laterality(template=name, score=None, reason=reason), findings

@@ -7,7 +7,9 @@ from bids_flipqc.dataset import reviews as review_table
 from bids_flipqc.dataset.fingerprints import Fingerprints
 from bids_flipqc.dataset.records import Record
 from bids_flipqc.dataset.reviews import Reviews
+from bids_flipqc.dataset.sidecars import SidecarFinder
 from bids_flipqc.findings import Finding
+from bids_flipqc.flip import forms
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.flip.votes import suspects
 from bids_flipqc.report import wording
@@ -22,14 +24,28 @@ def gap(image: str | None, code: str, message: str) -> Flag:
 
 
 def stale_results(records: list[Record], files: Fingerprints) -> list[Flag]:
-    gaps = []
-    for record in records:
+    """Results whose files have changed, or that were made without one that is there now."""
+    gaps, sidecars = [], SidecarFinder(files.root)
+    anatomicals = {r.participant_id: r.image for r in reversed(records) if r.is_reference}
+    for record in (record for record in records if record.inputs):
         changed = (name for name, then in record.inputs.items() if not files.unchanged(name, then))
+        unseen = [name for name in sidecars.companions(record.image) if name not in record.inputs]
+        if record.flip and record.flip.verdict == "NOT_CHECKED":
+            anatomical = anatomicals.get(record.participant_id)
+            unseen += [anatomical] if anatomical and anatomical not in record.inputs else []
         if name := next(changed, None):
             what = "the file" if name == record.image else name
             message = f"Since this result was made, {what} has changed or gone."
             gaps.append(gap(record.image, "stale_result", message))
+        elif unseen:
+            message = f"This result was made without {unseen[0]}, which is there now."
+            gaps.append(gap(record.image, "stale_result", message))
     return gaps
+
+
+def unreadable_folders(folders: list[str]) -> list[Flag]:
+    message = "The folder cannot be read, is a broken link, or holds nothing."
+    return [gap(folder, "folder_unreadable", message) for folder in folders]
 
 
 def missing_results(records: list[Record], images: Iterable[str]) -> list[Flag]:
@@ -45,7 +61,10 @@ def assess(
 ) -> Assessment:
     """`further` are findings that no single record holds."""
     checks = _checks(records)
-    findings = [Located(r.image, finding) for r in records for finding in _findings(r)]
+    partners = defaultdict(list)
+    for record in records:
+        partners[record.reference].append(record)
+    findings = [Located(r.image, f) for r in records for f in _findings(r, partners[r.image])]
     findings += further
     flags = [*gaps]
     causes = {}
@@ -79,9 +98,13 @@ def assess(
     return Assessment(records, checks, findings, flags)
 
 
-def _findings(record: Record) -> list[Finding]:
+def _findings(record: Record, partners: list[Record]) -> list[Finding]:
+    """`partners` are the images that were checked against this one."""
     events = record.bold.events if record.bold else ()
     findings = [*record.findings, *(event.finding for event in events)]
+    if record.is_reference:
+        verdicts = [p.flip.verdict for p in partners if p.flip and not forms.conflict(p.findings)]
+        findings = [forms.as_reference(finding, verdicts) for finding in findings]
     if record.laterality and (record.laterality.score or 0) < 0:
         message = (
             "This brain's asymmetries are nearer to the template's mirror image. Some people's "

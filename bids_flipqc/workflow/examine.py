@@ -14,7 +14,7 @@ from bids_flipqc.dataset.records import FORMAT_VERSION, Record, to_json
 from bids_flipqc.dataset.sidecars import SidecarFinder, Sidecars
 from bids_flipqc.files import write_text
 from bids_flipqc.findings import Finding, InputError
-from bids_flipqc.flip.check import check, unusable
+from bids_flipqc.flip.check import Checked, Reference, check, unusable
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.image.head import NoTissueError
 from bids_flipqc.image.reading import open_scan
@@ -28,12 +28,14 @@ from bids_flipqc.image.scan import Scan
 from bids_flipqc.report.flip_pictures import flip_pictures
 from bids_flipqc.temporal.metrics import Settings, measure
 from bids_flipqc.temporal.result import MOTION_COLUMNS
-from bids_flipqc.workflow.anatomicals import Anatomicals, score_laterality
+from bids_flipqc.workflow.anatomicals import Anatomical, Anatomicals, score_laterality
 from bids_flipqc.workflow.options import Options
 from bids_flipqc.workflow.run import write_run_files
 from bids_flipqc.workflow.tool_outputs import bold_pictures, bold_record, write_aligned
 
 logger = logging.getLogger(__name__)
+
+_FURTHER_REFERENCES = 2
 
 
 class Participant:
@@ -156,7 +158,9 @@ class Examination:
             anatomical = self._participant.anatomicals.load(image.path)
             still = anatomical.image
             if image.kind == "T1w" and self._options.template:
-                self._set(laterality=score_laterality(anatomical, self._options.template))
+                laterality, findings = score_laterality(anatomical, self._options.template)
+                self._set(laterality=laterality)
+                self._find(*findings)
         else:
             volumes = sidecars.volumes
             if image.kind == "bold":
@@ -201,9 +205,8 @@ class Examination:
 
     def _check(self, still: Representative) -> None:
         image, o = self._image, self._options
-        anatomical, self._tried = self._participant.anatomicals.choose(
-            pairing.references(image, self._participant.images)
-        )
+        candidates = pairing.references(image, self._participant.images)
+        anatomical, self._tried = self._participant.anatomicals.choose(candidates)
         self._set(reference=anatomical and anatomical.path)
         if anatomical is None:
             if image.kind not in pairing.REFERENCE_KINDS:
@@ -216,6 +219,9 @@ class Examination:
             self._set(flip=unusable("reference", anatomical.prepared))
             return
         checked = check(anatomical.prepared, still, o.cost)
+        if _is_undecided(checked) and (decided := self._try_others(still, candidates)):
+            anatomical, checked = decided
+            self._set(reference=anatomical.path)
         # The check returns the header's findings with what it has learnt about them.
         others = tuple(f for f in self._record.findings if f not in still.geometry.findings)
         self._set(
@@ -226,3 +232,21 @@ class Examination:
         if o.save_aligned:
             written = write_aligned(o.out_dir, image.stem, anatomical.image, still, checked.result)
             self._outputs += written.values()
+
+    def _try_others(
+        self, still: Representative, candidates: list[Image]
+    ) -> tuple[Anatomical, Checked] | None:
+        """A poor reference, such as a localizer, must not hide what a better one would show."""
+        for candidate in candidates[len(self._tried) :][:_FURTHER_REFERENCES]:
+            other, _ = self._participant.anatomicals.choose([candidate])
+            self._tried.append(candidate.path)
+            if other and isinstance(other.prepared, Reference):
+                checked = check(other.prepared, still, self._options.cost)
+                if not _is_undecided(checked):
+                    return other, checked
+        return None
+
+
+def _is_undecided(checked: Checked) -> bool:
+    misoriented = any(finding.code == "axes_misoriented" for finding in checked.result.findings)
+    return checked.result.verdict == "INCONCLUSIVE" and not misoriented

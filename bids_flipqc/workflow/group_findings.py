@@ -64,6 +64,18 @@ def _obliquity_outliers(kind: str, scans: dict[str, Acquisition]) -> Iterator[Lo
             yield Located(image, Finding("obliquity_outlier", "info", message))
 
 
+def unlinked_anatomicals(records: list[Record]) -> Iterator[Located]:
+    """Jobs that each saw one session leave the sessions uncompared."""
+    first: dict[str, str] = {}
+    for record in (record for record in records if record.is_reference):
+        if (other := first.setdefault(record.participant_id, record.image)) != record.image:
+            message = (
+                f"It was not compared with {other}, so a session that is mirrored throughout "
+                "would be missed. Run the participant level with both in view."
+            )
+            yield Located(record.image, Finding("not_compared", "warning", message))
+
+
 def laterality(
     records: list[Record], people: dict[str, str]
 ) -> tuple[dict[str | None, Lean], list[Located]]:

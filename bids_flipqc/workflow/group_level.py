@@ -15,7 +15,13 @@ from bids_flipqc.report import group_files
 from bids_flipqc.report.group_page import group_page
 from bids_flipqc.report.model import Assessment, Flag, Located
 from bids_flipqc.workflow import group_findings
-from bids_flipqc.workflow.assess import assess, gap, missing_results, stale_results
+from bids_flipqc.workflow.assess import (
+    assess,
+    gap,
+    missing_results,
+    stale_results,
+    unreadable_folders,
+)
 from bids_flipqc.workflow.options import Options
 from bids_flipqc.workflow.pages import write_page
 
@@ -31,9 +37,11 @@ def assess_dataset(options: Options, reviews: Reviews, further: list[Located]) -
         present = set(images)
         records = [record for record in records if record.image in present]
         gaps += missing_results(records, images) + stale_results(records, Fingerprints(root))
-        gaps += [
-            gap(folder, "folder_unreadable", "The folder cannot be read.") for folder in unreadable
-        ]
+        gaps += unreadable_folders(unreadable)
+        if options.template and options.template.given:
+            message = "This result was made without the template."
+            unscored = (r for r in records if r.kind == "T1w" and not r.laterality)
+            gaps += [gap(r.image, "stale_result", message) for r in unscored if _was_aligned(r)]
     elif records:
         message = (
             "The dataset holds no images, so the stored results could not be compared with it."
@@ -50,9 +58,14 @@ def assess_dataset(options: Options, reviews: Reviews, further: list[Located]) -
         *further,
         *(Located(image, stray) for image in images if not participant_of(image)),
         *group_findings.geometry_outliers(records),
+        *group_findings.unlinked_anatomicals(records),
         *lateral,
     ]
     return replace(assess(records, reviews, gaps, further), leans=leans)
+
+
+def _was_aligned(record: Record) -> bool:
+    return record.is_reference or (record.flip is not None and record.flip.verdict != "ERROR")
 
 
 def write_group(

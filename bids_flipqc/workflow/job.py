@@ -121,6 +121,9 @@ def _is_current(participant: Participant, image: Image, record: Record | None) -
         return False
     settings = dict(record.options)
     tried = settings.pop("references_tried", None) or []
+    # A run without a template is no reason to lose a laterality score.
+    if participant.options.template is None:
+        settings.pop("template", None)
     candidates = [other.path for other in pairing.references(image, participant.images)]
     # Candidates after the reference were never looked at, so new ones there change nothing.
     if record.reference:

@@ -6,6 +6,7 @@ from pathlib import Path
 from bids_flipqc.dataset.names import split_name
 from bids_flipqc.dataset.sidecars import least_weighted_volumes
 from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.flip import forms
 from bids_flipqc.flip.check import Checked, Reference, check, unusable
 from bids_flipqc.flip.result import COSTS, FlipResult
 from bids_flipqc.image.head import NoTissueError
@@ -43,11 +44,13 @@ def check_pair(anat: ImageLike, epi: ImageLike, cost: str) -> Pair:
         checked = check(Reference(reference), image, cost)
     except NoTissueError as error:
         checked = Checked(replace(unusable("reference", error), findings=image.geometry.findings))
+    verdicts = [] if forms.conflict(epi_scan.findings) else [checked.result.verdict]
+    theirs = [forms.as_reference(finding, verdicts) for finding in anat_scan.findings]
     findings = (
         *epi_scan.file_findings,
         *notes,
         *checked.result.findings,
-        *(replace(f, message=f"In the reference: {f.message}") for f in anat_scan.findings),
+        *(replace(f, message=f"In the reference: {f.message}") for f in theirs),
     )
     checked = replace(checked, result=replace(checked.result, findings=findings))
     return Pair(anat_scan, epi_scan, reference, image, checked)

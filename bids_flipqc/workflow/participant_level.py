@@ -17,7 +17,7 @@ from bids_flipqc.exits import Exit, RefusalError
 from bids_flipqc.report.model import Assessment, Located
 from bids_flipqc.workflow import executors
 from bids_flipqc.workflow.anatomicals import load_template
-from bids_flipqc.workflow.assess import assess, gap, missing_results, stale_results
+from bids_flipqc.workflow.assess import assess, missing_results, stale_results, unreadable_folders
 from bids_flipqc.workflow.job import Job, Step, plan, record_loss
 from bids_flipqc.workflow.options import Options
 
@@ -143,8 +143,6 @@ def assess_outcome(
         own = [r for r in read_records(options.out_dir, participant)[0] if r.image in images]
         records += own
         gaps += missing_results(own, sorted(images))
-        gaps += [
-            gap(folder, "folder_unreadable", "The folder cannot be read.") for folder in unreadable
-        ]
+        gaps += unreadable_folders(unreadable)
     gaps += stale_results(records, Fingerprints(options.bids_dir))
     return assess(records, reviews, gaps, further)

@@ -1,0 +1,43 @@
+"""Which of a header's two opposite-handed forms the flip check speaks for.
+
+The sform is the one that was aligned, so a flip means that the qform fits.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from bids_flipqc.findings import Finding
+
+_CODE = "qform_sform_handedness"
+
+
+def conflict(findings: Iterable[Finding]) -> bool:
+    return any(finding.code == _CODE for finding in findings)
+
+
+def as_image(finding: Finding, mirrored: bool, reference: Iterable[Finding]) -> Finding:
+    """An image's finding, once it was checked against a reference with these findings."""
+    if conflict(reference):
+        return _with(
+            finding, "The reference has the same fault, so which form is right is unknown."
+        )
+    return _with(finding, _fitting(mirrored, "the reference"))
+
+
+def as_reference(finding: Finding, verdicts: Iterable[str]) -> Finding:
+    """A reference's finding, given the verdicts of its partners whose own forms agree."""
+    said = {"NO_FLIP", "DO_FLIP"}.intersection(verdicts)
+    if len(said) != 1:
+        return finding
+    return _with(finding, _fitting("DO_FLIP" in said, "the images checked against it"))
+
+
+def _fitting(mirrored: bool, partner: str) -> str:
+    right, wrong = ("qform", "sform") if mirrored else ("sform", "qform")
+    return f"The {right} fits {partner}; the {wrong} does not."
+
+
+def _with(finding: Finding, sentence: str) -> Finding:
+    if finding.code != _CODE:
+        return finding
+    return replace(finding, message=f"{finding.message} {sentence}")
