@@ -164,9 +164,11 @@ def strangers(case, rng):
 
 def stranger_slabs(case, rng):
     """A small slab fits something by chance more easily than a whole brain does."""
-    made = list((slabs, outer)[rng.integers(2)](replace(case, flipped=None), rng))
+    name = rng.choice(list(stresses.OUTER_SLABS))
+    place = {name: stresses.OUTER_SLABS[name]}
+    made = list(_slabs(replace(case, flipped=None), place, stresses.OUTER_SLAB_MM))
     if made:
-        yield made[rng.integers(len(made))].but("different people, one of these slabs")
+        yield made[rng.integers(2)].but("different people, one of the 30 mm slabs")
 
 
 STRESSES = {
@@ -189,7 +191,7 @@ STRESSES = {
 
 def run(root, seed, task):
     stress, anat, image, flipped, mirror = task
-    rng = np.random.default_rng([seed, zlib.crc32(f"{stress} {image}".encode())])
+    rng = np.random.default_rng([seed, zlib.crc32(f"{stress} {anat} {image}".encode())])
     try:
         start = Case("", load(root, anat), load(root, image), flipped)
         start = start.mirrored() if mirror and stress != "plain" else start

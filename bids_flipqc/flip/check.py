@@ -83,7 +83,7 @@ def aligned_volume(
     affine = image.volume.affine @ to_image
     shape = tuple(len(matrix) for matrix in matrices)
     data = resample(reference.volume, np.array(to_reference) @ affine, shape)
-    return Volume(data.astype(float) * reference.peak, affine)
+    return Volume(data.astype(float) * reference.peak + reference.floor, affine)
 
 
 def _matrix(matrix: Array) -> Matrix:

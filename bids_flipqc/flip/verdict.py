@@ -13,14 +13,16 @@ from bids_flipqc.flip.result import EVIDENCE_THRESHOLD
 MIN_FIT = 0.12
 MIN_FIT_RATIO = 1.3
 MIN_BLOCKS = 30
-MIN_COUNTERPART = 0.1
-STRONG_FIT = 0.8
+# The loser must be the winner's mirror image, and not a failed search. The fairer the winner's
+# own fit, which the other hemisphere alone could give, the surer that must be.
+MIN_COUNTERPART, FAIR_FIT_COUNTERPART = 0.1, 0.5
+CLOSE_FIT, STRONG_FIT = 0.5, 0.8
 # No head turns this far in a coil, and the nearest change of axes is then under 30 degrees off.
 MISORIENTED_DEGREES = 65.0
 
 # These choose among reasons and never decide a verdict. Two different people fit at 0.08 to
 # 0.45. A brain's coarse detail is 0.3 to 0.4 of its fine detail: less is noise, more is blur.
-_FAILED_FIT, _CLOSE_FIT = 0.06, 0.5
+_FAILED_FIT = 0.06
 _MIN_COVERAGE = 0.5
 _MIN_CONTRAST = 0.011
 _DETAIL_RATIO = (0.27, 0.5)
@@ -28,11 +30,12 @@ _DETAIL_RATIO = (0.27, 0.5)
 
 def is_decisive(comparison: Comparison) -> bool:
     c = comparison
+    needed = MIN_COUNTERPART if c.best_fit >= CLOSE_FIT else FAIR_FIT_COUNTERPART
     return (
         c.evidence >= EVIDENCE_THRESHOLD
         and c.best_fit >= max(MIN_FIT, MIN_FIT_RATIO * min(c.fits))
         and c.blocks >= MIN_BLOCKS
-        and (c.counterpart >= MIN_COUNTERPART or c.best_fit >= STRONG_FIT)
+        and (c.counterpart >= needed or c.best_fit >= STRONG_FIT)
     )
 
 
@@ -46,12 +49,12 @@ def why_undecided(comparison: Comparison, fixed: Fixed) -> str:
     if c.best_fit < _FAILED_FIT or c.counterpart < MIN_COUNTERPART:
         return "The alignment failed: no position of the reference matches the image, either way."
     clear_lead = c.best_fit >= MIN_FIT_RATIO * min(c.fits)
-    if c.evidence >= EVIDENCE_THRESHOLD or (clear_lead and c.best_fit >= _CLOSE_FIT):
+    if c.evidence >= EVIDENCE_THRESHOLD or (clear_lead and c.best_fit >= CLOSE_FIT):
         return (
             "One side leads, but too weakly or unevenly to trust. The scans may have too little "
             "contrast or coverage, or one may be another person's."
         )
-    if c.best_fit >= _CLOSE_FIT:
+    if c.best_fit >= CLOSE_FIT:
         return (
             "A near tie: both sides fit about equally well. The brain may be too symmetric, "
             "or one scan may be another person's."

@@ -8,6 +8,8 @@ from bids_flipqc.image.volume import Volume, transform
 
 # Between the width of a bare adult brain and that of a head, as `_width_mm` measures it.
 _HUMAN_WIDTH_MM = 138.0
+# Anything between these is a head with shoulders, or with the bright background of an MP2RAGE.
+_WIDEST_HEAD_MM, _WIDEST_BODY_MM = 158.0, 350.0
 _MASK_SIDE_VOXELS = 64
 
 
@@ -33,8 +35,10 @@ class Head:
         self.mask = coarse.with_data(coarse.data > 0.7 * level)
         if self.mask.data.sum() < 100 or min(volume.data.shape) < 3:
             raise NoTissueError("covers too little: under three slices, or a few voxels")
-        self.scale = _width_mm(self.mask.with_data(masks.largest_component(self.mask.data)))
-        self.scale /= _HUMAN_WIDTH_MM
+        width_mm = _width_mm(self.mask.with_data(masks.largest_component(self.mask.data)))
+        if _WIDEST_HEAD_MM < width_mm < _WIDEST_BODY_MM:
+            width_mm = _WIDEST_HEAD_MM
+        self.scale = width_mm / _HUMAN_WIDTH_MM
 
         voxels = transform(np.linalg.inv(volume.affine), self.mask.positions(self.mask.data))
         margin = 2.5 * spacing / volume.voxel_size_mm

@@ -16,6 +16,7 @@ MAX_SIDE_VOXELS = 176
 _MAX_CANDIDATES = 15
 _CANDIDATE_BYTES = 96 * 2**20
 _SLAB_VOXELS = 2**20
+_BACKGROUND_SIDE_VOXELS = 48
 # Magnetisation has settled by the fifth volume at usual repetition times.
 _SETTLING_VOLUMES = 4
 # Diffusion weighting takes away more than this; settling magnetisation takes less.
@@ -24,12 +25,13 @@ _WEIGHTED_BRIGHTNESS = 0.62
 
 @dataclass(frozen=True)
 class Representative:
-    """`volume` is in canonical storage order, in units of its largest value, `peak`."""
+    """`volume` is in canonical storage order. A true value is `volume * peak + floor`."""
 
     volume: Volume
     geometry: Geometry
     non_finite_share: float = 0.0
     peak: float = 1.0
+    floor: float = 0.0
 
 
 def candidate_volumes(scan: Scan, allowed: Sequence[int] | None = None) -> list[int]:
@@ -54,7 +56,21 @@ def representative(scan: Scan, allowed: Sequence[int] | None = None) -> Represen
     peak = float(np.abs(data).max()) or 1.0
     data = (data / peak).astype(np.float32)
     volume = Volume(data.T, scan.affine @ shrink.new_to_old).canonical()
-    return Representative(volume, scan.geometry, shrink.non_finite / shrink.seen, peak)
+    if floor := _background_level(volume):
+        volume = volume.with_data(volume.data - np.float32(floor))
+    non_finite_share = shrink.non_finite / shrink.seen
+    return Representative(volume, scan.geometry, non_finite_share, peak, floor * peak)
+
+
+def _background_level(volume: Volume) -> float:
+    """The value of a plain background that lies far from 0, as after an offset; else 0."""
+    spacing = (volume.voxel_size_mm * volume.data.shape).max() / _BACKGROUND_SIDE_VOXELS
+    values = volume.blurred(1.5 * spacing, spacing).data
+    lowest, low, high = np.quantile(values, [0.001, 0.1, 0.99])
+    plain = np.mean(np.abs(values - low) < 0.05 * (high - low)) > 0.2
+    # The grey background of an MP2RAGE is no offset: the fluid is darker.
+    darkest = lowest > low - 0.2 * (high - low)
+    return float(low) if plain and darkest and abs(low) > 0.1 * (high - low) else 0.0
 
 
 def unweighted_volumes(scan: Scan) -> list[int] | None:
