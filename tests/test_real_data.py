@@ -6,10 +6,20 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from benchmarks import stresses
 from bids_flipqc import check_flip, temporal_metrics
 from bids_flipqc.dataset.motion_files import read_motion
 from bids_flipqc.temporal.result import MOTION_COLUMNS
-from tests.helpers import bids_flipqc, like, make_dataset, mirrored, table, verdicts
+from tests.helpers import (
+    bids_flipqc,
+    changed,
+    like,
+    make_dataset,
+    mirrored,
+    table,
+    verdicts,
+    voxels,
+)
 from tests.temporal.faults import moved, plant_all, volumes_by_code
 
 RUNS = {
@@ -121,3 +131,28 @@ def test_faults_planted_in_a_real_run(shared):
     data = image.get_fdata(dtype=np.float32)
     expected = plant_all(data, image.affine)
     assert volumes_by_code(temporal_metrics(like(image, data))) == expected
+
+
+def test_a_mask_full_of_air_raises_no_event(shared):
+    assert (
+        temporal_metrics(shared / RUNS["sub-01"], threshold=0, estimate_motion=False).events == ()
+    )
+
+
+def real_pair(shared, participant):
+    folder = shared / "data/real" / participant
+    images = (nib.load(next(folder.glob(f"{kind}/*.nii.gz"))) for kind in ("anat", "func"))
+    return [nib.as_closest_canonical(i.slicer[..., 0] if i.ndim > 3 else i) for i in images]
+
+
+def test_opposite_hemispheres_give_no_verdict(shared):
+    anat, epi = real_pair(shared, "sub-02")
+    a, e = (int(np.nonzero(voxels(i) > voxels(i).mean())[0].mean()) for i in (anat, epi))
+    assert check_flip(anat.slicer[a:], epi.slicer[:e]).verdict == "INCONCLUSIVE"
+
+
+def test_a_thin_occipital_slab_is_placed(shared):
+    anat, epi = real_pair(shared, "sub-11")
+    axes, offset = stresses.OUTER_SLABS["occipital"]
+    slab = changed(epi, lambda v: stresses.slab(v, stresses.brain_centre(v) + offset, axes, 30))
+    assert check_flip(anat, mirrored(slab)).verdict == "DO_FLIP"

@@ -9,7 +9,7 @@ from bids_flipqc.image.volume import Volume, transform
 # Between the width of a bare adult brain and that of a head, as `_width_mm` measures it.
 _HUMAN_WIDTH_MM = 138.0
 # Anything between these is a head with shoulders, or with the bright background of an MP2RAGE.
-_WIDEST_HEAD_MM, _WIDEST_BODY_MM = 158.0, 350.0
+_WIDEST_HEAD_MM, _WIDEST_BODY_MM = 158.0, 450.0
 _MASK_SIDE_VOXELS = 64
 
 

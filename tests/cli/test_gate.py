@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from tests.helpers import BOLD, T1W, bids_flipqc, epi, save, verdicts
+from tests.helpers import BOLD, T1W, bids_flipqc, epi, make_dataset, mirrored, save, t1w, verdicts
 
 FLIPPED = BOLD.replace("01", "02")
 
@@ -137,3 +137,37 @@ def test_it_fails_closed(own_demo, tmp_path):
     assert ("dataset", "no_results") in incomplete(bids, tmp_path / "fresh")
     shutil.rmtree(bids)
     assert ("dataset", "dataset_unavailable") in incomplete(bids, out)
+
+
+def test_a_sidecar_added_later_makes_the_result_stale(own_demo):
+    bids, out = own_demo
+    save(bids / BOLD.replace("nii.gz", "json"), "{")
+    assert incomplete(bids, out) == [(BOLD, "stale_result")]
+
+
+@pytest.mark.parametrize("level", ["participant", "group"])
+def test_broken_folder_links_and_empty_participants_are_gaps(own_demo, level):
+    bids, out = own_demo
+    for name in ("sub-01/dwi", "sub-05", "sub-01/notes.txt"):
+        save(bids / name, bids / "unmounted")
+    (bids / "sub-06").mkdir()
+    assert gate(bids, out, "--fail-on", "incomplete", level=level) == [
+        (folder, "folder_unreadable") for folder in ("sub-01/dwi", "sub-05", "sub-06")
+    ]
+
+
+def test_jobs_that_each_saw_one_session_hide_no_flip(tmp_path):
+    files = {
+        "sub-1/ses-a/anat/sub-1_ses-a_T1w.nii": t1w(),
+        "sub-1/ses-b/func/sub-1_ses-b_task-a_sbref.nii": mirrored(epi()),
+        "sub-1/ses-c/anat/sub-1_ses-c_T1w.nii": mirrored(t1w()),
+    }
+    bids, out, (_, sbref, second) = make_dataset(tmp_path / "all", files), tmp_path / "out", files
+    for number, (name, image) in enumerate(files.items()):
+        assert (
+            gate(make_dataset(tmp_path / str(number), {name: image}), out, level="participant")
+            == []
+        )
+    flags = "--fail-on", "flip,incomplete,warning"
+    assert gate(bids, out, *flags) == [(sbref, "stale_result"), (second, "not_compared")]
+    assert gate(bids, out, *flags, level="participant") == [(sbref, "DO_FLIP"), (second, "DO_FLIP")]

@@ -8,20 +8,25 @@ from benchmarks import stresses
 from bids_flipqc import check_flip
 from bids_flipqc.align import poses
 from bids_flipqc.flip.result import COSTS
+from bids_flipqc.image.head import Head
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import representative
 from bids_flipqc.synthetic.demo import anatomical, nifti
 from bids_flipqc.synthetic.phantom import Phantom
 from tests.helpers import (
+    T1W,
+    bids_flipqc,
     bold,
     changed,
     epi,
     like,
+    make_dataset,
     mirrored,
     person,
     save,
     stored_as,
     t1w,
+    table,
     voxels,
     with_header,
 )
@@ -117,6 +122,19 @@ def test_mp2rage_background_and_a_stripped_or_defaced_reference(rng):
         assert both_ways(like(t1w(), variant), epi()) == RIGHT
 
 
+@pytest.mark.parametrize("offset", [-32768, 2000])
+def test_an_offset_changes_nothing(offset):
+    shifted = check_flip(*(like(i, voxels(i) + np.float32(offset)) for i in (t1w(), epi())))
+    assert shifted.cost_original == pytest.approx(check_flip(t1w(), epi()).cost_original, rel=0.1)
+
+
+def test_shoulders_do_not_make_the_head_larger():
+    data = np.pad(voxels(t1w()), [(50, 50), (0, 0), (50, 0)])
+    data[10:-10, 20:-20, :50] = 500
+    data[80:-80, 30:-30, 50:70] = 500
+    assert Head(representative(open_scan(like(t1w(), data))).volume).scale < 1.15
+
+
 @pytest.mark.parametrize("factor", [1e-30, 1e30])
 def test_odd_values(factor):
     data = voxels(epi()) * np.float32(factor)
@@ -189,6 +207,39 @@ def test_with_opposite_forms_it_says_which_fits(tmp_path, mirror, form):
     image.set_qform(poses.MIRROR_X @ image.affine, update_affine=False)
     result = check_flip(t1w(), save(tmp_path / "a.nii", image.to_bytes()))
     assert f"The {form} fits the reference" in result.findings[0].message
+
+
+def test_opposite_forms_in_the_reference(tmp_path):
+    def with_wrong_sform(image):
+        image = like(image, affine=poses.MIRROR_X @ image.affine)
+        image.set_qform(poses.MIRROR_X @ image.affine, update_affine=False)
+        return image.to_bytes()
+
+    files = {T1W: with_wrong_sform(t1w()), "sub-01/func/sub-01_task-a_sbref.nii": epi()}
+    bids = make_dataset(tmp_path / "bids", files)
+    bids_flipqc(bids, tmp_path / "out", "participant", "group")
+    said = "The qform fits the images checked against it"
+    assert said in (tmp_path / "out/group_findings.tsv").read_text()
+    assert said in check_flip(bids / T1W, epi()).findings[-1].message
+    both = check_flip(bids / T1W, save(tmp_path / "a.nii", with_wrong_sform(epi())))
+    assert "which form is right is unknown" in both.findings[0].message
+    assert not any(" fits " in finding.message for finding in both.findings)
+
+
+def test_a_poor_first_reference_hides_no_flip(tmp_path):
+    scout, good, image = (
+        f"sub-1/{name}.nii"
+        for name in ("anat/sub-1_acq-a_T1w", "anat/sub-1_acq-b_T1w", "func/sub-1_task-a_sbref")
+    )
+    files = {scout: t1w(seed=1), good: t1w(), image: mirrored(epi())}
+    words = make_dataset(tmp_path / "bids", files), tmp_path / "out", "participant", "group"
+    bids_flipqc(*words)
+    rows = table(tmp_path / "out/group_flipcheck.tsv")
+    assert [(r["image"], r["reference"], r["verdict"]) for r in rows] == [
+        (good, scout, "INCONCLUSIVE"),
+        (image, good, "DO_FLIP"),
+    ]
+    assert "Skipped 3 up-to-date" in bids_flipqc(*words).err
 
 
 def test_no_verdict_without_an_orientation(tmp_path):

@@ -67,3 +67,20 @@ def test_an_unusable_template_is_refused(tmp_path, template):
     save(template, like(t1w(), voxels(t1w()) + voxels(t1w())[::-1]))
     ran = bids_flipqc(bids, tmp_path / "out", "participant", "--template", template)
     assert (ran.code, "is symmetric" in ran.err) == (65, True)
+
+
+@pytest.mark.parametrize(("axis", "words"), [(1, "front-back (y)"), (2, "top-bottom (z)")])
+def test_the_template_shows_mislabelled_axes(tmp_path, template, axis, words):
+    image = like(t1w(), np.flip(voxels(t1w()), axis))
+    scores, findings = run(tmp_path, [image], "--template", template)
+    assert scores == ["n/a"]
+    assert f"only with {words} reversed" in findings["axes_misoriented"]
+
+
+def test_a_template_that_was_not_used_is_a_gap_and_a_score_is_not_lost(tmp_path, template):
+    run(tmp_path, [t1w()])
+    group = tmp_path / "bids", tmp_path / "out", "group", "--strict", "--template", template
+    assert "without the template" in bids_flipqc(*group).out
+    assert bids_flipqc(*group[:2], "participant", *group[2:]).code == 0
+    assert bids_flipqc(*group[:2], "participant", "group").code == 0
+    assert len(table(tmp_path / "out/group_laterality.tsv")) == 1

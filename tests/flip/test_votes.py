@@ -35,3 +35,9 @@ def test_the_interval_is_students():
 def test_one_persons_repeated_scans_count_once():
     lean = pool([("a", -0.1), ("a", -0.11), ("a", -0.12), ("a", -0.11), ("b", -0.09)])
     assert (lean.people, lean.mean, lean.mirrored) == (2, pytest.approx(-0.1), False)
+
+
+def test_the_echoes_of_one_run_outvote_nothing():
+    checks = [(f"task-a_echo-{n}_bold", "T", True) for n in (1, 2, 3)]
+    assert suspects(checks) == {}
+    assert suspects([*checks, ("dwi", "T", True)])["dwi"] == "T"

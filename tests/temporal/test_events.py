@@ -52,3 +52,41 @@ def test_a_volume_of_nan_is_empty_and_costs_no_voxel(data):
     result = temporal_metrics(like(bold(), data))
     assert volumes_by_code(result) == {"repeated_volume": [9]}
     assert result.mask_voxels > 30_000
+
+
+@pytest.mark.parametrize(
+    ("volumes", "factor", "code"),
+    [
+        (range(10, 40), 0.8, "intensity_drop"),
+        (range(18, 40), 0.5, "intensity_drop"),
+        (range(30, 40), 1.25, "intensity_rise"),
+        ([20], 1.5, "intensity_rise"),
+    ],
+)
+def test_steps_and_spikes_of_intensity(data, volumes, factor, code):
+    data[..., list(volumes)] *= factor
+    result = temporal_metrics(like(bold(), data), estimate_motion=False)
+    assert volumes_by_code(result) == {code: list(volumes)}
+
+
+@pytest.mark.parametrize(
+    ("slices", "volumes", "factor"),
+    [
+        (slice(1, None, 2), slice(9, 10), 0.8),
+        (slice(1, None, 2), slice(9, 10), 0),
+        (slice(30, None), slice(39, 40), 0),
+        (slice(33, 34), slice(12, 40), 0),
+    ],
+)
+def test_faults_of_many_slices_or_volumes(data, slices, volumes, factor):
+    data[:, :, slices, volumes] *= factor
+    [event] = temporal_metrics(like(bold(), data)).events
+    assert (event.code, event.volumes) == ("slice_artifact", tuple(range(40)[volumes]))
+    assert 33 in event.slices
+    assert set(event.slices) <= set(range(data.shape[2])[slices])
+
+
+def test_slices_that_a_move_leaves_blank_are_no_artifact(data):
+    data = data[:, :, 24:50]
+    data[:, :, 3:, 25:], data[:, :, :3, 25:] = data[:, :, :-3, 25:].copy(), 0
+    assert volumes_by_code(temporal_metrics(like(bold(), data))) == {"motion": [25]}
