@@ -189,7 +189,9 @@ def _first_line(command):
 
 
 def memory(inputs, work, _repeats):
-    files = inputs.demo_pair(work)
+    anat, run = inputs.demo_pair(work)
+    nib.save(nib.load(run).slicer[..., :6], work / "short.nii.gz")
+    files = anat, work / "short.nii.gz"
     heading("runs in one job", "peak MB", "CPU seconds a run")
     for count in (10, 500):
         root = large_inputs.linked_dataset(work / str(count), *files, runs=count)
