@@ -71,14 +71,14 @@ def timed(work, repeats):
 
 
 class Inputs:
-    def __init__(self, root, afni):
+    def __init__(self, root, afni, most_runs):
         listing = Listing(root)
         images = [index_participant(listing, name) for name in listing.participants()]
         pairs = [
             [(root / r.path, root / i.path) for i in own for r in pairing.references(i, own)[:1]]
             for own in images
         ]
-        self.root = root
+        self.root, self.most_runs = root, most_runs
         self.pairs = [(*own[0], None) for own in pairs if own]
         self.anat, self.bold = max(
             (pair for own in pairs for pair in own if "_bold." in pair[1].name),
@@ -193,7 +193,7 @@ def memory(inputs, work, _repeats):
     nib.save(nib.load(run).slicer[..., :6], work / "short.nii.gz")
     files = anat, work / "short.nii.gz"
     heading("runs in one job", "peak MB", "CPU seconds a run")
-    for count in (10, 500):
+    for count in (10, inputs.most_runs):
         root = large_inputs.linked_dataset(work / str(count), *files, runs=count)
         used = usage(APP, root, work / f"out{count}", "participant", "--no-maps", QUICK)
         row(count, round(used.peak_mb), used.cpu_s / count)
@@ -238,8 +238,9 @@ def main():
     parser.add_argument("--afni", type=Path, help="a TSV of AFNI's times on pairs of the dataset")
     parser.add_argument("--part", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=500, help="for the memory part")
     a = parser.parse_args()
-    inputs = Inputs(a.bids_dir, a.afni)
+    inputs = Inputs(a.bids_dir, a.afni, a.runs)
     # niimath gets one thread too: more would only add to its CPU time.
     os.environ["OMP_NUM_THREADS"] = "1"
     for name in a.part:

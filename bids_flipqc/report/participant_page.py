@@ -9,9 +9,16 @@ from bids_flipqc.report.model import Assessment
 
 
 def participant_page(
-    title: str, assessment: Assessment, figures: dict[str, Any], signature: str = ""
+    title: str,
+    assessment: Assessment,
+    figures: dict[str, Any],
+    signature: str = "",
+    left_out: int = 0,
 ) -> str:
-    """`figures` is by image. `signature` lets a later run tell whether the page is current."""
+    """`figures` is by image. `signature` lets a later run tell whether the page is current.
+
+    `left_out` counts the images for whose pictures there was no room.
+    """
     checks = assessment.gravest_first()
     by_image = {check.record.image: check for check in checks}
     rank = {image: place for place, image in enumerate(by_image)}
@@ -29,5 +36,6 @@ def participant_page(
         records=sorted(assessment.records, key=lambda record: rank.get(record.image, len(rank))),
         findings=findings,
         figures=figures,
+        left_out=left_out,
         review=lambda image, code: reviews.get(key(image, code)),
     )

@@ -20,6 +20,8 @@ from bids_flipqc.workflow.assess import assess, stale_results
 logger = logging.getLogger(__name__)
 
 _HEAD_BYTES = 300
+# About 30 runs. Pages of 40 MB have crashed browsers.
+MAX_PICTURE_BYTES = 25_000_000
 
 
 def write_page(out: Path, participant: str, assessment: Assessment, force: bool = False) -> bool:
@@ -29,8 +31,19 @@ def write_page(out: Path, participant: str, assessment: Assessment, force: bool 
     signature = hashlib.sha256(content.encode(errors="replace")).hexdigest()[:32]
     if not force and _starts_with(path, signature):
         return False
-    figures = {record.image: _figures(out, record) for record in assessment.records}
-    write_text(path, participant_page(participant, assessment, figures, signature))
+    # Flagged images come first, in case not all pictures fit.
+    rank = {flag.image: place for place, flag in reversed(list(enumerate(assessment.flags)))}
+    figures: dict[str, Any] = {record.image: {} for record in assessment.records}
+    size = left_out = 0
+    for record in sorted(
+        assessment.records, key=lambda r: rank.get(r.image, len(assessment.flags))
+    ):
+        if size < MAX_PICTURE_BYTES:
+            figures[record.image] = _figures(out, record)
+            size += len(repr(figures[record.image]))
+        else:
+            left_out += any(name.endswith(names.FIGURES_ENDING) for name in record.outputs)
+    write_text(path, participant_page(participant, assessment, figures, signature, left_out))
     return True
 
 

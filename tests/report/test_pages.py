@@ -1,6 +1,6 @@
 """The pages' controls, in a real browser."""
 
-from tests.helpers import BOLD, bids_flipqc, save
+from tests.helpers import BOLD, bids_flipqc, epi, make_dataset, mirrored, save, t1w
 
 MODES = (
     "edges",
@@ -94,4 +94,19 @@ def test_a_downloaded_review_passes_the_gate_and_keeps_earlier_ones(own_demo, vi
     assert (flag.locator("select").input_value(), flag.locator("input").input_value()) == (
         "accept",
         note,
+    )
+
+
+def test_a_full_page_keeps_the_pictures_of_flagged_images(tmp_path, monkeypatch):
+    monkeypatch.setattr("bids_flipqc.workflow.pages.MAX_PICTURE_BYTES", 1)
+    sound, flipped = (f"sub-1/func/sub-1_task-{task}_sbref.nii" for task in "ab")
+    files = {"sub-1/anat/sub-1_T1w.nii": t1w(), sound: epi(), flipped: mirrored(epi())}
+    words = make_dataset(tmp_path / "bids", files), tmp_path / "out", "participant", "group"
+    bids_flipqc(*words)
+    bids_flipqc(*words, "--reports-only")
+    page = (tmp_path / "out/sub-1.html").read_text()
+    assert "leaves out the pictures of 1 image;" in page
+    assert page.count('class="viewer"') == 1
+    assert (
+        page.index(f'id="{flipped}"') < page.index('class="viewer"') < page.index(f'id="{sound}"')
     )
