@@ -28,7 +28,7 @@ jobs:
           name: Lint the build files
           command: |
             .venv/bin/hadolint Dockerfile
-            .venv/bin/shellcheck .ci/run scripts/*
+            .venv/bin/shellcheck .ci/run scripts/{container,demo,test}
             .venv/bin/check-jsonschema --builtin-schema vendor.circle-ci .circleci/config.yml
             .venv/bin/check-jsonschema --builtin-schema vendor.citation-file-format CITATION.cff
 

@@ -30,10 +30,11 @@ from bids_flipqc.synthetic.demo import anatomical, bold_run
 from bids_flipqc.synthetic.phantom import Phantom
 from bids_flipqc.temporal import motion
 from bids_flipqc.temporal.result import MOTION_COLUMNS
-from bids_flipqc.workflow import tool_outputs
-from bids_flipqc.workflow.mirror import mirror
-from bids_flipqc.workflow.pair import check_pair
-from bids_flipqc.workflow.run import temporal_metrics, write_run_files
+from bids_flipqc.tools.bold import bold_json, temporal_metrics, write_bold
+from bids_flipqc.tools.mirror import mirror
+from bids_flipqc.tools.pair import check_pair
+from bids_flipqc.tools.pair_outputs import write_pair
+from bids_flipqc.workflow.steps.run import write_run_files
 
 _FLOATS = (0, -1, 1, 1e-30, 1e-6, 1e-3, 1e3, 1e9, 3e38, -3e38, np.nan, np.inf, -np.inf)
 _INTEGERS = (0, -1, 1, 2, 3, 4, 5, 7, 8, 16, 32, 64, 127, 128, 256, 512, 768, 1024, 1536, 32767)
@@ -83,15 +84,15 @@ def use_image(path, anat, rng):
         out, draw = Path(folder), rng.random()
         if draw < 0.1:
             images = (anat, path) if draw < 0.05 else (path, anat)
-            tool_outputs.write_pair(out, check_pair(*images, "auto"), save_aligned=True)
+            write_pair(out, check_pair(*images, "auto"), save_aligned=True)
         elif draw < 0.3:
             mirror(path, out / "mirrored.nii")
         else:
             result = temporal_metrics(path)
-            tool_outputs.bold_json(path.name, result)
+            bold_json(path.name, result)
             write_run_files(out, "run", scan, result, maps=True, ssd_series=True)
             if draw > 0.95:
-                tool_outputs.write_bold(out, scan, result, None)
+                write_bold(out, scan, result, None)
 
 
 def damaged_motion(extension, rng):

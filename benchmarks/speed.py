@@ -36,7 +36,7 @@ from bids_flipqc.report.flip_pictures import Underlay, flip_pictures
 from bids_flipqc.synthetic.demo import write_demo
 from bids_flipqc.tables import read_table
 from bids_flipqc.temporal.metrics import Settings, measure
-from bids_flipqc.workflow.tool_outputs import bold_pictures
+from bids_flipqc.workflow.steps.run import bold_pictures
 
 FLIPQC, APP = program("flipqc"), program("bids-flipqc")
 QUICK = "--skip-bids-validation"

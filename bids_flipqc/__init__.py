@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from bids_flipqc.findings import Finding, InputError
     from bids_flipqc.flip.result import FlipResult
     from bids_flipqc.temporal.result import Event, TemporalResult
-    from bids_flipqc.workflow.pair import check_flip
-    from bids_flipqc.workflow.run import temporal_metrics
+    from bids_flipqc.tools.bold import temporal_metrics
+    from bids_flipqc.tools.pair import check_flip
 
 __all__ = [
     "Event",
@@ -33,8 +33,8 @@ _HOMES = {
     "FlipResult": "flip.result",
     "InputError": "findings",
     "TemporalResult": "temporal.result",
-    "check_flip": "workflow.pair",
-    "temporal_metrics": "workflow.run",
+    "check_flip": "tools.pair",
+    "temporal_metrics": "tools.bold",
 }
 
 

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.exits import Exit, RefusalError
 from bids_flipqc.findings import InputError
 
@@ -37,10 +38,10 @@ def require_file(path: Path, name: str) -> None:
     except OSError as error:
         raise InputError(name, f"cannot be read ({error.strerror})") from error
     if dangling:
-        raise InputError(name, MISSING_CONTENT, "content_missing")
+        raise InputError(name, MISSING_CONTENT, Code.CONTENT_MISSING)
     if exists:
         raise InputError(name, "is not a regular file")
-    raise InputError(name, "no such file", "file_missing")
+    raise InputError(name, "no such file", Code.FILE_MISSING)
 
 
 MISSING_CONTENT = (

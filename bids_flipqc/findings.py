@@ -1,9 +1,8 @@
 """What is said about an input: findings, and the error for one that cannot be used."""
 
 from dataclasses import dataclass
-from typing import Literal
 
-Severity = Literal["error", "warning", "info"]
+from bids_flipqc.catalogue import Code, Severity
 
 
 @dataclass(frozen=True)
@@ -15,14 +14,19 @@ class Finding:
     message: str
 
 
+def found(code: Code, message: str, severity: Severity | None = None) -> Finding:
+    """A finding of the catalogue, at its usual severity unless another is given."""
+    return Finding(code.value, code.severity(severity), message)
+
+
 class InputError(Exception):
     """An input cannot be used. The text names the file and the cause."""
 
-    def __init__(self, name: str, cause: str, code: str = "unreadable") -> None:
-        super().__init__(name, cause, code)
+    def __init__(self, name: str, cause: str, code: str = Code.UNREADABLE) -> None:
+        super().__init__(name, cause, str(code))
         self.name = name
         self.cause = cause
-        self.code = code
+        self.code = str(code)
 
     def __str__(self) -> str:
         return f"{self.name}: {self.cause}"

@@ -7,36 +7,46 @@ from pathlib import Path
 import pytest
 
 import bids_flipqc
+from bids_flipqc.catalogue import Code
 from bids_flipqc.cli import arguments
+from bids_flipqc.cli.tools import command_names
 from bids_flipqc.dataset.records import Record
 from bids_flipqc.exits import Exit
-from tests.helpers import flipqc, table
+from tests.helpers import flipqc
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def unnamed(names, page):
-    words = set(re.findall(r"[\w-]+", (ROOT / "docs" / page).read_text(encoding="utf-8")))
-    return sorted({str(name) for name in names} - words)
+def unnamed(names):
+    manual = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
+    return sorted({str(name) for name in names} - set(re.findall(r"[\w-]+", manual)))
 
 
-def test_usage_has_every_flag_name_and_exit_code():
-    helps = [flipqc(tool, "--help").out for tool in ("pair", "bold", "mirror", "demo")]
+def test_the_manual_has_every_command_flag_name_and_exit_code():
+    helps = [flipqc(tool, "--help").out for tool in command_names()]
     flags = re.findall(r"--\w[\w-]+", " ".join([arguments.build_parser().format_help(), *helps]))
     assert "--keep-bvecs" in flags
     public = set(bids_flipqc.__all__) - {"__version__"}
-    assert unnamed([*flags, *public, *map(int, Exit)], "usage.md") == []
+    assert unnamed([*command_names(), *flags, *public, *map(int, Exit)]) == []
 
 
-def test_outputs_has_every_column_key_and_finding(demo):
+def test_the_manual_has_every_column_and_key(demo):
     columns = [
-        name for path in (demo / "out").rglob("*.tsv") for row in table(path) for name in row
+        name
+        for path in (demo / "out").rglob("*.tsv")
+        for name in path.read_text().split("\n")[0].split("\t")
     ]
-    source = "".join(path.read_text("utf-8") for path in (ROOT / "bids_flipqc").rglob("*.py"))
-    codes = re.findall(r'(?:Finding|Event)\(\s*"(\w+)"', source)
-    assert {"fd_mean", "trans_x", "axes_misoriented"} <= {*columns, *codes}
-    assert unnamed([*columns, *codes, *(key.name for key in fields(Record))], "outputs.md") == []
+    assert {"fd_mean", "trans_x"} <= set(columns)
+    assert unnamed([*columns, *(key.name for key in fields(Record))]) == []
+
+
+def test_the_table_of_findings_is_the_catalogue():
+    """`scripts/findings-table` rewrites it."""
+    lines = (ROOT / "docs/findings.md").read_text(encoding="utf-8").splitlines()
+    assert [line[2:-2].split(" | ") for line in lines if line.startswith("| `")] == [
+        [f"`{code}`", ", ".join(code.severities), code.meaning, code.advice] for code in Code
+    ]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -6,6 +6,7 @@ import sys
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.cli import common
 from bids_flipqc.cli.arguments import LEVELS, build_parser
 from bids_flipqc.cli.common import say
@@ -59,7 +60,7 @@ def run(arguments: argparse.Namespace, use_template: bool = True) -> Exit:
         for flag in failures:
             say(flag_line(flag))
         say(f"The gate failed on {len(failures)} of the flags.", sys.stderr)
-    if not usable and not any(flag.code == "no_results" for flag in failures):
+    if not usable and not any(flag.code == Code.NO_RESULTS for flag in failures):
         raise RefusalError(Exit.UNUSABLE_DATA, "no image could be processed, so there is no result")
     return Exit.GATE_FAILED if failures else Exit.DONE
 
@@ -180,7 +181,7 @@ def _sum_up(
                 "The review of %s, %s matches no flag.", review.image or "the dataset", review.code
             )
     for each in assessment.findings:
-        if each.finding.code == "laterality_skipped" and options.template is None:
+        if each.finding.code == Code.LATERALITY_SKIPPED and options.template is None:
             say(each.finding.message, sys.stderr)
     _, answer, reasons = headline(assessment, fail_on)
     say(f"{answer}{': ' if reasons else ''}{'; '.join(reasons)}.", sys.stderr)

@@ -8,6 +8,7 @@ from typing import Any
 
 from bids_flipqc.cli import common
 from bids_flipqc.cli.boutiques import descriptor
+from bids_flipqc.cli.temporal_options import add_temporal_options
 
 LEVELS = ("participant", "group")
 _GATES = ("flip", "inconclusive", "error", "warning", "incomplete")
@@ -96,7 +97,7 @@ def build_parser() -> common.Parser:
     )
 
     temporal = parser.add_argument_group("temporal metrics")
-    common.add_temporal_options(temporal, temporal)
+    add_temporal_options(temporal, temporal)
 
     add = parser.add_argument_group("release gate").add_argument
     add(

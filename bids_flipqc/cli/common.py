@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from bids_flipqc._version import __version__
+from bids_flipqc.catalogue import Code
 from bids_flipqc.exits import Exit, RefusalError
 from bids_flipqc.findings import InputError
 from bids_flipqc.flip.result import COSTS
@@ -92,26 +93,11 @@ def add_flip_options(group: Any) -> None:
     )
 
 
-def add_temporal_options(group: Any, masks: Any) -> None:
-    masks.add_argument(
-        "-t",
-        "--threshold",
-        type=number(),
-        metavar="N",
-        help="mask the voxels whose mean is at least N (default: an automatic mask)",
+def add_result_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-o", "--output-dir", type=Path, metavar="DIR", help="write the page and results here"
     )
-    group.add_argument(
-        "-s",
-        "--noise-percent",
-        "--snr-percent",
-        type=number(0, 100),
-        default=5.0,
-        metavar="PERCENT",
-        help="the darkest share of voxels, taken as noise for the spatial SNR (default: 5)",
-    )
-    group.add_argument("-x", "--no-maps", action="store_true", help="write no NIfTI maps")
-    group.add_argument("--ssd-series", action="store_true", help="write the SSD as a 4D series too")
-    group.add_argument("--no-motion", action="store_true", help="skip the motion estimate")
+    parser.add_argument("--json", action="store_true", help="print the result as one JSON object")
 
 
 def say(text: str, stream: Any = None) -> None:
@@ -158,7 +144,7 @@ def _explain(error: BaseException) -> tuple[Exit, str]:
     if isinstance(error, RefusalError):
         return error.code, error.message
     if isinstance(error, InputError):
-        return Exit.MISSING_INPUT if error.code == "file_missing" else Exit.UNUSABLE_DATA, str(
+        return Exit.MISSING_INPUT if error.code == Code.FILE_MISSING else Exit.UNUSABLE_DATA, str(
             error
         )
     if isinstance(error, KeyboardInterrupt):

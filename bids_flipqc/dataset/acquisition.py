@@ -5,9 +5,10 @@ import math
 import numpy as np
 from nibabel import affines, orientations
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.records import Acquisition
 from bids_flipqc.dataset.sidecars import Sidecars
-from bids_flipqc.findings import Finding
+from bids_flipqc.findings import Finding, found
 from bids_flipqc.image.scan import Scan
 
 # Nothing that could identify a person, since results get published.
@@ -77,4 +78,4 @@ def repetition_time(scan: Scan, sidecars: Sidecars) -> tuple[float | None, list[
         return chosen, []
     outcome = "It is unknown." if chosen is None else f"{chosen:g} s is used."
     message = f"Repetition time: {'; '.join(problems)}. {outcome}"
-    return chosen, [Finding("repetition_time", "warning", message)]
+    return chosen, [found(Code.REPETITION_TIME, message)]

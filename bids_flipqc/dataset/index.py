@@ -19,9 +19,10 @@ from typing import Any
 from bids.layout import BIDSLayout, BIDSLayoutIndexer, Config, parse_file_entities
 from bids_validator import BIDSValidator
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.listing import MAX_DEPTH, Listing, is_image, participant_of
 from bids_flipqc.dataset.names import split_name
-from bids_flipqc.findings import Finding
+from bids_flipqc.findings import Finding, found
 
 logger = logging.getLogger(__name__)
 
@@ -110,9 +111,9 @@ def _describe(path: str, duplicated: bool) -> Image:
     findings = []
     if not BIDSValidator().is_bids(f"/{path}"):
         message = "The name or folder is not valid BIDS, so other programs will pass this file by."
-        findings.append(Finding("misnamed", "warning", message))
+        findings.append(found(Code.MISNAMED, message))
     if duplicated and extension != ".nii.gz":
         message = "Another image here has the same name but for its extension. Keep only one."
-        findings.append(Finding("duplicate_image", "warning", message))
+        findings.append(found(Code.DUPLICATE_IMAGE, message))
         stem += extension.replace(".", "")
     return Image(path, stem, entities, tuple(findings))

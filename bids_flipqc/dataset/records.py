@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from bids_flipqc._version import __version__
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset import names
 from bids_flipqc.dataset.fingerprints import Fingerprint
 from bids_flipqc.dataset.sidecars import read_json_object
@@ -80,7 +81,7 @@ class Record:
     @property
     def is_reference(self) -> bool:
         """Whether this is the anatomical that is checked only through the others."""
-        left_out = any(finding.code == "left_out" for finding in self.findings)
+        left_out = any(finding.code == Code.LEFT_OUT for finding in self.findings)
         return self.flip is None and self.kind in ("T1w", "T2w") and not left_out
 
 

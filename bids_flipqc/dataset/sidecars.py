@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.names import split_name
 from bids_flipqc.files import read_text
-from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.findings import Finding, InputError, found
 from bids_flipqc.tables import read_table
 
 # Scanners report b = 5 or so for their unweighted volumes.
@@ -105,13 +106,13 @@ class SidecarFinder:
                 elif name == tables[-1] and n_volumes:
                     self._choose_volumes(sidecars, name, n_volumes)
             except InputError as error:
-                broken = Finding("sidecar_invalid", "warning", f"{error}. It is not used.")
+                broken = found(Code.SIDECAR_INVALID, f"{error}. It is not used.")
                 sidecars.findings.append(
-                    error.finding if error.code == "content_missing" else broken
+                    error.finding if error.code == Code.CONTENT_MISSING else broken
                 )
         if not tables and split_name(image)[0].endswith("_dwi"):
             message = "There is no .bval file. The brightest volumes are taken for b=0."
-            sidecars.findings.append(Finding("bval_missing", "warning", message))
+            sidecars.findings.append(found(Code.BVAL_MISSING, message))
         return sidecars
 
     def _choose_volumes(self, sidecars: Sidecars, name: str, n_volumes: int) -> None:
@@ -122,7 +123,7 @@ class SidecarFinder:
                 message = (
                     f"There is no b=0 volume, so b={lowest:g} is aligned, which fits less well."
                 )
-                sidecars.findings.append(Finding("b0_missing", "info", message))
+                sidecars.findings.append(found(Code.B0_MISSING, message))
             return
         kinds = [row["volume_type"] for _, row in read_table(path, name, ["volume_type"])]
         if len(kinds) != n_volumes:

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.names import split_name
 from bids_flipqc.files import require_file
 from bids_flipqc.findings import InputError
@@ -29,7 +30,7 @@ def find_template(image: Path | None, mask: Path | None) -> TemplateFiles | None
     mask = mask or _mask_beside(image)
     if mask is None:
         cause = "has no brain mask beside it. Give one with --template-mask"
-        raise InputError(str(image), cause, "file_missing")
+        raise InputError(str(image), cause, Code.FILE_MISSING)
     require_file(mask, str(mask))
     return TemplateFiles(image.absolute(), mask.absolute(), given=True)
 

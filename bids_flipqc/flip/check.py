@@ -11,7 +11,8 @@ from bids_flipqc.align.prepare import Fixed, Moving
 from bids_flipqc.align.search import Search
 from bids_flipqc.align.shifts import ShiftSearch
 from bids_flipqc.arrays import Array
-from bids_flipqc.findings import Finding
+from bids_flipqc.catalogue import Code
+from bids_flipqc.findings import Finding, found
 from bids_flipqc.flip import forms, verdict
 from bids_flipqc.flip.evidence import Comparison, compare
 from bids_flipqc.flip.fitting import best_comparison
@@ -131,7 +132,7 @@ def _doubt(
             f"The image matches its reference only with {verdict.describe_axis_change(change)}. "
             "The axes of one of the two are mislabelled, so its left and right cannot be trusted."
         )
-        return message, (*findings, Finding("axes_misoriented", "error", message))
+        return message, (*findings, found(Code.AXES_MISORIENTED, message))
     assert result.cost_original is not None
     assert result.cost_flipped is not None
     if (result.cost_flipped < result.cost_original) != comparison.winner:

@@ -6,13 +6,12 @@ The sform is the one that was aligned, so a flip means that the qform fits.
 from collections.abc import Iterable
 from dataclasses import replace
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.findings import Finding
-
-_CODE = "qform_sform_handedness"
 
 
 def conflict(findings: Iterable[Finding]) -> bool:
-    return any(finding.code == _CODE for finding in findings)
+    return any(finding.code == Code.QFORM_SFORM_HANDEDNESS for finding in findings)
 
 
 def as_image(finding: Finding, mirrored: bool, reference: Iterable[Finding]) -> Finding:
@@ -38,6 +37,6 @@ def _fitting(mirrored: bool, partner: str) -> str:
 
 
 def _with(finding: Finding, sentence: str) -> Finding:
-    if finding.code != _CODE:
+    if finding.code != Code.QFORM_SFORM_HANDEDNESS:
         return finding
     return replace(finding, message=f"{finding.message} {sentence}")

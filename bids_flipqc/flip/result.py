@@ -9,7 +9,7 @@ Verdict = Literal["NO_FLIP", "DO_FLIP", "INCONCLUSIVE", "NOT_CHECKED", "ERROR"]
 VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
 COSTS = ("auto", "lpc", "lpa", "lpc+ZZ", "lpa+ZZ", "nmi", "mi", "hel", "crU", "crA", "crM", "ls")
 
-# Different people and failed alignments stay below this; see docs/performance.md.
+# Different people and failed alignments stay below this; see docs/accuracy.md.
 EVIDENCE_THRESHOLD = 5.0
 
 Matrix = tuple[tuple[float, ...], ...]

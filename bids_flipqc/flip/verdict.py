@@ -1,6 +1,6 @@
 """From a comparison to a verdict, or to the reason why there is none.
 
-The thresholds are set by `benchmarks/accuracy.py`; docs/performance.md gives the margins.
+The thresholds are set by `benchmarks/accuracy.py`; docs/accuracy.md gives the margins.
 """
 
 import numpy as np

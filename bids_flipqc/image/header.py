@@ -8,7 +8,8 @@ import numpy as np
 from nibabel.quaternions import quat2mat
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.findings import Finding
+from bids_flipqc.catalogue import Code
+from bids_flipqc.findings import Finding, found
 
 _MM_PER_UNIT = {1: (1000.0, "metres"), 3: (0.001, "microns")}
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
@@ -77,7 +78,7 @@ def audit_geometry(header: Any, shape: tuple[int, int, int]) -> Geometry:
     forms = stored_forms(header)
     usable = {name: form for name, form in forms.items() if is_usable_affine(form)}
     findings = [
-        Finding("affine_invalid", "error", f"The {name} is singular or holds NaN, so it is unused.")
+        found(Code.AFFINE_INVALID, f"The {name} is singular or holds NaN, so it is unused.")
         for name in forms
         if name not in usable
     ]
@@ -86,7 +87,7 @@ def audit_geometry(header: Any, shape: tuple[int, int, int]) -> Geometry:
             "The qform and sform codes are both 0: the header does not say which side is left. "
             "Convert the scan again from its source."
         )
-        findings.append(Finding("orientation_missing", "error", message))
+        findings.append(found(Code.ORIENTATION_MISSING, message))
     if len(usable) == 2:
         findings += _compare_forms(usable["sform"], usable["qform"], shape)
 
@@ -114,26 +115,26 @@ def _compare_forms(sform: Array, qform: Array, shape: tuple[int, int, int]) -> l
             "The qform and sform have opposite handedness, so programs will disagree on which "
             "side is left. The sform is used here."
         )
-        return [Finding("qform_sform_handedness", "error", message)]
+        return [found(Code.QFORM_SFORM_HANDEDNESS, message)]
     corners = np.array(list(itertools.product(*[(0, n - 1) for n in shape], [1])))
     apart = np.linalg.norm(corners @ (sform - qform).T, axis=1).max()
     if apart > _FORMS_APART_VOXELS * np.linalg.norm(sform[:3, :3], axis=0).max():
         message = f"The qform and sform place voxels up to {apart:.1f} mm apart. The sform is used."
-        return [Finding("qform_sform_mismatch", "warning", message)]
+        return [found(Code.QFORM_SFORM_MISMATCH, message)]
     return []
 
 
 def _check_voxel_size(sizes: Array, affine: Array, source: str) -> list[Finding]:
     if not (np.isfinite(sizes).all() and (sizes > 0).all()):
         message = f"The voxel size in pixdim is {_triple(sizes)}: zero, negative or not a number."
-        return [Finding("voxel_size_invalid", "warning", message)]
+        return [found(Code.VOXEL_SIZE_INVALID, message)]
     spacing = np.linalg.norm(affine[:3, :3], axis=0)
     if source != "assumed" and not np.allclose(sizes, spacing, rtol=_VOXEL_SIZE_TOLERANCE, atol=0):
         message = (
             f"The voxel size in pixdim ({_triple(sizes)}) contradicts the {source} "
             f"({_triple(spacing)}), which is used."
         )
-        return [Finding("voxel_size_mismatch", "warning", message)]
+        return [found(Code.VOXEL_SIZE_MISMATCH, message)]
     return []
 
 
@@ -155,7 +156,7 @@ def _check_units(
         message = f"Lengths are in {unit}, which many programs misread as millimetres."
     else:
         return 1.0, []
-    return factor, [Finding("spatial_units", "warning", message)]
+    return factor, [found(Code.SPATIAL_UNITS, message)]
 
 
 def header_repetition_time(header: Any) -> float | None:

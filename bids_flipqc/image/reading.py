@@ -5,7 +5,7 @@ import math
 import os
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,9 @@ from isal import igzip, isal_zlib
 from nibabel.spatialimages import SpatialImage
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.catalogue import Code
 from bids_flipqc.files import MISSING_CONTENT, require_file
-from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.findings import InputError, found
 from bids_flipqc.image.header import (
     Geometry,
     assumed_affine,
@@ -56,7 +57,7 @@ class NiftiScan(Scan):
         self.path, self.name = path, name
         with self.opened() as stream:
             compressed = isinstance(stream, igzip.IGzipFile)
-            self.header = header = _parse_header(stream.read(540), name)
+            self.header = header = parse_header(stream.read(540), name)
         rank = int(header["dim"][0])
         if not 1 <= rank <= 7:
             raise InputError(name, f"the header claims {rank} dimensions")
@@ -82,26 +83,10 @@ class NiftiScan(Scan):
         if compressed != path.name.lower().endswith(".gz"):
             state = "is gzip but is not named" if compressed else "is not gzip but is named"
             message = f"The file {state} .gz, so most programs will refuse it."
-            self.file_findings.append(Finding("compression_mismatch", "warning", message))
+            self.file_findings.append(found(Code.COMPRESSION_MISMATCH, message))
 
-    @contextmanager
-    def opened(self) -> Iterator[io.BufferedIOBase]:
-        """The file's bytes, inflated if their content is gzip, whatever the name says."""
-        try:
-            with self.path.open("rb") as stream:
-                compressed = stream.read(2) == b"\x1f\x8b"
-                stream.seek(0)
-                if compressed:
-                    with igzip.IGzipFile(fileobj=stream) as inflated:  # type: ignore[no-untyped-call]
-                        yield inflated
-                else:
-                    yield stream
-        except EOFError as error:
-            raise InputError(self.name, "is truncated: the gzip stream ends early") from error
-        except (igzip.BadGzipFile, _ISAL_ERROR, zlib.error) as error:
-            raise InputError(self.name, f"is corrupt: damaged gzip data ({error})") from error
-        except OSError as error:
-            raise InputError(self.name, f"cannot be read ({error.strerror or error})") from error
+    def opened(self) -> AbstractContextManager[io.BufferedIOBase]:
+        return opened(self.path, self.name)
 
     def stored_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
         for index, first, slab in self.disk_slabs(depth):
@@ -126,11 +111,31 @@ class NiftiScan(Scan):
                 pass
 
 
-def _parse_header(start: bytes, name: str) -> Any:
+@contextmanager
+def opened(path: Path, name: str) -> Iterator[io.BufferedIOBase]:
+    """A file's bytes, inflated if their content is gzip, whatever the name says."""
+    try:
+        with path.open("rb") as stream:
+            compressed = stream.read(2) == b"\x1f\x8b"
+            stream.seek(0)
+            if compressed:
+                with igzip.IGzipFile(fileobj=stream) as inflated:  # type: ignore[no-untyped-call]
+                    yield inflated
+            else:
+                yield stream
+    except EOFError as error:
+        raise InputError(name, "is truncated: the gzip stream ends early") from error
+    except (igzip.BadGzipFile, _ISAL_ERROR, zlib.error) as error:
+        raise InputError(name, f"is corrupt: damaged gzip data ({error})") from error
+    except OSError as error:
+        raise InputError(name, f"cannot be read ({error.strerror or error})") from error
+
+
+def parse_header(start: bytes, name: str) -> Any:
     if not start:
         raise InputError(name, "is empty")
     if start.startswith(_POINTER_FILES):
-        raise InputError(name, MISSING_CONTENT, "content_missing")
+        raise InputError(name, MISSING_CONTENT, Code.CONTENT_MISSING)
     for kind, magic_at in ((nib.Nifti1Header, 344), (nib.Nifti2Header, 4)):
         size = kind.sizeof_hdr
         for order, byteorder in (("<", "little"), (">", "big")):
@@ -178,7 +183,7 @@ class _NibabelScan(Scan):
         ):
             message = "The image's format or affine does not say which side is left."
             sizes = np.array((*header.get_zooms(), 1, 1)[:3], dtype=float)
-            finding = Finding("orientation_missing", "error", message)
+            finding = found(Code.ORIENTATION_MISSING, message)
             self.geometry = Geometry(assumed_affine(sizes, self.shape), "assumed", (finding,))
         else:
             self.geometry = Geometry(np.array(affine, dtype=float), "sform")

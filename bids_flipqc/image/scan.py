@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.catalogue import Code
 from bids_flipqc.findings import Finding, InputError
 from bids_flipqc.image.header import Geometry
 
@@ -106,4 +107,4 @@ def _check_size(name: str, dimensions: tuple[int, ...]) -> None:
     ):
         if count > limit:
             cause = f"the header claims {claimed} voxels, over the limit of {limit:,} {what}"
-            raise InputError(name, cause, "image_too_large")
+            raise InputError(name, cause, Code.IMAGE_TOO_LARGE)

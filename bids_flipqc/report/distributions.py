@@ -6,7 +6,7 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.dataset.records import Record
-from bids_flipqc.report.wording import METRIC_LABELS
+from bids_flipqc.report.run_wording import METRIC_LABELS
 
 # Iglewicz and Hoaglin's limit for the modified z-score.
 OUTLIER_Z = 3.5

@@ -4,12 +4,14 @@ from collections import Counter, defaultdict
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.reviews import Review, Reviews
 from bids_flipqc.flip.result import VERDICTS
 from bids_flipqc.report import distributions, tallies
 from bids_flipqc.report.html import render
 from bids_flipqc.report.model import CATEGORIES, STRICT, Assessment, Flag
-from bids_flipqc.report.wording import METRIC_LABELS, counted
+from bids_flipqc.report.run_wording import METRIC_LABELS
+from bids_flipqc.report.wording import counted
 
 # Keeps the page small whatever the dataset. The TSV files have every row.
 MAX_TABLE_BYTES = 1_600_000
@@ -184,7 +186,7 @@ def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Table
             for check in checks
         ],
     )
-    found = [each for each in assessment.findings if each.finding.code != "left_out"]
+    found = [each for each in assessment.findings if each.finding.code != Code.LEFT_OUT]
     events = {event.code for r in assessment.records if r.bold for event in r.bold.events}
     tables.add(
         "findings",
@@ -204,7 +206,7 @@ def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Table
     ]
     unchecked += [[f.image, f.message] for f in assessment.flags if f.category == "incomplete"]
     unchecked += [
-        [e.image, e.finding.message] for e in assessment.findings if e.finding.code == "left_out"
+        [e.image, e.finding.message] for e in assessment.findings if e.finding.code == Code.LEFT_OUT
     ]
     tables.add("unchecked", [image, ("Why", "text")], unchecked)
     return tables

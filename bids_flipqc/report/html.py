@@ -13,7 +13,7 @@ from markupsafe import Markup
 from bids_flipqc._version import __version__
 from bids_flipqc.dataset import names
 from bids_flipqc.dataset.listing import participant_of
-from bids_flipqc.report import wording
+from bids_flipqc.report import run_wording, wording
 
 
 @cache
@@ -63,6 +63,7 @@ def _environment() -> jinja2.Environment:
         "script_hash": _script_hash,
         "version": __version__,
         "wording": wording,
+        "run_wording": run_wording,
     }
     return environment
 

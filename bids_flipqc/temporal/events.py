@@ -6,11 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.findings import Severity
+from bids_flipqc.catalogue import Code
 from bids_flipqc.image.volume import transform
 from bids_flipqc.temporal.local_faults import Inspection
 from bids_flipqc.temporal.moments import Moments
-from bids_flipqc.temporal.result import Event, named
+from bids_flipqc.temporal.result import Event, event, named
 
 # Breathing and drift change the whole brain's signal by 1% or so.
 _DROP_FROM_NEARBY, _DROP_FROM_RUN, _DROP_SDS = 0.03, 0.08, 6.0
@@ -40,25 +40,23 @@ def whole_volume_events(moments: Moments, settling: int) -> list[Event]:
     saturated = np.flatnonzero(moments.at_peak >= _SATURATED_VOXELS).tolist()
     clipped = [volume for volume in saturated if volume not in set(moments.empty)]
     peak = max(moments.at_peak[clipped], default=0)
-    kinds: list[tuple[str, Severity, list[int], str]] = [
+    kinds: list[tuple[Code, list[int], str]] = [
         (
-            "non_steady_state",
-            "info",
+            Code.NON_STEADY_STATE,
             list(range(settling)),
             "The signal has not settled in {}. Discard these before analysis.",
         ),
         (
-            "saturation",
-            "warning",
+            Code.SATURATION,
             clipped,
             f"Up to {peak} voxels sit at the highest value in {{}}: the signal was clipped.",
         ),
-        ("repeated_volume", "error", list(moments.copies), "An earlier volume is repeated in {}."),
-        ("repeated_volume", "error", list(moments.empty), "There is no image in {}."),
+        (Code.REPEATED_VOLUME, list(moments.copies), "An earlier volume is repeated in {}."),
+        (Code.REPEATED_VOLUME, list(moments.empty), "There is no image in {}."),
     ]
     return [
-        Event(code, severity, tuple(volumes), text.format(named("volume", volumes)))
-        for code, severity, volumes, text in kinds
+        event(code, volumes, text.format(named("volume", volumes)))
+        for code, volumes, text in kinds
         if volumes
     ]
 
@@ -76,7 +74,7 @@ def intensity_events(inspections: list[Inspection]) -> list[Event]:
     level = start if start > 1 + lasting and gains.size >= 2 * _PLATEAU_VOLUMES else 1.0
     gains, nearby = gains / level, nearby / level
     events = []
-    for code, verb, sign in (("intensity_drop", "falls", -1), ("intensity_rise", "rises", 1)):
+    for code, verb, sign in ((Code.INTENSITY_DROP, "falls", -1), (Code.INTENSITY_RISE, "rises", 1)):
         from_nearby, from_run = sign * (gains - nearby), sign * (gains - 1)
         # Next to a lasting change, the volumes at the run's own level are not the fault.
         changed = ((from_nearby > limit) & (sign * (nearby - 1) > -lasting)) | (from_run > lasting)
@@ -85,7 +83,7 @@ def intensity_events(inspections: list[Inspection]) -> list[Event]:
             message = (
                 f"The whole brain's signal {verb} by up to {size:.0%} in {named('volume', found)}."
             )
-            events.append(Event(code, "warning", found, message))
+            events.append(event(code, found, message))
     return events
 
 
@@ -102,7 +100,7 @@ def local_events(inspections: list[Inspection], affine: Array) -> list[Event]:
             f"The signal is abnormal in {named('slice', slices)}{along} "
             f"of {named('volume', volumes)}."
         )
-        events.append(Event("slice_artifact", "warning", tuple(volumes), message, slices))
+        events.append(event(Code.SLICE_ARTIFACT, volumes, message, slices=slices))
 
     lost = [(volume, seen.dropout) for volume, seen in enumerate(inspections) if seen.dropout]
     while lost:
@@ -116,6 +114,13 @@ def local_events(inspections: list[Inspection], affine: Array) -> list[Event]:
             f"Signal is lost in {place.voxels} voxels about voxel ({voxel}), "
             f"{named('slice', place.slices)}, of {named('volume', volumes)}."
         )
-        where = place.slices, tuple(position)
-        events.append(Event("local_dropout", "warning", tuple(volumes), message, *where))
+        events.append(
+            event(
+                Code.LOCAL_DROPOUT,
+                volumes,
+                message,
+                slices=place.slices,
+                position_mm=tuple(position),
+            )
+        )
     return events

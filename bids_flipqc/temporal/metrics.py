@@ -12,7 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.findings import Finding
+from bids_flipqc.catalogue import Code
+from bids_flipqc.findings import Finding, found
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.spool import Spool
 from bids_flipqc.image.volume import Volume
@@ -111,10 +112,10 @@ class _Run:
         self.out.maps |= {"mean": self.mean.data, "mask": self.mask}
         if invalid := int((~moments.valid).sum()):
             message = f"{invalid:,} voxels hold NaN or infinity. They are left out of all metrics."
-            self.out.findings.append(Finding("non_finite_voxels", "warning", message))
+            self.out.findings.append(found(Code.NON_FINITE_VOXELS, message))
         if not self.mask.any():
             message = "No voxel is in the mask: the run is blank, or the threshold is too high."
-            self.out.findings.append(Finding("mask_empty", "warning", message))
+            self.out.findings.append(found(Code.MASK_EMPTY, message))
 
     def _map(self, flat: Array) -> Array:
         return flat.reshape(self.scan.shape, order="F")

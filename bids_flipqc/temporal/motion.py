@@ -3,8 +3,8 @@
 import numpy as np
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.findings import Severity
-from bids_flipqc.temporal.result import Event, named
+from bids_flipqc.catalogue import Code, Severity
+from bids_flipqc.temporal.result import Event, event, named
 
 HEAD_RADIUS_MM = 50.0
 FD_LIMIT_MM = 0.2
@@ -59,7 +59,7 @@ def motion_events(parameters: Array, voxel_mm: float) -> list[Event]:
     def add(where: Array, severity: Severity, what: str, advice: str) -> None:
         if volumes := tuple(np.flatnonzero(where).tolist()):
             message = f"The head {what} at {named('volume', volumes)}. {advice}"
-            events.append(Event("motion", severity, volumes, message))
+            events.append(event(Code.MOTION, volumes, message, severity=severity))
 
     unusable = moves > voxel_mm
     what = f"moved by up to {moves.max():.1f} mm, more than a voxel ({voxel_mm:.2g} mm),"

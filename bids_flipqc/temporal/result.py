@@ -1,10 +1,12 @@
 """The outcome of measuring a run. docs/outputs.md defines each value."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.findings import Finding, Severity
+from bids_flipqc.catalogue import Code, Severity
+from bids_flipqc.findings import Finding
 
 MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 
@@ -23,6 +25,19 @@ class Event:
     @property
     def finding(self) -> Finding:
         return Finding(self.code, self.severity, self.message)
+
+
+def event(
+    code: Code,
+    volumes: Iterable[int],
+    message: str,
+    *,
+    severity: Severity | None = None,
+    slices: tuple[int, ...] = (),
+    position_mm: tuple[float, ...] = (),
+) -> Event:
+    """An event of the catalogue, at its usual severity unless another is given."""
+    return Event(code.value, code.severity(severity), tuple(volumes), message, slices, position_mm)
 
 
 @dataclass(frozen=True, kw_only=True)

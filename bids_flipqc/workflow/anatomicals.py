@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.fingerprints import Fingerprints
 from bids_flipqc.dataset.index import Image
 from bids_flipqc.dataset.records import Laterality
 from bids_flipqc.dataset.templates import TemplateFiles
-from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.findings import Finding, InputError, found
 from bids_flipqc.flip.check import Reference
 from bids_flipqc.flip.laterality import MisorientedError, Template
 from bids_flipqc.image.head import NoTissueError
@@ -101,5 +102,5 @@ def score_laterality(
             message = (
                 f"{reason} Its axes are mislabelled, as are those of images that agree with it."
             )
-            findings.append(Finding("axes_misoriented", "error", message))
+            findings.append(found(Code.AXES_MISORIENTED, message))
         return Laterality(template=name, score=None, reason=reason), findings

@@ -3,12 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterable
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset import reviews as review_table
 from bids_flipqc.dataset.fingerprints import Fingerprints
 from bids_flipqc.dataset.records import Record
 from bids_flipqc.dataset.reviews import Reviews
 from bids_flipqc.dataset.sidecars import SidecarFinder
-from bids_flipqc.findings import Finding
+from bids_flipqc.findings import Finding, found
 from bids_flipqc.flip import forms
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.flip.votes import suspects
@@ -36,21 +37,23 @@ def stale_results(records: list[Record], files: Fingerprints) -> list[Flag]:
         if name := next(changed, None):
             what = "the file" if name == record.image else name
             message = f"Since this result was made, {what} has changed or gone."
-            gaps.append(gap(record.image, "stale_result", message))
+            gaps.append(gap(record.image, Code.STALE_RESULT, message))
         elif unseen:
             message = f"This result was made without {unseen[0]}, which is there now."
-            gaps.append(gap(record.image, "stale_result", message))
+            gaps.append(gap(record.image, Code.STALE_RESULT, message))
     return gaps
 
 
 def unreadable_folders(folders: list[str]) -> list[Flag]:
     message = "The folder cannot be read, is a broken link, or holds nothing."
-    return [gap(folder, "folder_unreadable", message) for folder in folders]
+    return [gap(folder, Code.FOLDER_UNREADABLE, message) for folder in folders]
 
 
 def missing_results(records: list[Record], images: Iterable[str]) -> list[Flag]:
     done = {record.image for record in records}
-    return [gap(image, "no_result", "There is no result.") for image in images if image not in done]
+    return [
+        gap(image, Code.NO_RESULT, "There is no result.") for image in images if image not in done
+    ]
 
 
 def assess(
@@ -110,7 +113,7 @@ def _findings(record: Record, partners: list[Record]) -> list[Finding]:
             "This brain's asymmetries are nearer to the template's mirror image. Some people's "
             "are, so this is advice only."
         )
-        findings.append(Finding("laterality_atypical", "info", message))
+        findings.append(found(Code.LATERALITY_ATYPICAL, message))
     return findings
 
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset import acquisition, names, pairing
 from bids_flipqc.dataset.fingerprints import Fingerprints
 from bids_flipqc.dataset.index import Image
 from bids_flipqc.dataset.records import FORMAT_VERSION, Record, to_json
 from bids_flipqc.dataset.sidecars import SidecarFinder, Sidecars
 from bids_flipqc.files import write_text
-from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.findings import Finding, InputError, found
 from bids_flipqc.flip.check import Checked, Reference, check, unusable
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.image.head import NoTissueError
@@ -30,8 +31,8 @@ from bids_flipqc.temporal.metrics import Settings, measure
 from bids_flipqc.temporal.result import MOTION_COLUMNS
 from bids_flipqc.workflow.anatomicals import Anatomical, Anatomicals, score_laterality
 from bids_flipqc.workflow.options import Options
-from bids_flipqc.workflow.run import write_run_files
-from bids_flipqc.workflow.tool_outputs import bold_pictures, bold_record, write_aligned
+from bids_flipqc.workflow.steps.flip import write_aligned
+from bids_flipqc.workflow.steps.run import bold_pictures, bold_record, write_run_files
 
 logger = logging.getLogger(__name__)
 
@@ -109,9 +110,7 @@ class Examination:
         except Exception as error:
             logger.debug("while examining %s", image.path, exc_info=True)
             message = f"{image.path}: could not be processed ({type(error).__name__}: {error})"
-            self._record = failed(
-                self._record, image, Finding("processing_failed", "error", message)
-            )
+            self._record = failed(self._record, image, found(Code.PROCESSING_FAILED, message))
         if self._drawn:
             self._outputs.append(names.figures(image.stem))
             content = to_json({"format_version": FORMAT_VERSION} | self._drawn)
@@ -148,7 +147,7 @@ class Examination:
         self._set(acquisition=acquisition.describe(scan))
         self._find(*scan.findings)
         if reason := pairing.why_left_out(image):
-            self._find(Finding("left_out", "info", reason))
+            self._find(found(Code.LEFT_OUT, reason))
             # Reading it through verifies its length and checksum.
             for _ in scan.stored_slabs(8):
                 pass
@@ -172,9 +171,9 @@ class Examination:
             still = representative(scan, volumes)
         if still.non_finite_share and image.kind != "bold":
             message = f"{still.non_finite_share:.2%} of the voxels hold NaN or infinity, read as 0."
-            self._find(Finding("non_finite_voxels", "warning", message))
+            self._find(found(Code.NON_FINITE_VOXELS, message))
         if np.ptp(still.volume.data) == 0:
-            self._find(Finding("image_blank", "error", "Every voxel has the same value."))
+            self._find(found(Code.IMAGE_BLANK, "Every voxel has the same value."))
         self._check(still)
 
     def _measure(self, scan: Scan, sidecars: Sidecars) -> None:
@@ -248,5 +247,5 @@ class Examination:
 
 
 def _is_undecided(checked: Checked) -> bool:
-    misoriented = any(finding.code == "axes_misoriented" for finding in checked.result.findings)
+    misoriented = any(finding.code == Code.AXES_MISORIENTED for finding in checked.result.findings)
     return checked.result.verdict == "INCONCLUSIVE" and not misoriented

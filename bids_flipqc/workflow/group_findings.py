@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.records import Acquisition, Record
-from bids_flipqc.findings import Finding
+from bids_flipqc.findings import Finding, found
 from bids_flipqc.flip.votes import Lean, pool
 from bids_flipqc.report.distributions import OUTLIER_Z, robust_z
 from bids_flipqc.report.model import Located
@@ -16,12 +17,12 @@ _MAJORITY, _MIN_AGREEING = 0.7, 3
 # Operators tilt slices by eye, so small differences are the rule.
 _MIN_OBLIQUITY_DEGREES = 15.0
 _TRAITS: dict[str, tuple[str, Callable[[Acquisition], str | None]]] = {
-    "orientation_outlier": ("storage order", lambda scan: scan.orientation),
-    "voxel_size_outlier": (
+    Code.ORIENTATION_OUTLIER: ("storage order", lambda scan: scan.orientation),
+    Code.VOXEL_SIZE_OUTLIER: (
         "voxel size in mm",
         lambda scan: " x ".join(f"{size:.2g}" for size in sorted(scan.voxel_size_mm)),
     ),
-    "matrix_outlier": ("matrix", lambda scan: " x ".join(map(str, sorted(scan.matrix)[::-1]))),
+    Code.MATRIX_OUTLIER: ("matrix", lambda scan: " x ".join(map(str, sorted(scan.matrix)[::-1]))),
 }
 
 
@@ -61,7 +62,7 @@ def _obliquity_outliers(kind: str, scans: dict[str, Acquisition]) -> Iterator[Lo
             message = (
                 f"It is {tilt:g} degrees oblique, where the median of {kind} images is {usual:.3g}."
             )
-            yield Located(image, Finding("obliquity_outlier", "info", message))
+            yield Located(image, found(Code.OBLIQUITY_OUTLIER, message))
 
 
 def unlinked_anatomicals(records: list[Record]) -> Iterator[Located]:
@@ -73,7 +74,7 @@ def unlinked_anatomicals(records: list[Record]) -> Iterator[Located]:
                 f"It was not compared with {other}, so a session that is mirrored throughout "
                 "would be missed. Run the participant level with both in view."
             )
-            yield Located(record.image, Finding("not_compared", "warning", message))
+            yield Located(record.image, found(Code.NOT_COMPARED, message))
 
 
 def laterality(
@@ -95,7 +96,7 @@ def laterality(
             "TEMPLATEFLOW_HOME set to a folder that holds MNI152NLin2009cAsym. It needs T1w images."
         )
         message = f"The check for a dataset whose images are all mirrored was skipped. {how}"
-        return {}, [Located(None, Finding("laterality_skipped", "info", message))]
+        return {}, [Located(None, found(Code.LATERALITY_SKIPPED, message))]
     leans = {group: pool(groups[group]) for group in sorted(groups, key=lambda name: name or "")}
     findings = []
     for scanner, lean in leans.items():
@@ -106,5 +107,5 @@ def laterality(
                 f"template (mean {lean.mean:.3f}, 95% interval {lean.low:.3f} to {lean.high:.3f}). "
                 "Images that agree with them are then mirrored too."
             )
-            findings.append(Located(None, Finding("dataset_mirrored", "error", message)))
+            findings.append(Located(None, found(Code.DATASET_MIRRORED, message)))
     return leans, findings

@@ -4,13 +4,14 @@ import logging
 from collections import defaultdict
 from dataclasses import replace
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset import names, sidecars
 from bids_flipqc.dataset.fingerprints import Fingerprints
 from bids_flipqc.dataset.listing import Listing, participant_of
 from bids_flipqc.dataset.records import Record, read_records, to_json
 from bids_flipqc.dataset.reviews import Reviews
 from bids_flipqc.files import write_text
-from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.findings import InputError, found
 from bids_flipqc.report import group_files
 from bids_flipqc.report.group_page import group_page
 from bids_flipqc.report.model import Assessment, Flag, Located
@@ -32,7 +33,7 @@ def assess_dataset(options: Options, reviews: Reviews, further: list[Located]) -
     root = options.bids_dir
     records, errors = read_records(options.out_dir)
     images, unreadable = Listing(root).walk(skip=options.out_dir)
-    gaps = [gap(None, "result_unreadable", f"{error}.") for error in errors]
+    gaps = [gap(None, Code.RESULT_UNREADABLE, f"{error}.") for error in errors]
     if images:
         present = set(images)
         records = [record for record in records if record.image in present]
@@ -41,18 +42,16 @@ def assess_dataset(options: Options, reviews: Reviews, further: list[Located]) -
         if options.template and options.template.given:
             message = "This result was made without the template."
             unscored = (r for r in records if r.kind == "T1w" and not r.laterality)
-            gaps += [gap(r.image, "stale_result", message) for r in unscored if _was_aligned(r)]
+            gaps += [gap(r.image, Code.STALE_RESULT, message) for r in unscored if _was_aligned(r)]
     elif records:
         message = (
             "The dataset holds no images, so the stored results could not be compared with it."
         )
-        gaps.append(gap(None, "dataset_unavailable", message))
+        gaps.append(gap(None, Code.DATASET_UNAVAILABLE, message))
     if not records:
-        gaps.append(gap(None, "no_results", "There are no results at all."))
+        gaps.append(gap(None, Code.NO_RESULTS, "There are no results at all."))
 
-    stray = Finding(
-        "misnamed", "warning", "It is in no sub-<label> folder, so it cannot be checked."
-    )
+    stray = found(Code.MISNAMED, "It is in no sub-<label> folder, so it cannot be checked.")
     leans, lateral = group_findings.laterality(records, sidecars.people(root))
     further = [
         *further,
@@ -93,7 +92,7 @@ def write_participant_pages(
     for record in assessment.records:
         records[record.participant_id].append(record)
     for flag in assessment.flags:
-        if flag.code == "stale_result":
+        if flag.code == Code.STALE_RESULT:
             stale[participant_of(flag.image or "")].append(flag)
     for participant, own in records.items():
         write_page(options.out_dir, participant, assess(own, reviews, stale[participant]), force)

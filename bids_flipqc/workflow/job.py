@@ -5,19 +5,20 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bids_flipqc._version import __version__
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset import names, pairing
 from bids_flipqc.dataset.index import Image, index_participant
 from bids_flipqc.dataset.listing import Listing
 from bids_flipqc.dataset.records import Record, read_record, write_record
 from bids_flipqc.dataset.reviews import Reviews
 from bids_flipqc.files import remove_abandoned
-from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.findings import InputError, found
 from bids_flipqc.workflow.examine import Examination, Participant, blank_record, failed
 from bids_flipqc.workflow.options import Options
 from bids_flipqc.workflow.pages import refresh_page
 
 # Unlike a broken file, these may not happen a second time.
-_PASSING_FAULTS = ("worker_lost", "processing_failed", "unreadable")
+_PASSING_FAULTS = (Code.WORKER_LOST, Code.PROCESSING_FAILED, Code.UNREADABLE)
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ def record_loss(job: Job, done: set[str], cause: str) -> list[Step]:
         if before and _is_current(participant, image, before):
             steps.append(replace(_step(before), skipped=True))
             continue
-        finding = Finding("worker_lost", "error", f"{image.path}: was not processed, as {cause}")
+        finding = found(Code.WORKER_LOST, f"{image.path}: was not processed, as {cause}")
         record = failed(blank_record(image, participant), image, finding)
         write_record(job.options.out_dir / names.record(image.stem), record)
         steps.append(_step(record))
@@ -139,7 +140,7 @@ def _is_current(participant: Participant, image: Image, record: Record | None) -
 
 
 def _step(record: Record) -> Step:
-    causes = (*_PASSING_FAULTS, "content_missing", "file_missing", "image_too_large")
+    causes = (*_PASSING_FAULTS, Code.CONTENT_MISSING, Code.FILE_MISSING, Code.IMAGE_TOO_LARGE)
     first = record.findings[0] if record.findings else None
     if first and first.code in causes and first.message.startswith(f"{record.image}: "):
         return Step(record.image, "ERROR", first.message)

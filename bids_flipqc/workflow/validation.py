@@ -13,8 +13,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.sidecars import read_json_object
-from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.findings import InputError, found
 from bids_flipqc.report.model import Located
 from bids_flipqc.workflow.options import Options
 
@@ -30,10 +31,10 @@ def description_findings(root: Path) -> list[Located]:
     try:
         read_json_object(root / name, name)
     except InputError as error:
-        if error.code == "content_missing":
+        if error.code == Code.CONTENT_MISSING:
             return [Located(name, error.finding)]
-        if error.code != "file_missing":
-            return [Located(name, Finding("sidecar_invalid", "warning", f"{error}."))]
+        if error.code != Code.FILE_MISSING:
+            return [Located(name, found(Code.SIDECAR_INVALID, f"{error}."))]
     return []
 
 
@@ -105,7 +106,7 @@ def _view(root: Path, participants: tuple[str, ...], view: Path) -> Path:
 
 def _did_not_run(cause: str) -> list[Located]:
     message = f"The BIDS validator gave no result ({cause or 'no output'})."
-    return [Located(None, Finding("validator_failed", "warning", message))]
+    return [Located(None, found(Code.VALIDATOR_FAILED, message))]
 
 
 def _findings(report: dict[str, Any], partial: bool) -> list[Located]:
@@ -123,7 +124,7 @@ def _findings(report: dict[str, Any], partial: bool) -> list[Located]:
     for message, files in places.items():
         if len(files) > _MAX_FILES_AN_ERROR:
             many = f"{message} In {len(files):,} files, such as {next(iter(files))}."
-            findings.append(Located(None, Finding("bids_invalid", "error", many)))
+            findings.append(Located(None, found(Code.BIDS_INVALID, many)))
         else:
-            findings += [Located(name, Finding("bids_invalid", "error", message)) for name in files]
+            findings += [Located(name, found(Code.BIDS_INVALID, message)) for name in files]
     return findings

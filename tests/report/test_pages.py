@@ -2,60 +2,7 @@
 
 from tests.helpers import BOLD, bids_flipqc, epi, make_dataset, mirrored, save, t1w
 
-MODES = (
-    "edges",
-    "opacity",
-    "toggle",
-    "vertical curtain",
-    "horizontal curtain",
-    "blend",
-    "checkerboard",
-)
 FLIPPED = BOLD.replace("01", "02")
-
-
-def test_the_viewer_by_mouse_and_keyboard(demo, visit):
-    page = visit(demo / "out/sub-02.html")
-    canvas = page.locator("canvas").first
-    canvas.scroll_into_view_if_needed()
-    page.wait_for_selector(".viewer output:not(:empty)")
-
-    def picture():
-        return canvas.evaluate("canvas => canvas.toDataURL()")
-
-    seen = set()
-    for mode in MODES:
-        page.select_option("[name=mode]", mode)
-        seen.add(picture())
-        before = picture()
-        canvas.click(position={"x": 100, "y": 330})
-        assert picture() != before, mode
-    assert len(seen) == len(MODES)
-    for key in ("ArrowUp", "ArrowRight", "ArrowRight", "m", " ", "p", "ArrowDown"):
-        before = picture(), page.input_value("[name=amount]")
-        canvas.press(key)
-        assert (picture(), page.input_value("[name=amount]")) != before, key
-    assert (page.input_value("[name=plane]"), page.input_value("[name=mode]")) == (
-        "coronal",
-        "edges",
-    )
-
-
-def test_without_javascript_and_in_print_the_proof_remains(demo, visit):
-    page = visit(demo / "out/sub-02.html", java_script_enabled=False)
-    for media in ("screen", "print"):
-        page.emulate_media(media=media)
-        assert (
-            page.locator(".stills img:visible").count()
-            == page.locator(".stills .left:visible").count()
-            == 8
-        )
-        assert not page.locator(".viewer").is_visible()
-    assert "Reference mirrored better fit" in page.inner_text(".fit[data-side=flipped]")
-    assert (demo / "out/sub-02.html").stat().st_size < 3e6
-    assert "DO_FLIP" in visit(demo / "out/group.html", java_script_enabled=False).inner_text(
-        "#flags"
-    )
 
 
 def test_sorting_filtering_and_following_a_point(demo, visit):

@@ -1,6 +1,6 @@
-"""The temporal metrics of one run, and the files that hold them."""
+"""The temporal metrics of one run, without a dataset."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 
@@ -8,16 +8,16 @@ import numpy as np
 from nibabel import orientations
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.dataset import names
 from bids_flipqc.dataset.motion_files import read_motion
+from bids_flipqc.dataset.records import to_json
 from bids_flipqc.files import write_text
 from bids_flipqc.findings import InputError
 from bids_flipqc.image.reading import ImageLike, open_scan
 from bids_flipqc.image.scan import Scan
-from bids_flipqc.image.writing import write_volume, write_volumes
-from bids_flipqc.tables import format_table
-from bids_flipqc.temporal.metrics import Settings, measure, ssd_volumes
-from bids_flipqc.temporal.result import TemporalResult
+from bids_flipqc.temporal.metrics import Settings, measure
+from bids_flipqc.temporal.result import TemporalResult, why_unavailable
+from bids_flipqc.tools.outputs import VERSIONS, single_record, stem_of, write_page
+from bids_flipqc.workflow.steps.run import bold_pictures, bold_record
 
 
 def temporal_metrics(
@@ -78,21 +78,18 @@ def _read_mask(mask: Scan, run: Scan) -> Array:
     return np.asarray(inside)
 
 
-def write_run_files(
-    out: Path, stem: str, scan: Scan, result: TemporalResult, maps: bool, ssd_series: bool
-) -> list[str]:
-    """Write the confounds and, if asked, the maps. Returns their names."""
-    written = []
-    if result.series:
-        written.append(names.confounds(stem))
-        rows = zip(*(values.tolist() for values in result.series.values()), strict=True)
-        write_text(out / written[-1], format_table(list(result.series), rows))
-    for name, data in result.maps.items() if maps else ():
-        written.append(names.bold_map(stem, name))
-        write_volume(out / written[-1], data, scan.geometry)
-    if ssd_series and result.mean_squared_difference:
-        written.append(names.bold_map(stem, "ssdseries"))
-        volumes = ssd_volumes(scan, result.mean_squared_difference)
-        shape = (*scan.shape, scan.n_volumes - 1)
-        write_volumes(out / written[-1], volumes, shape, scan.geometry, mask=False)
-    return written
+def bold_json(name: str, result: TemporalResult) -> str:
+    details = {
+        "reason": why_unavailable(result.unavailable),
+        "events": [asdict(event) for event in result.events],
+        "findings": [asdict(finding) for finding in result.findings],
+    }
+    return to_json(VERSIONS | {"image": name} | result.summary | details)
+
+
+def write_bold(out: Path, scan: Scan, result: TemporalResult, motion: str | None) -> Path:
+    """Write the result and the page. Returns the page."""
+    stem = stem_of(scan.name)
+    write_text(out / f"{stem}_temporal.json", bold_json(scan.name, result))
+    record = single_record(scan, bold=bold_record(result, motion), findings=result.findings)
+    return write_page(out / f"{stem}_temporal.html", record, bold_pictures(scan, result))

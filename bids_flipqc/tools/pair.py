@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.names import split_name
 from bids_flipqc.dataset.sidecars import least_weighted_volumes
-from bids_flipqc.findings import Finding, InputError
+from bids_flipqc.findings import Finding, InputError, found
 from bids_flipqc.flip import forms
 from bids_flipqc.flip.check import Checked, Reference, check, unusable
 from bids_flipqc.flip.result import COSTS, FlipResult
@@ -63,6 +64,6 @@ def _volumes_to_align(scan: Scan) -> tuple[list[int] | None, list[Finding]]:
             try:
                 return least_weighted_volumes(bval, str(bval), scan.n_volumes)[0], []
             except InputError as error:
-                note = Finding("sidecar_invalid", "warning", f"{error}. It is not used.")
+                note = found(Code.SIDECAR_INVALID, f"{error}. It is not used.")
                 return unweighted_volumes(scan), [note]
     return unweighted_volumes(scan), []

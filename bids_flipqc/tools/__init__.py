@@ -1,0 +1,1 @@
+"""The functions behind `flipqc`, which work on single files."""

@@ -1,0 +1,50 @@
+"""A run's temporal metrics: its record, files and pictures."""
+
+from pathlib import Path
+from typing import Any
+
+from bids_flipqc.dataset import names
+from bids_flipqc.dataset.records import Bold
+from bids_flipqc.files import write_text
+from bids_flipqc.image.scan import Scan
+from bids_flipqc.image.writing import write_volume, write_volumes
+from bids_flipqc.tables import format_table
+from bids_flipqc.temporal.metrics import ssd_volumes
+from bids_flipqc.temporal.result import TemporalResult
+
+
+def write_run_files(
+    out: Path, stem: str, scan: Scan, result: TemporalResult, maps: bool, ssd_series: bool
+) -> list[str]:
+    """Write the confounds and, if asked, the maps. Returns their names."""
+    written = []
+    if result.series:
+        written.append(names.confounds(stem))
+        rows = zip(*(values.tolist() for values in result.series.values()), strict=True)
+        write_text(out / written[-1], format_table(list(result.series), rows))
+    for name, data in result.maps.items() if maps else ():
+        written.append(names.bold_map(stem, name))
+        write_volume(out / written[-1], data, scan.geometry)
+    if ssd_series and result.mean_squared_difference:
+        written.append(names.bold_map(stem, "ssdseries"))
+        volumes = ssd_volumes(scan, result.mean_squared_difference)
+        shape = (*scan.shape, scan.n_volumes - 1)
+        write_volumes(out / written[-1], volumes, shape, scan.geometry, mask=False)
+    return written
+
+
+def bold_record(result: TemporalResult, motion_from: str | None) -> Bold:
+    return Bold(
+        summary=result.summary,
+        unavailable=result.unavailable,
+        events=result.events,
+        motion_from=motion_from,
+    )
+
+
+def bold_pictures(scan: Scan, result: TemporalResult) -> dict[str, Any]:
+    # matplotlib takes a third of a second to import, which `--json` alone should not pay.
+    from bids_flipqc.report.mosaics import mosaics
+    from bids_flipqc.report.time_plots import time_plots
+
+    return {"plots": time_plots(result), "mosaics": mosaics(result.maps, scan.affine)}
