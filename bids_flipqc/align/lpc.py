@@ -30,6 +30,11 @@ class Points:
     def counts(self) -> Array:
         return np.diff(self.starts, append=self.values.size)
 
+    @property
+    def block_centres(self) -> Array:
+        """The mean position (3, blocks) of each block's points."""
+        return np.asarray(np.add.reduceat(self.positions[:3], self.starts, axis=1) / self.counts)
+
 
 class LocalPearson:
     """LPC against fixed values, under one row of weights for each pose.

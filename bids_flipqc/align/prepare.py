@@ -24,6 +24,10 @@ class Level:
     points_per_block_side: int
     grid_spacing_mm: float
 
+    @property
+    def block_side_mm(self) -> float:
+        return self.point_spacing_mm * self.points_per_block_side
+
 
 COARSE = Level(8.0, 7.0, 4, 4.0)
 MEDIUM = Level(5.0, 5.0, 4, 2.8)
@@ -83,14 +87,19 @@ class Moving:
         image = self.volume.blurred(band.blur_fwhm_mm * self.scale, spacing_mm)
         window_mm = band.detail_fwhm_mm * self.scale
         contrast = _local_contrast(image, np.ones_like(image.data), window_mm, floor=0.03)
-        smooth = image.blurred(16 * self.scale).data
-        steepness = sum(
-            np.diff(smooth, axis=axis, prepend=smooth.take([0], axis)) ** 2
-            + np.diff(smooth, axis=axis, append=smooth.take([-1], axis)) ** 2
-            for axis in range(3)
-        )
-        damping = 1 + band.outline_damping * steepness / np.maximum(smooth, 0.4) ** 2
-        return resample(image.with_data(contrast / damping), grid, shape)
+        if band.outline_damping:
+            contrast /= 1 + band.outline_damping * _steepness(image.blurred(16 * self.scale).data)
+        return resample(image.with_data(contrast), grid, shape)
+
+
+def _steepness(smooth: Array) -> Array:
+    """The squared steps to each voxel's six neighbours, relative to its brightness."""
+    steps = sum(
+        np.diff(smooth, axis=axis, prepend=smooth.take([0], axis)) ** 2
+        + np.diff(smooth, axis=axis, append=smooth.take([-1], axis)) ** 2
+        for axis in range(3)
+    )
+    return np.asarray(steps / np.maximum(smooth, 0.4) ** 2)
 
 
 def _detail(image: Volume, mask: Array, fwhm_mm: float) -> Array:
@@ -131,6 +140,7 @@ class Fixed:
         self.volume = work.with_data(np.clip(work.data / np.maximum(bias, 0.05), 0, 4))
         self.centre = work.positions(self.core).mean(axis=1)
         self.levels = {level: self._points(level) for level in LEVELS}
+        self._features: dict[Band, tuple[Array, Array]] = {}
 
     @cached_property
     def moments(self) -> Array:
@@ -162,6 +172,11 @@ class Fixed:
 
     def features(self, band: Band) -> tuple[Array, Array]:
         """Centred positions (3, n) and normalised local contrast (n,) for the shift search."""
+        if band not in self._features:
+            self._features[band] = self._band_features(band)
+        return self._features[band]
+
+    def _band_features(self, band: Band) -> tuple[Array, Array]:
         image, inside = self._sampled(band.blur_fwhm_mm, band.point_spacing_mm)
         contrast = _local_contrast(image, inside, band.detail_fwhm_mm * self.scale, floor=0.01)
         contrast = (contrast * self._depth(image, inside) ** band.rim_power)[inside]

@@ -16,6 +16,8 @@ from bids_flipqc.arrays import Array
 
 # The coarse level converges from about 12 degrees away.
 ROTATION_STEP_DEGREES = 18.0
+# Most heads lie within this angle of where their header puts them.
+NEAR_DEGREES = 20.0
 _DISTINCT_MM = 4.0
 
 

@@ -14,7 +14,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
 from bids_flipqc.findings import Finding, found
 from bids_flipqc.flip import forms, verdict
-from bids_flipqc.flip.evidence import Comparison, compare
+from bids_flipqc.flip.evidence import Blocks, Comparison, compare
 from bids_flipqc.flip.fitting import best_comparison
 from bids_flipqc.flip.result import COSTS, FlipResult, Matrix
 from bids_flipqc.image.head import NoTissueError
@@ -33,10 +33,11 @@ class Reference:
 
 @dataclass(frozen=True)
 class Checked:
-    """`fixed` is the image as it was aligned, if it could be; it is kept for drawing."""
+    """If the image could be aligned, `fixed` is it and `blocks` the evidence, kept for drawing."""
 
     result: FlipResult
     fixed: Fixed | None = None
+    blocks: Blocks | None = None
 
 
 def unusable(what: str, error: NoTissueError) -> FlipResult:
@@ -70,7 +71,7 @@ def check(reference: Reference, image: Representative, cost: str = "auto") -> Ch
     reason, findings = _doubt(result, comparison, search, image, reference.image)
     if reason:
         result = replace(result, verdict="INCONCLUSIVE", reason=reason)
-    return Checked(replace(result, findings=findings), fixed)
+    return Checked(replace(result, findings=findings), fixed, comparison.blocks)
 
 
 def aligned_volume(

@@ -15,6 +15,22 @@ _MIN_SPREAD = 0.12
 
 
 @dataclass(frozen=True)
+class Blocks:
+    """The cubes of the image that both fits cover, and the side that each favours.
+
+    `centres_mm` (3, n) lie in the image's world, and the cubes' edges run along its grid.
+    `leads` (n,) is |atanh r| as stored less |atanh r| mirrored: positive favours as stored.
+    """
+
+    centres_mm: Array
+    side_mm: float
+    leads: Array
+
+    def __len__(self) -> int:
+        return self.leads.size
+
+
+@dataclass(frozen=True)
 class Comparison:
     """Two poses (as stored, mirrored) and how they compare.
 
@@ -28,7 +44,7 @@ class Comparison:
     sign: int
     fits: tuple[float, float]
     evidence: float
-    blocks: int
+    blocks: Blocks
     coverage: float
     counterpart: float
 
@@ -56,18 +72,20 @@ def compare(fixed: Fixed, moving: Moving, poses: Array, sign: int) -> Comparison
     # Sizes of z, because with a short echo time the contrast is like in some blocks and
     # opposite in others, and the true pose is the stronger in both.
     strength = np.abs(both.block_z(values))[:, usable]
-    lead = (strength[winner] - strength[1 - winner]).astype(float)
+    leads = (strength[0] - strength[1]).astype(float)
+    lead = -leads if winner else leads
     evidence = 0.0
     if lead.size > 1:
         evidence = max(0.0, lead.mean() / max(lead.std(), _MIN_SPREAD) * np.sqrt(lead.size))
 
+    centres = points.block_centres + fixed.centre[:, None]
     itself = LocalPearson(replace(points, values=values[0]), common).value(values[1])
     return Comparison(
         poses=poses,
         sign=sign,
         fits=(float(fits[0]), float(fits[1])),
         evidence=float(evidence),
-        blocks=int(usable.sum()),
+        blocks=Blocks(centres[:, usable], FINE.block_side_mm * fixed.scale, leads),
         coverage=float(coverage[winner]),
         counterpart=float(itself * points.weights.sum() / max(common.sum(), 1e-6)),
     )

@@ -7,12 +7,11 @@ import numpy as np
 
 from bids_flipqc.align import poses
 from bids_flipqc.align.prepare import BROAD, COARSE, MEDIUM, NARROW, Band, Level
-from bids_flipqc.align.search import ROTATION_STEP_DEGREES, Search
+from bids_flipqc.align.search import NEAR_DEGREES, ROTATION_STEP_DEGREES, Search
 from bids_flipqc.arrays import Array
 from bids_flipqc.flip.evidence import Comparison, compare
 from bids_flipqc.flip.verdict import is_decisive
 
-_NEAR_DEGREES = 20.0
 _FAR_DEGREES = 64.0
 _SLAB_DEGREES, _SLAB_STEP_DEGREES = 30.0, 14.0
 # A sign whose best start scores less than this share of the other's is not worth fitting.
@@ -31,9 +30,9 @@ class _Round:
 
 
 def _rounds() -> Iterator[_Round]:
-    near = poses.rotation_shell(0, _NEAR_DEGREES, ROTATION_STEP_DEGREES)
+    near = poses.rotation_shell(0, NEAR_DEGREES, ROTATION_STEP_DEGREES)
     yield _Round(near, 3, from_headers=True)
-    yield _Round(poses.rotation_shell(_NEAR_DEGREES, _FAR_DEGREES, ROTATION_STEP_DEGREES), 10)
+    yield _Round(poses.rotation_shell(NEAR_DEGREES, _FAR_DEGREES, ROTATION_STEP_DEGREES), 10)
     # The coarse level is as blind to a small slab as the broad band is.
     close = poses.rotation_shell(0, _SLAB_DEGREES, _SLAB_STEP_DEGREES)
     yield _Round(close, 4, from_headers=True, band=NARROW, first_level=MEDIUM)

@@ -12,7 +12,7 @@ import numpy as np
 from bids_flipqc.align import poses
 from bids_flipqc.align.interpolation import resample
 from bids_flipqc.align.prepare import Fixed
-from bids_flipqc.align.search import ROTATION_STEP_DEGREES, Fits, Search
+from bids_flipqc.align.search import NEAR_DEGREES, ROTATION_STEP_DEGREES, Fits, Search
 from bids_flipqc.arrays import Array
 from bids_flipqc.flip import verdict
 from bids_flipqc.flip.check import Reference
@@ -108,7 +108,8 @@ def _upright_fits(search: Search) -> Fits:
         if fits.scores.min() >= _MIN_FIT:
             break
     if fits.scores.min() < _GOOD_FIT:
-        turned = fitted(poses.quarter_turns(poses.rotation_shell(0, 20, ROTATION_STEP_DEGREES)))
+        near = poses.rotation_shell(0, NEAR_DEGREES, ROTATION_STEP_DEGREES)
+        turned = fitted(poses.quarter_turns(near))
         change, degrees = search.axis_change(turned.poses[0])
         clearly = turned.scores.min() >= max(_GOOD_FIT, _BETTER_TURNED * fits.scores.min())
         if clearly and degrees > verdict.MISORIENTED_DEGREES:

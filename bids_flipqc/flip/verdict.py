@@ -34,7 +34,7 @@ def is_decisive(comparison: Comparison) -> bool:
     return (
         c.evidence >= EVIDENCE_THRESHOLD
         and c.best_fit >= max(MIN_FIT, MIN_FIT_RATIO * min(c.fits))
-        and c.blocks >= MIN_BLOCKS
+        and len(c.blocks) >= MIN_BLOCKS
         and (c.counterpart >= needed or c.best_fit >= STRONG_FIT)
     )
 
@@ -42,7 +42,7 @@ def is_decisive(comparison: Comparison) -> bool:
 def why_undecided(comparison: Comparison, fixed: Fixed) -> str:
     c = comparison
     coarse, fine = (float(fixed.levels[level].values.std()) for level in (COARSE, FINE))
-    if c.blocks < MIN_BLOCKS or c.coverage < _MIN_COVERAGE:
+    if len(c.blocks) < MIN_BLOCKS or c.coverage < _MIN_COVERAGE:
         return "Too little coverage: the two images share too little brain to compare its sides."
     if coarse < _MIN_CONTRAST or not _DETAIL_RATIO[0] * fine < coarse < _DETAIL_RATIO[1] * fine:
         return "Too little contrast: the image is too flat, noisy or blurred to show the folds."

@@ -27,8 +27,7 @@ class Head:
     def __init__(self, volume: Volume) -> None:
         if not np.ptp(volume.data) > 1e-5 * np.abs(volume.data).max():
             raise NoTissueError("has the same value in every voxel")
-        spacing = (volume.voxel_size_mm * volume.data.shape).max() / _MASK_SIDE_VOXELS
-        coarse = volume.blurred(1.5 * spacing, spacing)
+        coarse = volume.coarse(_MASK_SIDE_VOXELS)
         level = masks.clip_level(coarse.data)
         if level == 0:
             raise NoTissueError("has no positive signal")
@@ -41,7 +40,7 @@ class Head:
         self.scale = width_mm / _HUMAN_WIDTH_MM
 
         voxels = transform(np.linalg.inv(volume.affine), self.mask.positions(self.mask.data))
-        margin = 2.5 * spacing / volume.voxel_size_mm
+        margin = 2.5 * coarse.voxel_size_mm / volume.voxel_size_mm
         boxed = volume.box(voxels.min(axis=1) - margin, voxels.max(axis=1) + margin)
         self.volume = boxed.with_data(boxed.data / np.float32(2 * level))
 

@@ -64,8 +64,7 @@ def representative(scan: Scan, allowed: Sequence[int] | None = None) -> Represen
 
 def _background_level(volume: Volume) -> float:
     """The value of a plain background that lies far from 0, as after an offset; else 0."""
-    spacing = (volume.voxel_size_mm * volume.data.shape).max() / _BACKGROUND_SIDE_VOXELS
-    values = volume.blurred(1.5 * spacing, spacing).data
+    values = volume.coarse(_BACKGROUND_SIDE_VOXELS).data
     lowest, low, high = np.quantile(values, [0.001, 0.1, 0.99])
     plain = np.mean(np.abs(values - low) < 0.05 * (high - low)) > 0.2
     # The grey background of an MP2RAGE is no offset: the fluid is darker.

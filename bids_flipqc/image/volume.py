@@ -48,6 +48,11 @@ class Volume:
         antialias = np.sqrt(np.maximum(spacing_mm**2 - self.voxel_size_mm**2, 0))
         return self.blurred(antialias, spacing_mm)
 
+    def coarse(self, side_voxels: int) -> "Volume":
+        """Smooth, on cubic voxels of which this many span the longest side."""
+        spacing_mm = (self.voxel_size_mm * self.data.shape).max() / side_voxels
+        return self.blurred(1.5 * spacing_mm, spacing_mm)
+
     def blurred(self, fwhm_mm: float | Array, spacing_mm: float | Array | None = None) -> "Volume":
         """Gaussian blur, onto a grid of the given spacing about the same centre if there is one."""
         sizes = self.voxel_size_mm

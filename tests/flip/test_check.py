@@ -7,6 +7,7 @@ import pytest
 from benchmarks import stresses
 from bids_flipqc import check_flip
 from bids_flipqc.align import poses
+from bids_flipqc.flip.check import Reference, check
 from bids_flipqc.flip.result import COSTS
 from bids_flipqc.image.head import Head
 from bids_flipqc.image.reading import open_scan
@@ -54,6 +55,22 @@ def test_mirroring_either_image_swaps_the_costs(mirror):
         assert (result.cost_flipped, result.cost_original) == pytest.approx(
             (stored.cost_original, stored.cost_flipped), abs=0.03 * abs(stored.cost_original)
         )
+
+
+def checked(anat, image, cost="auto"):
+    anat, image = (representative(open_scan(each)) for each in (anat, image))
+    return check(Reference(anat), image, cost)
+
+
+def test_the_blocks_lie_in_the_brain_and_give_the_evidence():
+    for image, side in ((epi(), 1), (mirrored(epi()), -1)):
+        found = checked(t1w(), image)
+        leads, brain = found.blocks.leads, found.fixed.mask
+        assert side * leads.mean() / leads.std() * leads.size**0.5 == pytest.approx(
+            found.result.evidence, abs=1e-3
+        )
+        cells = nib.affines.apply_affine(np.linalg.inv(brain.affine), found.blocks.centres_mm.T)
+        assert brain.data[tuple(np.rint(cells).astype(int).T)].mean() > 0.95
 
 
 def test_the_transform_undoes_the_known_movement():
