@@ -39,10 +39,10 @@ jobs:
     steps:
       - checkout
       - run:
-          name: Install Chromium
+          name: Install Chromium and git-annex
           command: |
             apt-get update -qq
-            apt-get install -y -qq chromium fonts-dejavu-core
+            apt-get install -y -qq chromium fonts-dejavu-core git-annex
       - run:
           name: Run the tests
           command: FLIPQC_REQUIRE_BROWSER=1 scripts/test -n 2 --junitxml test-results/pytest.xml

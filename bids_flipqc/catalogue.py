@@ -113,7 +113,7 @@ class Code(StrEnum):
         "two participants' files hold the same voxels; a warning within one participant, and "
         "info for an anatomical copied into each session"), (
         "Find out whose scan it is, and remove or replace the copy.")
-    NOT_COMPARED = "not_compared", "warning", (
+    NOT_COMPARED = "not_compared", "gap warning", (
         "jobs that each saw a part of a participant never compared the parts"), (
         "Run the participant level with the whole participant in view.")
     LATERALITY_ATYPICAL = "laterality_atypical", "info", (
@@ -195,3 +195,17 @@ def advice(code: str) -> str:
 
 def is_gap(code: str) -> bool:
     return code in _BY_CODE and _BY_CODE[code].is_gap
+
+
+def is_only_gap(code: str) -> bool:
+    """Such a gap is a flag, but no row among the findings."""
+    return code in _BY_CODE and _BY_CODE[code].severities == (GAP,)
+
+
+def is_usual(code: str, severity: str) -> bool:
+    return code not in _BY_CODE or _BY_CODE[code].severity() == severity
+
+
+def categories(code: str, severity: str) -> tuple[str, ...]:
+    """What `--fail-on` must name to fail on a finding."""
+    return ("incomplete",) * is_gap(code) + (severity,) * (not is_only_gap(code))

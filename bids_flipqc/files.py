@@ -52,7 +52,11 @@ MISSING_CONTENT = (
 
 def read_text(path: Path, name: str | None = None) -> str:
     """The text of a file in UTF-8, -16 or -32, or else Windows-1252, with LF line ends."""
-    name = name or str(path)
+    return read_decoded(path, name or str(path))[0]
+
+
+def read_decoded(path: Path, name: str) -> tuple[str, bool]:
+    """The text as `read_text` gives it, and whether that took a guess at a code page."""
     require_file(path, name)
     try:
         with path.open("rb") as stream:
@@ -61,28 +65,22 @@ def read_text(path: Path, name: str | None = None) -> str:
         raise InputError(name, f"cannot be read ({error.strerror})") from error
     if len(content) > MAX_TEXT_BYTES:
         raise InputError(name, f"is over the limit of {MAX_TEXT_BYTES >> 20} MB for a text file")
-    text = _decode(content).replace("\r\n", "\n").replace("\r", "\n")
-    return text.lstrip("\ufeff").rstrip("\x1a")
+    text, guessed = _decode(content)
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\ufeff").rstrip("\x1a"), guessed
 
 
-def _decode(content: bytes) -> str:
+def _decode(content: bytes) -> tuple[str, bool]:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
-            return content.decode(encoding, errors="replace")
+            return content.decode(encoding, errors="replace"), False
     if b"\0" in content[:2]:
-        return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace")
-    return _from_utf_8(content)
-
-
-def _from_utf_8(content: bytes) -> str:
-    """Other bytes are read as Windows-1252 one by one, so that a stray one garbles no more."""
-    return content.decode("utf-8", errors="surrogateescape").translate(_AS_WINDOWS_1252)
-
-
-def is_legacy_text(path: Path) -> bool:
-    """Whether `read_text` had to guess at a code page for this file."""
-    content = path.read_bytes()
-    return _decode(content) == _from_utf_8(content) != content.decode("utf-8", errors="replace")
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", errors="replace"), False
+    try:
+        return content.decode("utf-8"), False
+    except UnicodeDecodeError:
+        # Other bytes are read as Windows-1252 one by one, so that a stray one garbles no more.
+        return content.decode("utf-8", errors="surrogateescape").translate(_AS_WINDOWS_1252), True
 
 
 def create_folder(folder: Path) -> None:

@@ -15,6 +15,10 @@ _TITLE_ROWS = 5
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]")
 
 
+class Verbatim(str):
+    """Text of the program's own, from a fixed set, that needs no guard against being a formula."""
+
+
 def format_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     stream = io.StringIO()
     writer = csv.writer(stream, delimiter="\t", lineterminator="\n")
@@ -26,7 +30,7 @@ def format_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> st
 def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.10g}" if math.isfinite(value) else "n/a"
-    if not isinstance(value, str):
+    if isinstance(value, Verbatim) or not isinstance(value, str):
         return "n/a" if value is None else str(value)
     text = _CONTROL.sub(" ", value)
     # The apostrophe makes a spreadsheet show the text where it would run a formula.
@@ -39,7 +43,11 @@ def read_table(path: Path, name: str, required: Sequence[str]) -> list[tuple[int
     Tabs, commas or semicolons may separate the cells: whichever gives the required columns.
     Title rows above the header are passed over.
     """
-    text = read_text(path, name).replace("\0", "")
+    return parse_table(read_text(path, name), name, required)
+
+
+def parse_table(text: str, name: str, required: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
+    text = text.replace("\0", "")
     for delimiter in "\t,;":
         rows = _rows(text, delimiter, name)
         headers = [[cell.lower() for cell in cells] for _, cells in rows[: _TITLE_ROWS + 1]]

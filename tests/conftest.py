@@ -14,6 +14,13 @@ settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """The quick tier leaves out what needs the demo, real scans or a browser."""
+    for item in items:
+        if {"demo", "shared", "browser"}.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def same_everywhere(tmp_path_factory):
     """One thread, and no template from the machine's own TemplateFlow folder."""

@@ -15,7 +15,7 @@ from bids_flipqc.files import create_folder
 
 if TYPE_CHECKING:
     from bids_flipqc.dataset.reviews import Reviews
-    from bids_flipqc.report.model import Assessment
+    from bids_flipqc.gate.model import Assessment, Flag, Gate
     from bids_flipqc.workflow.options import Options
 
 logger = logging.getLogger(__name__)
@@ -35,8 +35,8 @@ def run(arguments: argparse.Namespace, use_template: bool = True) -> Exit:
             Exit.UNKNOWN_LEVEL, f"the level must be participant or group, not {unknown[0]!r}"
         )
 
-    from bids_flipqc.dataset.reviews import read_reviews
-    from bids_flipqc.report.model import CATEGORIES, STRICT
+    from bids_flipqc.dataset.reviews import Reviews, read_reviews
+    from bids_flipqc.gate.model import CATEGORIES, STRICT, Gate
     from bids_flipqc.workflow import folders
 
     options = _options(arguments, use_template)
@@ -44,16 +44,16 @@ def run(arguments: argparse.Namespace, use_template: bool = True) -> Exit:
     folders.require_separate(options.bids_dir, options.out_dir)
     if "participant" in levels or not any(options.out_dir.glob("sub-*/")):
         folders.require_dataset(options.bids_dir)
-    reviews = read_reviews(arguments.reviews) if arguments.reviews else {}
+    reviews = read_reviews(arguments.reviews) if arguments.reviews else Reviews()
     asked = {*arguments.fail_on, *STRICT * arguments.strict}
-    fail_on = tuple(category for category in CATEGORIES if category in asked)
+    gate = Gate(tuple(each for each in CATEGORIES if each in asked), arguments.release)
     if arguments.dry_run:
-        if fail_on:
+        if gate.categories:
             logger.warning("A dry run does not apply the gate.")
         return _dry_run(options, reviews)
 
-    assessment, usable = _run_levels(arguments, options, reviews, fail_on)
-    failures = assessment.failures(fail_on) if assessment else []
+    flags, usable = _run_levels(arguments, options, reviews, gate)
+    failures = [flag for flag in flags if flag.fails(gate.categories)]
     if failures:
         from bids_flipqc.report.group_files import flag_line
 
@@ -114,7 +114,7 @@ def _options(arguments: argparse.Namespace, use_template: bool) -> "Options":
 def _dry_run(options: "Options", reviews: "Reviews") -> Exit:
     from dataclasses import replace
 
-    from bids_flipqc.workflow.participant_level import describe_jobs, plan_jobs
+    from bids_flipqc.workflow.plan import describe_jobs, plan_jobs
 
     for line in describe_jobs(plan_jobs(replace(options, database_dir=None), reviews)):
         say(line)
@@ -122,18 +122,18 @@ def _dry_run(options: "Options", reviews: "Reviews") -> Exit:
 
 
 def _run_levels(
-    arguments: argparse.Namespace, options: "Options", reviews: "Reviews", fail_on: tuple[str, ...]
-) -> tuple["Assessment | None", bool]:
-    """What the gate judges, and whether any image could be processed."""
+    arguments: argparse.Namespace, options: "Options", reviews: "Reviews", gate: "Gate"
+) -> tuple[list["Flag"], bool]:
+    """The flags that the gate judges, and whether any image could be processed."""
     from bids_flipqc.workflow import folders, group_level, validation
 
     group = "group" in arguments.analysis_level
     examine = "participant" in arguments.analysis_level and not arguments.reports_only
     if examine:
         from bids_flipqc.cli.progress import ProgressDisplay
-        from bids_flipqc.workflow import participant_level
+        from bids_flipqc.workflow import participant_level, plan
 
-        jobs = participant_level.plan_jobs(options, reviews)
+        jobs = plan.plan_jobs(options, reviews)
     folders.prepare_output(options.out_dir)
     if arguments.work_dir:
         create_folder(arguments.work_dir)
@@ -146,7 +146,7 @@ def _run_levels(
         if examine:
             stack.enter_context(common.drawing_cache(options.scratch))
             with ProgressDisplay(len(jobs)) as progress:
-                outcome = participant_level.run_jobs(jobs, progress)
+                processed = participant_level.run_jobs(jobs, progress)
         further = validation.description_findings(options.bids_dir) + (
             validated() if validated else []
         )
@@ -155,34 +155,30 @@ def _run_levels(
 
     if examine and not group:
         say(f"Participant pages are in {options.out_dir}", sys.stderr)
-        if not fail_on:
-            return None, outcome.processed > 0
-        return participant_level.assess_outcome(
-            options, outcome, reviews, further
-        ), outcome.processed > 0
+        judged = participant_level.selected_flags(jobs, reviews, further) if gate.categories else []
+        return judged, processed > 0
     assessment = group_level.assess_dataset(options, reviews, further)
-    group_level.write_participant_pages(options, assessment, reviews, arguments.reports_only)
+    group_level.write_participant_pages(options, assessment, arguments.reports_only)
     if group:
-        group_level.write_group(options, assessment, reviews, fail_on)
-        _sum_up(options, assessment, reviews, fail_on)
-    return assessment, outcome.processed > 0 if examine else bool(assessment.records)
+        group_level.write_group(options, assessment, reviews, gate)
+        _sum_up(options, assessment, reviews, gate)
+    return assessment.flags, processed > 0 if examine else bool(assessment.records)
 
 
-def _sum_up(
-    options: "Options", assessment: "Assessment", reviews: "Reviews", fail_on: tuple[str, ...]
-) -> None:
+def _sum_up(options: "Options", assessment: "Assessment", reviews: "Reviews", gate: "Gate") -> None:
     from bids_flipqc.dataset import names
-    from bids_flipqc.report.group_page import headline
+    from bids_flipqc.report.answer import answer
 
     used = {flag.review for flag in assessment.flags}
-    for review in reviews.values():
-        if review not in used:
-            logger.warning(
-                "The review of %s, %s matches no flag.", review.image or "the dataset", review.code
-            )
+    for review in (review for review in reviews.rows if review not in used):
+        where = review.image or "the dataset"
+        content = " on the content with its checksum" * bool(review.checksum)
+        logger.warning("The review of %s, %s matches no flag%s.", where, review.code, content)
     for each in assessment.findings:
         if each.finding.code == Code.LATERALITY_SKIPPED and options.template is None:
             say(each.finding.message, sys.stderr)
-    _, answer, reasons = headline(assessment, fail_on)
-    say(f"{answer}{': ' if reasons else ''}{'; '.join(reasons)}.", sys.stderr)
+    for flag in assessment.flags:
+        if flag.code == Code.ORPHANED_OUTPUTS and not flag.accepted:
+            logger.warning("%s: %s %s", flag.code, flag.message, flag.advice)
+    say(answer(assessment, gate.fail_on).line, sys.stderr)
     say(f"Open {options.out_dir / names.GROUP_PAGE}", sys.stderr)

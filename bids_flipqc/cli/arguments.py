@@ -11,7 +11,7 @@ from bids_flipqc.cli.boutiques import descriptor
 from bids_flipqc.cli.temporal_options import add_temporal_options
 
 LEVELS = ("participant", "group")
-_GATES = ("flip", "inconclusive", "error", "warning", "incomplete")
+_GATES = ("flip", "inconclusive", "error", "warning", "incomplete", "unchecked")
 _GB_PER_UNIT = {"": 1.0, "k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}
 
 
@@ -107,6 +107,11 @@ def build_parser() -> common.Parser:
         default=[],
         metavar="LIST",
         help=f"exit with 3 on any of these, separated by commas: {', '.join(_GATES)}",
+    )
+    add(
+        "--release",
+        action="store_true",
+        help="exit with 3 unless --strict passes and every image is verified, exempt or accepted",
     )
     add("--strict", action="store_true", help="the same as --fail-on flip,error,incomplete")
     add("--reviews", type=Path, metavar="FILE", help="a TSV of reviewed flags; accepted ones pass")

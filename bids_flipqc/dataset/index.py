@@ -10,7 +10,6 @@ import re
 import shutil
 import uuid
 import warnings
-from collections import Counter
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -20,8 +19,8 @@ from bids.layout import BIDSLayout, BIDSLayoutIndexer, Config, parse_file_entiti
 from bids_validator import BIDSValidator
 
 from bids_flipqc.catalogue import Code
+from bids_flipqc.dataset import names
 from bids_flipqc.dataset.listing import MAX_DEPTH, Listing, is_image, participant_of
-from bids_flipqc.dataset.names import split_name
 from bids_flipqc.findings import Finding, found
 
 logger = logging.getLogger(__name__)
@@ -50,16 +49,21 @@ class Image:
 def index_participant(
     listing: Listing, participant: str, paths: list[str] | None = None
 ) -> list[Image]:
-    """The participant's images, from the folder or from the `paths` of a saved index."""
+    """The participant's images. The files on disk overrule the index, be it fresh or saved."""
+    on_disk = listing.walk(participant)[0]
     if paths is None:
         try:
             paths = [f"{participant}/{p}" for p in _paths(_layout(listing.root / participant))]
         except Exception as error:  # pybids passes on whatever SQLite and fsspec raise.
             logger.info("pybids could not index %s (%s); listing it directly", participant, error)
-            paths = listing.walk(participant)[0]
-    paths = sorted(path for path in paths if is_image(path) and listing.includes(path))
-    copies = Counter(split_name(path)[0] for path in paths)
-    return [_describe(path, copies[split_name(path)[0]] > 1) for path in paths]
+            paths = []
+    indexed = {path for path in paths if is_image(path) and listing.includes(path)}
+    kept = {path for path in indexed if os.path.lexists(listing.root / path)}
+    return describe(sorted(kept.union(on_disk)))
+
+
+def describe(paths: list[str]) -> list[Image]:
+    return [_describe(path, stem) for path, stem in names.stems(paths).items()]
 
 
 def saved_index(root: Path, database: Path) -> dict[str, list[str]]:
@@ -102,18 +106,16 @@ def _config() -> Any:
     return Config.load("bids")
 
 
-def _describe(path: str, duplicated: bool) -> Image:
-    stem, extension = split_name(path)
+def _describe(path: str, stem: str) -> Image:
     # From the relative path: folders above the dataset may have names like "run-2" too.
     parsed = parse_file_entities(f"/{path}", config=[_config()])
     entities = {name: str(value) for name, value in parsed.items()}
-    entities["suffix"] = stem.rpartition("/")[2].rpartition("_")[2]
+    entities["suffix"] = names.suffix_of(path)
     findings = []
     if not BIDSValidator().is_bids(f"/{path}"):
         message = "The name or folder is not valid BIDS, so other programs will pass this file by."
         findings.append(found(Code.MISNAMED, message))
-    if duplicated and extension != ".nii.gz":
+    if stem != names.split_name(path)[0]:
         message = "Another image here has the same name but for its extension. Keep only one."
         findings.append(found(Code.DUPLICATE_IMAGE, message))
-        stem += extension.replace(".", "")
     return Image(path, stem, entities, tuple(findings))

@@ -12,7 +12,8 @@ from bids_flipqc.findings import InputError
 
 IMAGE_EXTENSIONS = (".nii", ".nii.gz")
 _NOT_RAW_DATA = {"code", "derivatives", "sourcedata", "stimuli", "models", "docs", "logs"}
-_FOLDER_NAME = re.compile(r"(sub|ses)-[^.]+|anat|func|dwi|fmap|perf")
+_FOLDER_NAME = re.compile(r"(sub|ses)-[^.]+|anat|func|dwi|fmap|perf|pet|mrs")
+_MAY_BE_SUBDATASET = re.compile(r"sub-[^/]+/(ses-[^/]+/)?")
 # BIDS needs four levels. The bound also ends a loop of links.
 MAX_DEPTH = 6
 
@@ -54,8 +55,8 @@ class Listing:
     def walk(self, top: str = "", skip: Path | None = None) -> tuple[list[str], list[str]]:
         """The images under a folder, and the folders that could not be read.
 
-        A participant's folder with nothing in it counts as unread: so looks a DataLad
-        subdataset that is not installed.
+        A participant's or session's folder with nothing in it counts as unread: so looks a
+        DataLad subdataset that is not installed.
         """
         images, unreadable = [], []
         pending = [f"{top}/" if top else ""]
@@ -68,7 +69,7 @@ class Listing:
             except OSError:
                 unreadable.append(folder.rstrip("/"))
                 continue
-            if not paths and folder.startswith("sub-") and folder.count("/") == 1:
+            if _MAY_BE_SUBDATASET.fullmatch(folder) and all("/." in path for path in paths):
                 unreadable.append(folder.rstrip("/"))
             pending += [p for p in paths if p[-1] == "/" and p != skipped and self.includes(p)]
             images += [p for p in paths if is_image(p) and self.includes(p)]

@@ -1,9 +1,14 @@
 """The names of all outputs, relative to the output folder."""
 
+import re
+from collections import Counter
+from collections.abc import Iterable
+
 RECORD_ENDING = "_flipqc.json"
 FIGURES_ENDING = "_figures.json"
 
 GROUP_PAGE = "group.html"
+GROUP_IMAGES = "group_images.tsv"
 GROUP_FLIPCHECK = "group_flipcheck.tsv"
 GROUP_BOLD = "group_bold.tsv"
 GROUP_FINDINGS = "group_findings.tsv"
@@ -27,6 +32,37 @@ def split_name(path: str) -> tuple[str, str]:
     """A path without its extension, and the extension; `.nii.gz` counts as one."""
     dot = path.rfind(".", 0, -3 if path.lower().endswith(".gz") else None)
     return (path[:dot], path[dot:]) if dot > path.rfind("/") + 1 else (path, "")
+
+
+def suffix_of(path: str) -> str:
+    return split_name(path)[0].rpartition("/")[2].rpartition("_")[2]
+
+
+def entities_of(path: str) -> dict[str, str]:
+    """The pairs in a file's name, under their keys as they are written there, such as "acq"."""
+    return dict(re.findall(r"([^_-]+)-([^_]+)_", path.rpartition("/")[2]))
+
+
+def protocol_of(path: str) -> str:
+    """What the names of images that should be alike share: "task-rest bold"."""
+    entities = entities_of(path).items()
+    shared = [f"{key}-{value}" for key, value in entities if key not in ("sub", "ses", "run")]
+    return " ".join([*shared, suffix_of(path)])
+
+
+def run_of(path: str) -> str:
+    """What the names of one run's echoes share."""
+    return re.sub(r"_echo-[^_]+", "", split_name(path)[0])
+
+
+def stems(images: Iterable[str]) -> dict[str, str]:
+    """The stem of each image's outputs. Beside `x.nii.gz`, that of `x.nii` is `xnii`."""
+    parts = {path: split_name(path) for path in images}
+    copies = Counter(stem for stem, _ in parts.values())
+    return {
+        path: stem + extension.replace(".", "") * (copies[stem] > 1 and extension != ".nii.gz")
+        for path, (stem, extension) in parts.items()
+    }
 
 
 def participant_page(participant: str) -> str:

@@ -1,46 +1,64 @@
-"""Which anatomical each image is checked against."""
+"""What an image is checked against first, and which images are echoes of one run."""
 
+from collections.abc import Callable, Iterator
+
+from bids_flipqc.dataset import kinds, names
 from bids_flipqc.dataset.index import Image
+from bids_flipqc.dataset.kinds import Tier
 
-REFERENCE_KINDS = ("T1w", "T2w")
-CHECKED_KINDS = (*REFERENCE_KINDS, "FLAIR", "bold", "sbref", "dwi", "epi", "asl")
-
-
-def why_left_out(image: Image) -> str | None:
-    """The reason why an image gets a header audit and nothing more, if it does."""
-    part = image.entities.get("part", "mag")
-    if part != "mag":
-        return f"Left out: part-{part} images show no anatomy to align or measure."
-    if image.kind not in CHECKED_KINDS:
-        return f"Left out: the flip check does not cover {image.kind} images."
-    return None
+# Of one tier, this many images are read to find the best reference.
+_MAX_RATED = 6
+_TABLE_ORDER = {suffix: place for place, suffix in enumerate(kinds.KINDS)}
 
 
-def references(image: Image, images: list[Image]) -> list[Image]:
-    """An image's possible references, best first: T1w before T2w, its own session, by name.
+class Pairing:
+    """A participant's images in the order of their worth as references.
 
-    An anatomical may only use one that precedes it in kind or name. So each but the first is
-    checked once, and all of a participant's checks link up.
+    T1w images come first, by name. Another tier is ordered by `quality`, which reads an image,
+    and so only when that tier is asked for.
     """
-    if why_left_out(image):
-        return []
-    anatomicals = sorted(
-        (other for other in images if other.kind in REFERENCE_KINDS and not why_left_out(other)),
-        key=lambda other: (other.kind, other.path),
-    )
-    if image in anatomicals:
-        anatomicals = anatomicals[: anatomicals.index(image)]
-    return sorted(anatomicals, key=lambda other: (other.kind, other.session != image.session))
+
+    def __init__(self, images: list[Image], quality: Callable[[Image], float]) -> None:
+        self._quality = quality
+        self._tiers: dict[Tier, list[Image]] = {tier: [] for tier in Tier}
+        for image in sorted(images, key=lambda i: (_TABLE_ORDER.get(i.kind, 0), i.path)):
+            if not kinds.why_exempt(image.path):
+                self._tiers[kinds.tier(image.path)].append(image)
+        self._rated = {Tier.T1W}
+
+    def references(self, image: Image, last: Tier = Tier.FAINT) -> Iterator[Image]:
+        """The images that precede this one: the best tier first, and there its own session.
+
+        So each image but the first has a reference, and the checks form no ring.
+        """
+        if kinds.why_exempt(image.path):
+            return
+        for tier in (tier for tier in Tier if tier <= last):
+            ordered = self._ordered(tier)
+            own = tier == kinds.tier(image.path)
+            before = ordered[: ordered.index(image)] if own else ordered
+            yield from sorted(before, key=lambda other: other.session != image.session)
+            if own:
+                return
+
+    def _ordered(self, tier: Tier) -> list[Image]:
+        images = self._tiers[tier]
+        if tier not in self._rated:
+            self._rated.add(tier)
+            # The runs of one protocol are alike, so the first speaks for the others.
+            firsts = {names.protocol_of(image.path): image for image in reversed(images)}
+            few = images if tier == Tier.ANATOMICAL and len(images) <= _MAX_RATED else []
+            rated = few or [image for image in images if image in firsts.values()][:_MAX_RATED]
+            if len(rated) > 1:
+                quality = {image.path: self._quality(image) for image in rated}
+                images.sort(key=lambda image: -quality.get(image.path, 0))
+        return images
 
 
-def echo_groups(images: list[Image]) -> list[list[Image]]:
-    """The images in order, with the echoes of one run together and first echo first."""
-    groups: dict[object, list[Image]] = {}
-    for image in images:
-        shared = tuple(item for item in image.entities.items() if item[0] != "echo")
-        is_echo = image.kind == "bold" and "echo" in image.entities
-        groups.setdefault(shared if is_echo else image.path, []).append(image)
-    return [
-        sorted(group, key=lambda image: image.entities.get("echo", "").zfill(4))
-        for group in groups.values()
-    ]
+def first_echo(image: Image, images: list[Image]) -> Image:
+    """Of the images that are echoes of this one's run, the first; else the image itself."""
+    if image.kind not in kinds.RUN_KINDS or "echo" not in image.entities:
+        return image
+    run = names.run_of(image.path)
+    echoes = [i for i in images if "echo" in i.entities and names.run_of(i.path) == run]
+    return min(echoes, key=lambda echo: echo.entities["echo"].zfill(4), default=image)

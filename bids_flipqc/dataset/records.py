@@ -12,7 +12,7 @@ from typing import Any, Literal
 from bids_flipqc._version import __version__
 from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset import names
-from bids_flipqc.dataset.fingerprints import Fingerprint
+from bids_flipqc.dataset.checksums import Checksum
 from bids_flipqc.dataset.sidecars import read_json_object
 from bids_flipqc.files import write_text
 from bids_flipqc.findings import Finding, InputError
@@ -21,6 +21,18 @@ from bids_flipqc.temporal.result import Event
 
 # A change that an older record cannot meet with defaults needs a new number and a migration.
 FORMAT_VERSION = 1
+# Results of revision 0 took only a T1w or T2w as reference, and did not read the `.bvec`.
+REVISION = 1
+TRIED = "references_tried"
+# The findings that leave an image unexamined.
+_FAILURES = (
+    Code.UNREADABLE,
+    Code.FILE_MISSING,
+    Code.CONTENT_MISSING,
+    Code.IMAGE_TOO_LARGE,
+    Code.WORKER_LOST,
+    Code.PROCESSING_FAILED,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,12 +67,14 @@ class Laterality:
 class Record:
     """Paths are relative: `outputs` to the output folder, and the others to the dataset.
 
-    `flip` is None for an image that was not itself checked: a participant's first anatomical,
-    or a kind that the check does not cover.
+    `flip` is None for an image that was not itself checked: a participant's first reference,
+    or one that was left out; `exempt` says why it has no sides. `alignable`
+    is False for one too poor to align to anything.
     """
 
     format_version: int = FORMAT_VERSION
     software_version: str = __version__
+    revision: int = 0
     image: str
     participant_id: str
     session: str | None = None
@@ -69,20 +83,50 @@ class Record:
     scanner: str | None = None
     reference: str | None = None
     flip: FlipResult | None = None
+    exempt: str | None = None
+    alignable: bool = True
     bold: Bold | None = None
     laterality: Laterality | None = None
     findings: tuple[Finding, ...] = ()
     acquisition: Acquisition | None = None
     metadata: dict[str, str] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
-    inputs: dict[str, Fingerprint] = field(default_factory=dict)
+    inputs: dict[str, Checksum] = field(default_factory=dict)
     outputs: tuple[str, ...] = ()
 
     @property
+    def failure(self) -> Finding | None:
+        """Why the image itself could not be examined, if it could not."""
+        first = self.findings[0] if self.findings else None
+        own = first and first.code in _FAILURES and first.message.startswith(f"{self.image}: ")
+        return first if own else None
+
+    @property
+    def left_out(self) -> Finding | None:
+        return next((each for each in self.findings if each.code == Code.LEFT_OUT), None)
+
+    @property
     def is_reference(self) -> bool:
-        """Whether this is the anatomical that is checked only through the others."""
-        left_out = any(finding.code == Code.LEFT_OUT for finding in self.findings)
-        return self.flip is None and self.kind in ("T1w", "T2w") and not left_out
+        """Whether this image is checked only through the others."""
+        return self.flip is None and not self.left_out and not self.failure
+
+    @property
+    def verdict(self) -> str | None:
+        return self.flip.verdict if self.flip else None
+
+    @property
+    def is_decided(self) -> bool:
+        return self.verdict in ("NO_FLIP", "DO_FLIP")
+
+    @property
+    def tried(self) -> list[str]:
+        """The references that it was checked against."""
+        tried = self.options.get(TRIED)
+        return [str(path) for path in tried] if isinstance(tried, list) else []
+
+    @property
+    def sha256(self) -> str | None:
+        return self.inputs[self.image].sha256 if self.image in self.inputs else None
 
 
 def to_json(content: Any) -> str:
@@ -109,8 +153,8 @@ def read_record(path: Path) -> Record:
 
 def read_records(
     out: Path, participant: str | None = None
-) -> tuple[list[Record], list[InputError]]:
-    """The stored results of one participant or of all, by image; and those that will not open."""
+) -> tuple[dict[str, Record], list[InputError]]:
+    """The stored results of one participant or of all, by file; and those that will not open."""
     tops = [out / participant] if participant else sorted(out.glob("sub-*/"))
     paths = [
         Path(folder, name)
@@ -121,12 +165,12 @@ def read_records(
     ]
     records, errors = {}, []
     for path in sorted(paths):
+        name = path.relative_to(out).as_posix()
         try:
-            record = read_record(path)
-            records[record.image] = record
+            records[name] = read_record(path)
         except InputError as error:
-            errors.append(InputError(path.relative_to(out).as_posix(), error.cause, error.code))
-    return [records[image] for image in sorted(records)], errors
+            errors.append(InputError(name, error.cause, error.code))
+    return records, errors
 
 
 @cache

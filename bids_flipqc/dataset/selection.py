@@ -1,5 +1,6 @@
 """Filters: which images a run is about."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,14 @@ from bids_flipqc.findings import InputError
 
 Query = dict[str, list[str | None]]
 
-_ANY = ("*", "<Query.ANY: 2>", "<Query.REQUIRED: 2>")
-_ABSENT = (None, "<Query.NONE: 1>")
+# pybids' special values as fMRIPrep's files spell them, such as "<Query.OPTIONAL: 3>".
+_SPECIAL = re.compile(r"<?Query\.(\w+)(?:: \d+>)?")
+_MEANINGS: dict[str, list[str | None]] = {
+    "NONE": [None],
+    "ANY": ["*"],
+    "REQUIRED": ["*"],
+    "OPTIONAL": ["*", None],
+}
 _NUMBERED = ("run", "echo", "flip", "inv", "chunk")
 
 
@@ -23,12 +30,17 @@ class Selection:
 
     def allows(self, entities: dict[str, str]) -> bool:
         """Whether the filter file lets an image be used at all, even as a reference."""
+        return all(self.passes(entities, name) for name in self.queries_on(entities))
+
+    def queries_on(self, entities: dict[str, str]) -> list[str]:
+        """The names of the queries that apply to an image."""
         names = (entities["suffix"].lower(), entities.get("datatype"))
+        return [name for name in self.queries if name in names]
+
+    def passes(self, entities: dict[str, str], name: str) -> bool:
         return all(
             any(_matches(entity, entities.get(entity), value) for value in values)
-            for name, query in self.queries.items()
-            if name in names
-            for entity, values in query.items()
+            for entity, values in self.queries[name].items()
         )
 
     def selects(self, entities: dict[str, str]) -> bool:
@@ -61,10 +73,15 @@ def read_filter_file(path: Path, entity_names: frozenset[str]) -> dict[str, Quer
         if unknown := sorted(query.keys() - entity_names):
             known = "session, task, run, acquisition, direction, echo"
             raise InputError(str(path), f"{unknown[0]!r} is no entity; use names such as {known}")
-        queries[name.lower()] = {entity: _values(value) for entity, value in query.items()}
+        queries[name.lower()] = {entity: _values(value, path) for entity, value in query.items()}
     return queries
 
 
-def _values(value: Any) -> list[str | None]:
-    values = value if isinstance(value, list) else [value]
-    return [None if v in _ABSENT else "*" if v in _ANY else str(v) for v in values]
+def _values(value: Any, path: Path) -> list[str | None]:
+    values: list[str | None] = []
+    for each in value if isinstance(value, list) else [value]:
+        special = _SPECIAL.fullmatch(str(each))
+        if special and special[1] not in _MEANINGS:
+            raise InputError(str(path), f"{each!r} is none of Query.{', Query.'.join(_MEANINGS)}")
+        values += _MEANINGS[special[1]] if special else [None if each is None else str(each)]
+    return values

@@ -15,6 +15,7 @@ from bids_flipqc.tables import read_table
 
 # Scanners report b = 5 or so for their unweighted volumes.
 _B0_TOLERANCE = 50.0
+_TABLES = {"asl": ("aslcontext.tsv",), "dwi": ("dwi.bvec",)}
 
 
 def read_json_object(path: Path, name: str) -> dict[str, Any]:
@@ -48,13 +49,13 @@ def least_weighted_volumes(path: Path, name: str, n_volumes: int) -> tuple[list[
     return [index for index, value in enumerate(values) if value <= lowest + _B0_TOLERANCE], lowest
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sidecars:
     """What an image's companions say. `volumes` are those fit for alignment, if it is known."""
 
     metadata: dict[str, Any] = field(default_factory=dict)
     volumes: list[int] | None = None
-    findings: list[Finding] = field(default_factory=list)
+    findings: tuple[Finding, ...] = ()
 
     def number(self, key: str) -> float | None:
         try:
@@ -75,15 +76,15 @@ class SidecarFinder:
         """All files that apply to an image, the most specific of each type last."""
         *folders, name = split_name(image)[0].split("/")
         *entities, suffix = name.split("_")
-        endings = [f"{suffix}.json", f"{suffix}.bval", *["aslcontext.tsv"] * (suffix == "asl")]
-        found = []
+        endings = [f"{suffix}.json", f"{suffix}.bval", *_TABLES.get(suffix, ())]
+        applying = []
         for depth in range(len(folders) + 1):
             folder = "".join(f"{part}/" for part in folders[:depth])
             for other in self._listed(folder):
                 *other_entities, ending = other.split("_")
                 if ending in endings and set(other_entities) <= set(entities):
-                    found.append(folder + other)
-        return found
+                    applying.append(folder + other)
+        return applying
 
     def _listed(self, folder: str) -> list[str]:
         if folder not in self._names:
@@ -96,42 +97,38 @@ class SidecarFinder:
 
     def read(self, image: str, n_volumes: int | None) -> Sidecars:
         """With `n_volumes` None, as for an unreadable image, only the JSON is read."""
-        sidecars = Sidecars()
+        metadata: dict[str, Any] = {}
+        volumes, findings = None, []
         companions = self.companions(image)
-        tables = [name for name in companions if not name.endswith(".json")]
+        tables = [name for name in companions if name.endswith((".bval", ".tsv"))]
         for name in companions:
             try:
-                if name not in tables:
-                    sidecars.metadata |= read_json_object(self._root / name, name)
-                elif name == tables[-1] and n_volumes:
-                    self._choose_volumes(sidecars, name, n_volumes)
+                if name.endswith(".json"):
+                    metadata |= read_json_object(self._root / name, name)
+                elif name in tables[-1:] and n_volumes:
+                    volumes, notes = _volumes_to_align(self._root / name, name, n_volumes)
+                    findings += notes
             except InputError as error:
                 broken = found(Code.SIDECAR_INVALID, f"{error}. It is not used.")
-                sidecars.findings.append(
-                    error.finding if error.code == Code.CONTENT_MISSING else broken
-                )
+                findings.append(error.finding if error.code == Code.CONTENT_MISSING else broken)
         if not tables and split_name(image)[0].endswith("_dwi"):
             message = "There is no .bval file. The brightest volumes are taken for b=0."
-            sidecars.findings.append(found(Code.BVAL_MISSING, message))
-        return sidecars
+            findings.append(found(Code.BVAL_MISSING, message))
+        return Sidecars(metadata, volumes, tuple(findings))
 
-    def _choose_volumes(self, sidecars: Sidecars, name: str, n_volumes: int) -> None:
-        path = self._root / name
-        if name.endswith(".bval"):
-            sidecars.volumes, lowest = least_weighted_volumes(path, name, n_volumes)
-            if lowest > 2 * _B0_TOLERANCE:
-                message = (
-                    f"There is no b=0 volume, so b={lowest:g} is aligned, which fits less well."
-                )
-                sidecars.findings.append(found(Code.B0_MISSING, message))
-            return
-        kinds = [row["volume_type"] for _, row in read_table(path, name, ["volume_type"])]
-        if len(kinds) != n_volumes:
-            raise InputError(name, f"has {len(kinds)} rows for {n_volumes} volumes")
-        for wanted in ("m0scan", "control"):
-            if wanted in kinds:
-                sidecars.volumes = [index for index, kind in enumerate(kinds) if kind == wanted]
-                return
+
+def _volumes_to_align(
+    path: Path, name: str, n_volumes: int
+) -> tuple[list[int] | None, list[Finding]]:
+    if name.endswith(".bval"):
+        volumes, lowest = least_weighted_volumes(path, name, n_volumes)
+        message = f"There is no b=0 volume, so b={lowest:g} is aligned, which fits less well."
+        return volumes, [found(Code.B0_MISSING, message)] * (lowest > 2 * _B0_TOLERANCE)
+    kinds = [row["volume_type"] for _, row in read_table(path, name, ["volume_type"])]
+    if len(kinds) != n_volumes:
+        raise InputError(name, f"has {len(kinds)} rows for {n_volumes} volumes")
+    wanted = next((kind for kind in ("m0scan", "control", "label") if kind in kinds), None)
+    return [index for index, kind in enumerate(kinds) if kind == wanted] or None, []
 
 
 def people(root: Path) -> dict[str, str]:

@@ -3,7 +3,10 @@
 import os
 import re
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
+
+import platformdirs
 
 from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.names import split_name
@@ -15,11 +18,8 @@ _DEFAULT = "tpl-MNI152NLin2009cAsym"
 
 @dataclass(frozen=True)
 class TemplateFiles:
-    """`given` tells one that the user named from one that was found."""
-
     image: Path
     mask: Path
-    given: bool = False
 
 
 def find_template(image: Path | None, mask: Path | None) -> TemplateFiles | None:
@@ -32,7 +32,7 @@ def find_template(image: Path | None, mask: Path | None) -> TemplateFiles | None
         cause = "has no brain mask beside it. Give one with --template-mask"
         raise InputError(str(image), cause, Code.FILE_MISSING)
     require_file(mask, str(mask))
-    return TemplateFiles(image.absolute(), mask.absolute(), given=True)
+    return TemplateFiles(image.absolute(), mask.absolute())
 
 
 def _has_content(path: Path) -> bool:
@@ -52,8 +52,10 @@ def _mask_beside(image: Path) -> Path | None:
 
 
 def _from_templateflow() -> TemplateFiles | None:
-    home = os.environ.get("TEMPLATEFLOW_HOME") or os.path.expanduser("~/.cache/templateflow")  # noqa: PTH111
-    for resolution in ("02", "01"):
+    named = os.environ.get("TEMPLATEFLOW_HOME")
+    # TemplateFlow's client takes the platform's cache folder; its earlier versions took ~/.cache.
+    usual = platformdirs.user_cache_dir("templateflow"), os.path.expanduser("~/.cache/templateflow")  # noqa: PTH111
+    for home, resolution in product([named] if named else usual, ("02", "01")):
         image = Path(home, _DEFAULT, f"{_DEFAULT}_res-{resolution}_T1w.nii.gz")
         if _has_content(image) and (mask := _mask_beside(image)):
             return TemplateFiles(image.absolute(), mask.absolute())

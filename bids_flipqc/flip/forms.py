@@ -8,10 +8,16 @@ from dataclasses import replace
 
 from bids_flipqc.catalogue import Code
 from bids_flipqc.findings import Finding
+from bids_flipqc.image.header import MIRRORED_FORMS
 
 
 def conflict(findings: Iterable[Finding]) -> bool:
     return any(finding.code == Code.QFORM_SFORM_HANDEDNESS for finding in findings)
+
+
+def are_mirror_images(finding: Finding) -> bool:
+    """Of forms that are half a turn apart, a flip says nothing: neither would mend it."""
+    return finding.message.startswith(MIRRORED_FORMS)
 
 
 def as_image(finding: Finding, mirrored: bool, reference: Iterable[Finding]) -> Finding:
@@ -23,9 +29,10 @@ def as_image(finding: Finding, mirrored: bool, reference: Iterable[Finding]) -> 
     return _with(finding, _fitting(mirrored, "the reference"))
 
 
-def as_reference(finding: Finding, verdicts: Iterable[str]) -> Finding:
-    """A reference's finding, given the verdicts of its partners whose own forms agree."""
-    said = {"NO_FLIP", "DO_FLIP"}.intersection(verdicts)
+def as_reference(finding: Finding, partners: Iterable[tuple[str, Iterable[Finding]]]) -> Finding:
+    """A reference's finding, given the verdict and the findings of each of its partners."""
+    verdicts = {verdict for verdict, findings in partners if not conflict(findings)}
+    said = verdicts & {"NO_FLIP", "DO_FLIP"}
     if len(said) != 1:
         return finding
     return _with(finding, _fitting("DO_FLIP" in said, "the images checked against it"))
@@ -37,6 +44,6 @@ def _fitting(mirrored: bool, partner: str) -> str:
 
 
 def _with(finding: Finding, sentence: str) -> Finding:
-    if finding.code != Code.QFORM_SFORM_HANDEDNESS:
+    if not are_mirror_images(finding):
         return finding
     return replace(finding, message=f"{finding.message} {sentence}")

@@ -1,7 +1,6 @@
 """What several checks say together: which image is the odd one, and how a group leans."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,18 +10,31 @@ MIN_MAJORITY = 3
 MIN_PEOPLE = 3
 
 
-def suspects(checks: Iterable[tuple[str, str, bool]]) -> dict[str, str]:
-    """From (image, reference, mirrored) checks: for each image, the one that its group outvotes.
+Link = tuple[str, str, bool]
 
-    Checks link images into groups with two sides. An image is a suspect when it is alone on
-    its side against three or more, unless those are all echoes of one run, which one mistake
-    would mirror together. Checks that contradict each other name nobody.
-    """
-    links: dict[str, list[tuple[str, bool]]] = {}
+
+@dataclass(frozen=True)
+class Sides:
+    """Linked images, and whether each is mirrored relative to the first."""
+
+    mirrored: dict[str, bool]
+    consistent: bool
+
+
+@dataclass(frozen=True)
+class Suspect:
+    """`witness` is an image whose true side shows it; None where only a majority does."""
+
+    image: str
+    witness: str | None = None
+
+
+def two_sides(checks: Iterable[Link], alone: Iterable[str] = ()) -> Iterator[Sides]:
+    """The groups that (image, reference, mirrored) checks form. `alone` may have no check."""
+    links: dict[str, list[tuple[str, bool]]] = {image: [] for image in alone}
     for image, reference, mirrored in checks:
         links.setdefault(image, []).append((reference, mirrored))
         links.setdefault(reference, []).append((image, mirrored))
-    named: dict[str, str] = {}
     seen: set[str] = set()
     for start in links:
         if start in seen:
@@ -36,10 +48,31 @@ def suspects(checks: Iterable[tuple[str, str, bool]]) -> dict[str, str]:
                     pending.append(other)
                 consistent &= side[other] == (side[image] != mirrored)
         seen |= side.keys()
-        few, many = sorted(([i for i in side if side[i] == s] for s in (False, True)), key=len)
-        runs = {re.sub(r"_echo-[^_]+", "", image) for image in many}
-        if consistent and len(few) == 1 and len(many) >= MIN_MAJORITY and len(runs) > 1:
-            named |= dict.fromkeys(side, few[0])
+        yield Sides(side, consistent)
+
+
+def suspects(
+    checks: Iterable[Link], known: dict[str, bool], run_of: Callable[[str], str]
+) -> dict[str, Suspect]:
+    """The images that are taken to be the mirrored ones.
+
+    `known` says of some images whether they truly are, which settles their whole group. Failing
+    that, an image is a suspect when it is alone on its side against three or more, unless those
+    are all of one run, which one mistake would mirror together. Evidence that contradicts itself
+    names nobody.
+    """
+    named = {}
+    for sides in (sides for sides in two_sides(checks, known) if sides.consistent):
+        side = sides.mirrored
+        witnesses = [image for image in side if image in known]
+        wrong = {side[image] == known[image] for image in witnesses}
+        if len(wrong) == 1:
+            for image in (image for image in side if side[image] in wrong):
+                named[image] = Suspect(image, image if image in known else witnesses[0])
+        elif not wrong:
+            few, many = sorted(([i for i in side if side[i] == s] for s in (False, True)), key=len)
+            if len(few) == 1 and len(many) >= MIN_MAJORITY and len(set(map(run_of, many))) > 1:
+                named[few[0]] = Suspect(few[0])
     return named
 
 

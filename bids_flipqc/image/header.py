@@ -18,6 +18,10 @@ _FIELD_OF_VIEW_MM = (2.0, 2500.0)
 # Resampling tools often leave the two forms half a voxel apart, which does no harm.
 _FORMS_APART_VOXELS = 2.0
 _VOXEL_SIZE_TOLERANCE = 0.02
+# NIfTI defines the codes 0 to 5. nibabel sets any other to 0, where most programs take it as set.
+_LAST_FORM_CODE = 5
+# How the message of a `qform_sform_handedness` begins when one form is the other's mirror image.
+MIRRORED_FORMS = "The qform and sform have opposite handedness"
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,7 @@ def audit_geometry(header: Any, shape: tuple[int, int, int]) -> Geometry:
     source: Literal["sform", "qform", "assumed"]
     source = "sform" if "sform" in usable else "qform" if usable else "assumed"
     affine = usable[source] if usable else assumed_affine(sizes, shape)
+    findings += _check_codes(header, usable, affine, assumed_affine(sizes, shape))
     findings += _check_voxel_size(sizes, affine, source)
     mm_per_unit, unit_findings = _check_units(int(header["xyzt_units"]) & 7, affine, shape)
     affine = np.diag([mm_per_unit] * 3 + [1.0]) @ affine
@@ -112,8 +117,14 @@ def assumed_affine(sizes: Array, shape: tuple[int, int, int]) -> Array:
 def _compare_forms(sform: Array, qform: Array, shape: tuple[int, int, int]) -> list[Finding]:
     if np.linalg.det(sform) * np.linalg.det(qform) < 0:
         message = (
-            "The qform and sform have opposite handedness, so programs will disagree on which "
-            "side is left. The sform is used here."
+            f"{MIRRORED_FORMS}, so programs will disagree on which side is left. The sform is "
+            "used here."
+        )
+        return [found(Code.QFORM_SFORM_HANDEDNESS, message)]
+    if _left_right_opposed(sform, qform):
+        message = (
+            "Left and right run opposite ways in the qform and sform, as when one is in LPS "
+            "coordinates, so programs will disagree on which side is left. The sform is used here."
         )
         return [found(Code.QFORM_SFORM_HANDEDNESS, message)]
     corners = np.array(list(itertools.product(*[(0, n - 1) for n in shape], [1])))
@@ -122,6 +133,26 @@ def _compare_forms(sform: Array, qform: Array, shape: tuple[int, int, int]) -> l
         message = f"The qform and sform place voxels up to {apart:.1f} mm apart. The sform is used."
         return [found(Code.QFORM_SFORM_MISMATCH, message)]
     return []
+
+
+def _left_right_opposed(first: Array, second: Array) -> bool:
+    """Whether a step to the right by one affine is a step to the left by the other."""
+    return bool((second[:3, :3] @ np.linalg.inv(first[:3, :3]))[0, 0] < -1e-3)
+
+
+def _check_codes(
+    header: Any, usable: dict[str, Array], affine: Array, assumed: Array
+) -> list[Finding]:
+    codes = {name: int(header[f"{name}_code"]) for name in ("sform", "qform")}
+    invalid = {name: code for name, code in codes.items() if not 0 <= code <= _LAST_FORM_CODE}
+    if not invalid:
+        return []
+    left = next((form for name, form in usable.items() if name not in invalid), assumed)
+    what = " and ".join(f"{name}_code is {code}" for name, code in invalid.items())
+    message = f"The {what}, which NIfTI does not define. nibabel ignores such a form"
+    if _left_right_opposed(affine, left) or np.linalg.det(affine) * np.linalg.det(left) < 0:
+        return [found(Code.FORM_CODE_INVALID, f"{message}, and reads the other side.", "error")]
+    return [found(Code.FORM_CODE_INVALID, f"{message}.")]
 
 
 def _check_voxel_size(sizes: Array, affine: Array, source: str) -> list[Finding]:

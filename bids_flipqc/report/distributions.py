@@ -6,10 +6,9 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.dataset.records import Record
+from bids_flipqc.gate.outliers import OUTLIER_Z, robust_z
 from bids_flipqc.report.run_wording import METRIC_LABELS
 
-# Iglewicz and Hoaglin's limit for the modified z-score.
-OUTLIER_Z = 3.5
 MIN_RUNS = 5
 # Beyond this many, points are one drawn path, and a script finds the one that was clicked.
 MAX_LINKED_POINTS = 300
@@ -40,13 +39,6 @@ class Strip:
     median: float
     high: float
     logarithmic: bool
-
-
-def robust_z(values: Array) -> Array:
-    deviations = np.abs(values - np.median(values))
-    # When most values are equal the median deviation is 0, and the mean one stands in.
-    spread = 1.4826 * np.median(deviations) or 1.2533 * deviations.mean()
-    return np.asarray(deviations / spread if spread > 0 else deviations)
 
 
 def strips(runs: list[Record]) -> list[Strip]:

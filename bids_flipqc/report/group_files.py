@@ -7,11 +7,13 @@ from typing import Any
 from xml.etree import ElementTree
 
 from bids_flipqc._version import __version__
+from bids_flipqc.dataset.kinds import RUN_KINDS
 from bids_flipqc.dataset.listing import participant_of
 from bids_flipqc.dataset.records import FORMAT_VERSION
+from bids_flipqc.gate.model import CATEGORIES, STRICT, Assessment, Flag, Gate
+from bids_flipqc.gate.wording import grounds
 from bids_flipqc.report import tallies
-from bids_flipqc.report.group_page import blocking, headline
-from bids_flipqc.report.model import CATEGORIES, STRICT, Assessment, Flag
+from bids_flipqc.report.answer import answer
 from bids_flipqc.tables import format_table
 from bids_flipqc.temporal.result import METRICS, why_unavailable
 
@@ -19,14 +21,30 @@ FLIP_COLUMNS = ("verdict", "reason", "cost_function", "cost_original", "cost_fli
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
+def images_table(assessment: Assessment) -> str:
+    columns = ["participant_id", "image", "status", "reason", "reference", "verdict"]
+    rows = [
+        [
+            participant_of(e.image),
+            *(getattr(e, c) for c in columns[1:]),
+            ", ".join(e.partners),
+            e.checksum,
+        ]
+        for e in assessment.ledger
+    ]
+    return format_table([*columns, "reference_of", "checksum"], rows)
+
+
 def flipcheck_table(assessment: Assessment) -> str:
     rows = [
         [c.record.participant_id, c.record.image, c.record.reference]
         + [getattr(c.result, column) for column in FLIP_COLUMNS]
-        + [c.suspect]
+        + ([c.suspect.image, grounds(c.suspect)] if c.suspect else [None, None])
         for c in assessment.checks
     ]
-    return format_table(["participant_id", "image", "reference", *FLIP_COLUMNS, "suspect"], rows)
+    return format_table(
+        ["participant_id", "image", "reference", *FLIP_COLUMNS, "suspect", "suspect_grounds"], rows
+    )
 
 
 def bold_table(assessment: Assessment) -> str:
@@ -35,7 +53,7 @@ def bold_table(assessment: Assessment) -> str:
     for record in assessment.records:
         if record.bold:
             summary, reason = record.bold.summary, why_unavailable(record.bold.unavailable)
-        elif record.kind == "bold" and record.flip:
+        elif record.kind in RUN_KINDS and record.flip:
             summary, reason = {}, record.flip.reason
         else:
             continue
@@ -46,7 +64,7 @@ def bold_table(assessment: Assessment) -> str:
 def findings_table(assessment: Assessment) -> str:
     rows = [
         [
-            participant_of(e.image or ""),
+            participant_of(f"{e.image}/"),
             e.image,
             e.finding.code,
             e.finding.severity,
@@ -64,16 +82,18 @@ def laterality_table(assessment: Assessment) -> str:
     return format_table(["participant_id", "image", "score"], rows)
 
 
-def summary(assessment: Assessment, fail_on: tuple[str, ...]) -> dict[str, Any]:
-    _, answer, reasons = headline(assessment, fail_on)
+def summary(assessment: Assessment, gate: Gate) -> dict[str, Any]:
+    said = answer(assessment, gate.fail_on)
     open_flags = Counter(flag.category for flag in assessment.failures(CATEGORIES))
     return {
         "format_version": FORMAT_VERSION,
         "software_version": __version__,
-        "fit_to_release": not assessment.failures(blocking(fail_on)),
-        "answer": answer,
-        "reasons": reasons,
-        "gate": {"fail_on": fail_on, "passed": not assessment.failures(fail_on)},
+        "fit_to_release": said.fit,
+        "verified": assessment.verified,
+        "answer": said.headline if assessment.verified or not said.fit else said.line,
+        "reasons": said.reasons,
+        "gate": {"fail_on": gate.categories, "passed": not assessment.failures(gate.categories)},
+        "statuses": assessment.status_counts(),
         "participants": len({record.participant_id for record in assessment.records}),
         "images": len(assessment.records),
         "verdicts": tallies.verdict_counts(assessment.checks),
@@ -87,6 +107,7 @@ def summary(assessment: Assessment, fail_on: tuple[str, ...]) -> dict[str, Any]:
                 "code": flag.code,
                 "category": flag.category,
                 "message": flag.message,
+                "review_code": flag.review_code,
                 "decision": flag.review and flag.review.decision,
                 "note": flag.review and flag.review.note,
             }
@@ -104,22 +125,18 @@ def junit(assessment: Assessment, fail_on: tuple[str, ...]) -> str:
     flags: dict[str | None, list[Flag]] = {None: []} | {r.image: [] for r in assessment.records}
     for flag in assessment.flags:
         flags.setdefault(flag.image, []).append(flag)
-    unchecked = {
-        c.record.image: c.result.reason
-        for c in assessment.checks
-        if c.result.verdict == "NOT_CHECKED"
-    }
+    unchecked = {e.image: e.reason for e in assessment.ledger if e.status == "unverified"}
     root = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(root, "testsuite", name="bids_flipqc")
     for image, own in flags.items():
         name, group = image or "dataset", participant_of(image or "") or "dataset"
         case = _add(suite, "testcase", "", classname=group, name=name)
-        failed = [f for f in own if f.category in (fail_on or STRICT) and not f.accepted]
+        failed = [f for f in own if f.fails(fail_on or STRICT)]
         if failed:
             text = "\n".join(map(flag_line, failed))
             _add(case, "failure", text, type=failed[0].code, message=failed[0].message)
         elif image in unchecked:
-            _add(case, "skipped", "", message=unchecked[image] or "")
+            _add(case, "skipped", "", message=unchecked[image])
         if rest := [f for f in own if f not in failed]:
             lines = [
                 flag_line(f) + (f" [{f.review.decision}ed: {f.review.note}]" if f.review else "")

@@ -1,27 +1,22 @@
 """The page that sums up a dataset."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.reviews import Review, Reviews
 from bids_flipqc.flip.result import VERDICTS
+from bids_flipqc.gate.model import Assessment, Flag
 from bids_flipqc.report import distributions, tallies
+from bids_flipqc.report.answer import answer
 from bids_flipqc.report.html import render
-from bids_flipqc.report.model import CATEGORIES, STRICT, Assessment, Flag
 from bids_flipqc.report.run_wording import METRIC_LABELS
-from bids_flipqc.report.wording import counted
 
 # Keeps the page small whatever the dataset. The TSV files have every row.
 MAX_TABLE_BYTES = 1_600_000
-_REASONS = {
-    "flip": ("image", "mirrored relative to the reference"),
-    "error": ("error", "to mend"),
-    "incomplete": ("gap", "in the results"),
-    "inconclusive": ("check", "without a verdict"),
-    "warning": ("warning", "to look at"),
-}
+# In a larger dataset the page lists only the images that are not verified.
+MAX_VERIFIED_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -56,33 +51,6 @@ class _Tables:
         return self.strings.setdefault(text, len(self.strings))
 
 
-def blocking(fail_on: tuple[str, ...]) -> tuple[str, ...]:
-    """A lenient gate does not make a flipped dataset fit, and a stricter one raises the bar."""
-    return tuple(category for category in CATEGORIES if category in STRICT + fail_on)
-
-
-def headline(assessment: Assessment, fail_on: tuple[str, ...]) -> tuple[str, str, list[str]]:
-    """The tone, the answer, and the reasons for it."""
-    open_flags = Counter(flag.category for flag in assessment.failures(CATEGORIES))
-    reasons = [
-        f"{counted(open_flags[category], noun)} {rest}"
-        for category, (noun, rest) in _REASONS.items()
-        if open_flags[category]
-    ]
-    verdicts = tallies.verdict_counts(assessment.checks)
-    if verdicts["NOT_CHECKED"]:
-        reasons.append(f"{counted(verdicts['NOT_CHECKED'], 'image')} with nothing to check against")
-    if accepted := sum(flag.accepted for flag in assessment.flags):
-        reasons.append(f"{counted(accepted, 'flag')} accepted in review")
-    if assessment.failures(blocking(fail_on)):
-        return "bad", "Not fit to release", reasons
-    if not verdicts["NO_FLIP"] + verdicts["DO_FLIP"]:
-        return "unsure", "No fault found, but no image's sides could be confirmed", reasons
-    if open_flags:
-        return "unsure", "Fit to release, with flags to look at", reasons
-    return "good", "Fit to release", reasons
-
-
 def group_page(
     name: str, assessment: Assessment, reviews: Reviews, fail_on: tuple[str, ...]
 ) -> str:
@@ -95,7 +63,7 @@ def group_page(
         "group.html",
         title=name,
         assessment=assessment,
-        headline=headline(assessment, fail_on),
+        answer=answer(assessment, fail_on),
         participants=participants,
         verdicts=VERDICTS,
         totals=tallies.verdict_counts(assessment.checks),
@@ -119,11 +87,11 @@ def group_page(
 def _spelled_as_flags(reviews: Reviews, flags: list[Flag]) -> list[Review]:
     """All reviews, those in use under their flag's own image and code."""
     used = {
-        flag.review: replace(flag.review, image=flag.image, code=flag.code)
+        flag.review: replace(flag.review, image=flag.image, code=flag.review_code)
         for flag in flags
         if flag.review
     }
-    return [used.get(review, review) for review in reviews.values()]
+    return [used.get(review, review) for review in reviews.rows]
 
 
 def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Tables:
@@ -164,6 +132,9 @@ def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Table
                 f.message,
                 f.advice,
                 f.review and f"{f.review.decision}ed: {f.review.note}",
+                # Past the columns: what a review of it must name.
+                f.review_code,
+                f.checksum,
             ]
             for f in assessment.flags
         ],
@@ -199,16 +170,16 @@ def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Table
             if each.finding.code not in events
         ],
     )
-    unchecked = [
-        [c.record.image, c.result.reason]
-        for c in checks
-        if c.result.verdict in ("ERROR", "NOT_CHECKED")
-    ]
-    unchecked += [[f.image, f.message] for f in assessment.flags if f.category == "incomplete"]
-    unchecked += [
-        [e.image, e.finding.message] for e in assessment.findings if e.finding.code == Code.LEFT_OUT
-    ]
-    tables.add("unchecked", [image, ("Why", "text")], unchecked)
+    order = ("flagged", "unverified", "exempt", "verified")
+    tables.add(
+        "images",
+        [("Status", "badge"), image, ("Why", "text")],
+        [
+            [entry.status, entry.image, entry.reason]
+            for entry in sorted(assessment.ledger, key=lambda entry: order.index(entry.status))
+            if entry.status != "verified" or len(assessment.ledger) <= MAX_VERIFIED_ROWS
+        ],
+    )
     return tables
 
 

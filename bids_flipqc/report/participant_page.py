@@ -3,9 +3,8 @@
 from collections import defaultdict
 from typing import Any
 
-from bids_flipqc.dataset.reviews import key
+from bids_flipqc.gate.model import Assessment
 from bids_flipqc.report.html import render
-from bids_flipqc.report.model import Assessment
 
 
 def participant_page(
@@ -25,7 +24,7 @@ def participant_page(
     findings = defaultdict(list)
     for located in assessment.findings:
         findings[located.image].append(located.finding)
-    reviews = {key(flag.image, flag.code): flag.review for flag in assessment.flags}
+    reviews = {(flag.image, flag.code): flag.review for flag in reversed(assessment.flags)}
     return render(
         "participant.html",
         title=title,
@@ -37,5 +36,6 @@ def participant_page(
         findings=findings,
         figures=figures,
         left_out=left_out,
-        review=lambda image, code: reviews.get(key(image, code)),
+        review=lambda image, code: reviews.get((image, code)),
+        entry_of={entry.image: entry for entry in assessment.ledger},
     )

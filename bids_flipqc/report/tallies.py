@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import combinations
 
 from bids_flipqc.flip.result import VERDICTS
-from bids_flipqc.report.model import Check
+from bids_flipqc.gate.model import Check
 
 MIN_SYSTEMATIC = 3
 _GROUPINGS: dict[str, Callable[[Check], str | None]] = {

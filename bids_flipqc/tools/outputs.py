@@ -25,9 +25,9 @@ def single_record(scan: Scan, **results: Any) -> Record:
 
 
 def write_page(path: Path, record: Record, drawn: dict[str, Any]) -> Path:
+    from bids_flipqc.gate.assess import assess_alone
     from bids_flipqc.report.participant_page import participant_page
-    from bids_flipqc.workflow.assess import assess
 
-    page = participant_page(record.image, assess([record], {}), {record.image: drawn})
+    page = participant_page(record.image, assess_alone(record), {record.image: drawn})
     write_text(path, page)
     return path

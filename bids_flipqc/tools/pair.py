@@ -45,8 +45,8 @@ def check_pair(anat: ImageLike, epi: ImageLike, cost: str) -> Pair:
         checked = check(Reference(reference), image, cost)
     except NoTissueError as error:
         checked = Checked(replace(unusable("reference", error), findings=image.geometry.findings))
-    verdicts = [] if forms.conflict(epi_scan.findings) else [checked.result.verdict]
-    theirs = [forms.as_reference(finding, verdicts) for finding in anat_scan.findings]
+    partner = checked.result.verdict, epi_scan.findings
+    theirs = [forms.as_reference(finding, [partner]) for finding in anat_scan.findings]
     findings = (
         *epi_scan.file_findings,
         *notes,

@@ -8,7 +8,7 @@ from bids_flipqc.files import write_text
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.tools.outputs import VERSIONS, single_record, stem_of, write_page
 from bids_flipqc.tools.pair import Pair
-from bids_flipqc.workflow.steps.flip import write_aligned
+from bids_flipqc.workflow.steps.aligned import write_aligned
 
 AFNI_RESULTS = "aea_checkflip_results.txt"
 

@@ -3,6 +3,7 @@
 Both yield each job's steps as they come, and then how the job ended.
 """
 
+import logging
 import multiprocessing
 import signal
 import sys
@@ -15,8 +16,11 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from bids_flipqc.exits import Exit, RefusalError
-from bids_flipqc.workflow.job import Job, Step, run_job
+from bids_flipqc.workflow.job import Step, run_job
+from bids_flipqc.workflow.plan import Job
 from bids_flipqc.workflow.resources import job_memory_gb
+
+logger = logging.getLogger(__name__)
 
 # matplotlib's styles are global, so the threads of one Dask worker take turns.
 _ONE_JOB_A_PROCESS = threading.Lock()
@@ -116,6 +120,8 @@ def run_on_dask(jobs: Iterable[Job], address: str) -> Iterator[Message]:
         message = f"cannot reach the Dask scheduler at {address} ({error})"
         raise RefusalError(Exit.IO_ERROR, message) from error
     with client:
+        if not client.nthreads():
+            logger.warning("The Dask scheduler at %s has no workers. Waiting for one.", address)
         futures = {client.submit(_work_on_cluster, job, pure=False): job for job in jobs}
         for future in as_completed(futures, loop=client.loop):
             try:

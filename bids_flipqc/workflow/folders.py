@@ -51,11 +51,12 @@ def prepare_output(out: Path) -> None:
         "Name": "Left-right flip and temporal quality checks",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": _NAME, "Version": __version__}],
     }
     # What a curator has added to these files stays.
     stored = read_json_object(out / _DESCRIPTION, _DESCRIPTION) if is_ours(out) else {}
-    updated = description | stored | {"GeneratedBy": description["GeneratedBy"]}
+    ours = {"Name": _NAME, "Version": __version__}
+    makers = [m | ours if _is_us(m) else m for m in stored.get("GeneratedBy", [ours])]
+    updated = description | stored | {"GeneratedBy": makers}
     if updated != stored:
         write_text(out / _DESCRIPTION, to_json(updated))
     ignored = read_text(out / ".bidsignore").splitlines() if (out / ".bidsignore").is_file() else []
@@ -65,9 +66,13 @@ def prepare_output(out: Path) -> None:
         write_text(out / "README", _README)
 
 
+def _is_us(maker: object) -> bool:
+    return isinstance(maker, dict) and maker.get("Name") == _NAME
+
+
 def is_ours(folder: Path) -> bool:
     """Whether this program made a dataset."""
     try:
-        return bool(read_json_object(folder / _DESCRIPTION, "")["GeneratedBy"][0]["Name"] == _NAME)
+        return any(map(_is_us, read_json_object(folder / _DESCRIPTION, "")["GeneratedBy"]))
     except (InputError, LookupError, TypeError):
         return False

@@ -1,35 +1,24 @@
-"""One participant's job: index, skip what is current, examine the rest, write the page."""
+"""One participant's job: keep what is current, examine the rest, link up, write the page."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
-from bids_flipqc._version import __version__
 from bids_flipqc.catalogue import Code
-from bids_flipqc.dataset import names, pairing
-from bids_flipqc.dataset.index import Image, index_participant
-from bids_flipqc.dataset.listing import Listing
-from bids_flipqc.dataset.records import Record, read_record, write_record
-from bids_flipqc.dataset.reviews import Reviews
+from bids_flipqc.dataset import kinds, names
+from bids_flipqc.dataset.index import Image
+from bids_flipqc.dataset.kinds import Tier
+from bids_flipqc.dataset.pairing import first_echo
+from bids_flipqc.dataset.records import TRIED, Record, read_record, write_record
 from bids_flipqc.files import remove_abandoned
 from bids_flipqc.findings import InputError, found
-from bids_flipqc.workflow.examine import Examination, Participant, blank_record, failed
-from bids_flipqc.workflow.options import Options
+from bids_flipqc.gate import links
+from bids_flipqc.workflow.examine import Task, blank_record, examine, failed
 from bids_flipqc.workflow.pages import refresh_page
-
-# Unlike a broken file, these may not happen a second time.
-_PASSING_FAULTS = (Code.WORKER_LOST, Code.PROCESSING_FAILED, Code.UNREADABLE)
-
-
-@dataclass(frozen=True)
-class Job:
-    """`paths` come from a saved index, if there is one."""
-
-    options: Options
-    participant: str
-    person: str | None = None
-    paths: list[str] | None = None
-    reviews: Reviews = field(default_factory=dict)
+from bids_flipqc.workflow.participant import Participant
+from bids_flipqc.workflow.plan import Job, Plan, plan
+from bids_flipqc.workflow.steps.flip import is_conclusive
 
 
 @dataclass(frozen=True)
@@ -42,108 +31,203 @@ class Step:
     skipped: bool = False
 
 
-@dataclass(frozen=True)
-class Plan:
-    """`usable` images pass the filter file; `selected` ones are asked for, or their references."""
-
-    indexed: list[Image]
-    usable: list[Image]
-    selected: list[Image]
-
-
-def plan(job: Job) -> Plan:
-    selection = job.options.selection
-    indexed = index_participant(Listing(job.options.bids_dir), job.participant, job.paths)
-    usable = [image for image in indexed if selection.allows(image.entities)]
-    asked = [image for image in usable if selection.selects(image.entities)]
-    wanted = {i.path for image in asked for i in (image, *pairing.references(image, usable)[:1])}
-    return Plan(indexed, usable, [image for image in usable if image.path in wanted])
-
-
 def run_job(job: Job, notify: Callable[[Step], None]) -> None:
-    out, planned = job.options.out_dir, plan(job)
-    if not planned.selected:
+    planned = plan(job)
+    if not planned.asked:
         return
-    remove_abandoned(out / job.participant)
-    participant = Participant(job.options, planned.usable, job.person)
-    redrawn = False
-    for echoes in pairing.echo_groups(planned.selected):
-        stored = [_stored(job, image) for image in echoes]
-        current = all(_is_current(participant, *pair) for pair in zip(echoes, stored, strict=True))
-        motion = None
-        for image, before in zip(echoes, stored, strict=True):
-            if current and before and not job.options.force:
-                notify(replace(_step(before), skipped=True))
-                continue
-            examination = Examination(participant, image, motion)
-            record, motion = examination.run(), examination.motion
-            redrawn = True
-            # The record comes last: it vouches for the files that it lists.
-            write_record(out / names.record(image.stem), record)
-            if before:
-                _remove_outdated(out / names.record(image.stem), before, record)
-            notify(_step(record))
-    images = {image.path for image in planned.indexed}
-    refresh_page(out, job.participant, images, participant.files, job.reviews, redrawn)
+    remove_abandoned(job.options.out_dir / job.participant)
+    work = _Work(job, planned, notify)
+    for image in planned.asked:
+        work.ensure(image)
+    work.link_up()
+    staleness = work.participant.staleness
+    refresh_page(job.options.out_dir, job.participant, job.reviews, staleness, work.redrawn)
 
 
 def record_loss(job: Job, done: set[str], cause: str) -> list[Step]:
     """Store an error for each image that a lost job left without a current result."""
-    planned, steps = plan(job), []
+    planned, steps, out = plan(job, from_disk=True), [], job.options.out_dir
     participant = Participant(job.options, planned.usable, job.person)
-    for image in (image for image in planned.selected if image.path not in done):
-        before = _stored(job, image)
-        if before and _is_current(participant, image, before):
+    for image in (image for image in planned.asked if image.path not in done):
+        before = _stored(out, image)
+        if before and _is_kept(participant, image, before, force=False):
             steps.append(replace(_step(before), skipped=True))
             continue
         finding = found(Code.WORKER_LOST, f"{image.path}: was not processed, as {cause}")
-        record = failed(blank_record(image, participant), image, finding)
-        write_record(job.options.out_dir / names.record(image.stem), record)
+        record = failed(blank_record(image, participant), finding)
+        # It goes on listing the files of the result before, so that they are not forgotten.
+        record = replace(record, outputs=before.outputs if before else ())
+        if reference := next(participant.pairing.references(image, Tier.T1W), None):
+            record = replace(record, reference=reference.path)
+        write_record(out / names.record(image.stem), record)
         steps.append(_step(record))
-    images = {image.path for image in planned.indexed}
-    refresh_page(job.options.out_dir, job.participant, images, participant.files, job.reviews, True)
+    refresh_page(out, job.participant, job.reviews, participant.staleness, True)
     return steps
 
 
-def _remove_outdated(record_path: Path, before: Record, now: Record) -> None:
-    for name in set(before.outputs) - set(now.outputs):
-        record_path.with_name(Path(name).name).unlink(missing_ok=True)
+class _Work:
+    """Brings results up to date. An image that is not asked for is dealt with when it is needed."""
+
+    def __init__(self, job: Job, planned: Plan, notify: Callable[[Step], None]) -> None:
+        self.participant = Participant(job.options, planned.usable, job.person)
+        self.redrawn = False
+        self._out, self._planned, self._notify = job.options.out_dir, planned, notify
+        self._indexed = {image.path: image for image in planned.indexed}
+        self._usable = {image.path for image in planned.usable}
+        self._done: dict[str, Record] = {}
+        self._begun: set[str] = set()
+
+    def ensure(self, image: Image) -> Record:
+        if image.path in self._done:
+            return self._done[image.path]
+        self._begun.add(image.path)
+        before, force = _stored(self._out, image), self.participant.options.force
+        best = next(self.participant.pairing.references(image, Tier.T1W), None)
+        better = best and self._can_serve(self.ensure(best)) and best.path
+        if (
+            before
+            and _is_kept(self.participant, image, before, force)
+            and not (better and better not in before.tried and self._can_serve(before))
+        ):
+            self._done[image.path] = before
+            self._notify(replace(_step(before), skipped=True))
+            return before
+        return self._examine(image, *self._first_reference(image, before))
+
+    def _can_serve(self, record: Record) -> bool:
+        return links.can_link(record) and self.participant.files.at_hand(record.image)
+
+    def _first_reference(
+        self, image: Image, before: Record | None
+    ) -> tuple[Record | None, str | None]:
+        """The first sound reference, else the first readable one, else why there is none."""
+        if before and before.is_decided and before.reference not in self._usable:
+            # A filter that hides the partner must not cost the verdict.
+            hidden = self._indexed.get(before.reference or "")
+            record = hidden and _stored(self._out, hidden)
+            if record and self._can_serve(record) and self.participant.stills.load(record.image):
+                return record, None
+        readable, unread = None, None
+        for other in self.participant.pairing.references(image):
+            if other.path in self._begun and other.path not in self._done:
+                continue
+            record = self.ensure(other)
+            still = None if record.exempt else self.participant.stills.load(other.path)
+            if still and still.is_sound and links.can_link(record):
+                return record, None
+            readable = readable or (record if still else None)
+            unread = unread or (None if still or record.exempt else other.path)
+        if image.kind in ("T1w", "T2w") or self._has_company(image):
+            return readable, None
+        if unread:
+            return readable, f"Its reference, {unread}, could not be read."
+        return readable, "The participant has no other image to check it against."
+
+    def _has_company(self, image: Image) -> bool:
+        """Whether another image may yet be checked against this one."""
+        waiting = self._usable - self._done.keys() - {image.path}
+        return any(not kinds.why_exempt(path) for path in waiting)
+
+    def _examine(
+        self,
+        image: Image,
+        reference: Record | None,
+        alone: str | None = None,
+        tried: tuple[str, ...] = (),
+    ) -> Record:
+        first = first_echo(image, self._planned.asked)
+        ready = first != image and (first.path in self._done or first.path not in self._begun)
+        task = Task(image, reference, tried, self.ensure(first) if ready else None, alone)
+        record = examine(self.participant, task)
+        self._store(image, record)
+        self._notify(_step(record))
+        return record
+
+    def _store(self, image: Image, record: Record) -> None:
+        path, before = self._out / names.record(image.stem), _stored(self._out, image, any_=True)
+        # The record comes last: it vouches for the files that it lists.
+        write_record(path, record)
+        for name in set(before.outputs if before else ()) - set(record.outputs):
+            path.with_name(Path(name).name).unlink(missing_ok=True)
+        self._done[image.path], self.redrawn = record, True
+
+    def link_up(self) -> None:
+        """Try other references, until the images link up or no check is owed."""
+        for image in self._planned.asked:
+            if self._done[image.path].verdict == "INCONCLUSIVE":
+                for other in islice(self._others(image), links.MAX_TRIES_IN_A_GROUP):
+                    self.ensure(other)
+        # Read afresh: other jobs may have stored results of this participant meanwhile.
+        stored = (_stored(self._out, image) for image in self._planned.indexed)
+        is_stale = self.participant.staleness.why_stale
+        known = {record.image: record for record in stored if record and not is_stale(record)}
+        attempted = set()
+        while pair := next(
+            (
+                (record, reference)
+                for record, reference in links.owed_checks(links.groups(known.values()))
+                if (record.image, reference.image) not in attempted
+                and self._is_ours(record, reference)
+            ),
+            None,
+        ):
+            attempted.add((pair[0].image, pair[1].image))
+            self._try(*pair)
+            known |= self._done
+
+    def _others(self, image: Image) -> list[Image]:
+        """The references that a filter on labels has left without a result."""
+        others = [i for i in self._planned.usable if not kinds.why_exempt(i.path)]
+        waiting = [i for i in others if i.path not in self._done and not _stored(self._out, i)]
+        better = [i for i in waiting if kinds.tier(i.path) < kinds.tier(image.path)]
+        return sorted(better, key=lambda other: kinds.tier(other.path))
+
+    def _is_ours(self, *pair: Record) -> bool:
+        return any(record.image in self._done for record in pair) and all(
+            record.image in self._usable and self._can_serve(record) for record in pair
+        )
+
+    def _try(self, record: Record, reference: Record) -> None:
+        image, stills = self._indexed[record.image], self.participant.stills
+        if not links.was_compared(record):
+            self._examine(image, reference)
+            return
+        still, other = stills.load(record.image), stills.load(reference.image)
+        try:
+            settled = still and other and is_conclusive(stills.check(still, other))
+        except Exception:  # The examination meets the same fault, and records it.
+            settled = True
+        if settled:
+            self._examine(image, reference, tried=tuple(record.tried))
+            return
+        options = record.options | {TRIED: [*record.tried, reference.image]}
+        inputs = record.inputs | {reference.image: self.participant.files.of(reference.image)}
+        self._store(image, replace(record, options=options, inputs=inputs))
 
 
-def _stored(job: Job, image: Image) -> Record | None:
+def _stored(out: Path, image: Image, any_: bool = False) -> Record | None:
+    """The result at an image's own path; with `any_`, even if it is of a twin that has gone."""
     try:
-        return read_record(job.options.out_dir / names.record(image.stem))
+        record = read_record(out / names.record(image.stem))
     except InputError:
         return None
+    return record if any_ or record.image == image.path else None
 
 
-def _is_current(participant: Participant, image: Image, record: Record | None) -> bool:
-    if record is None or (record.software_version, record.image) != (__version__, image.path):
-        return False
-    settings = dict(record.options)
-    tried = settings.pop("references_tried", None) or []
-    # A run without a template is no reason to lose a laterality score.
-    if participant.options.template is None:
-        settings.pop("template", None)
-    candidates = [other.path for other in pairing.references(image, participant.images)]
-    # Candidates after the reference were never looked at, so new ones there change nothing.
-    if record.reference:
-        candidates = candidates[: len(tried)]
-    return (
-        settings == participant.settings_for(image)
-        and not any(finding.code in _PASSING_FAULTS for finding in record.findings)
-        and tried == candidates
-        and record.inputs.keys() >= {image.path, *participant.sidecars.companions(image.path)}
-        and all(participant.files.unchanged(name, then) for name, then in record.inputs.items())
-        and all((participant.options.out_dir / name).is_file() for name in record.outputs)
-    )
+def _is_kept(participant: Participant, image: Image, record: Record, force: bool) -> bool:
+    staleness = participant.staleness
+    if not participant.files.at_hand(image.path):
+        # Content that was dropped cannot be examined again, and its result is all there is.
+        return (
+            not record.failure
+            and record.image in record.inputs
+            and (participant.files.unchanged(image.path, record.inputs[image.path]))
+        )
+    settings, out = participant.settings_for(image), participant.options.out_dir
+    return not force and staleness.is_reusable(record, settings, out)
 
 
 def _step(record: Record) -> Step:
-    causes = (*_PASSING_FAULTS, Code.CONTENT_MISSING, Code.FILE_MISSING, Code.IMAGE_TOO_LARGE)
-    first = record.findings[0] if record.findings else None
-    if first and first.code in causes and first.message.startswith(f"{record.image}: "):
-        return Step(record.image, "ERROR", first.message)
-    if record.flip is None:
-        return Step(record.image, "reference" if record.is_reference else "header checked")
-    return Step(record.image, record.flip.verdict)
+    if record.failure:
+        return Step(record.image, "ERROR", record.failure.message)
+    return Step(record.image, record.verdict or ("reference" if record.is_reference else "exempt"))

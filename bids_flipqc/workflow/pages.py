@@ -7,15 +7,15 @@ from typing import Any
 
 from bids_flipqc._version import __version__
 from bids_flipqc.dataset import names
-from bids_flipqc.dataset.fingerprints import Fingerprints
-from bids_flipqc.dataset.records import Record, read_records
+from bids_flipqc.dataset.records import Record
 from bids_flipqc.dataset.reviews import Reviews
 from bids_flipqc.dataset.sidecars import read_json_object
 from bids_flipqc.files import write_text
 from bids_flipqc.findings import InputError
-from bids_flipqc.report.model import Assessment
+from bids_flipqc.gate.model import Assessment
+from bids_flipqc.gate.scopes import assess_participant
+from bids_flipqc.gate.staleness import Staleness
 from bids_flipqc.report.participant_page import participant_page
-from bids_flipqc.workflow.assess import assess, stale_results
 
 logger = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ MAX_PICTURE_BYTES = 25_000_000
 def write_page(out: Path, participant: str, assessment: Assessment, force: bool = False) -> bool:
     """Write the page unless it is current. Returns whether it was written."""
     path = out / names.participant_page(participant)
-    content = repr((__version__, assessment.records, assessment.flags))
+    content = repr((__version__, assessment.records, assessment.flags, assessment.ledger))
     signature = hashlib.sha256(content.encode(errors="replace")).hexdigest()[:32]
     if not force and _starts_with(path, signature):
         return False
@@ -48,17 +48,11 @@ def write_page(out: Path, participant: str, assessment: Assessment, force: bool 
 
 
 def refresh_page(
-    out: Path,
-    participant: str,
-    images: set[str],
-    files: Fingerprints,
-    reviews: Reviews,
-    redrawn: bool,
+    out: Path, participant: str, reviews: Reviews, staleness: Staleness, redrawn: bool
 ) -> None:
     """Another job may store a result of this participant meanwhile, so look again after writing."""
     for attempt in range(5):
-        records = [record for record in read_records(out, participant)[0] if record.image in images]
-        assessment = assess(records, reviews, stale_results(records, files))
+        assessment = assess_participant(out, participant, reviews, staleness)
         if not write_page(out, participant, assessment, force=redrawn and not attempt):
             return
 

@@ -14,15 +14,28 @@ from pathlib import Path
 from typing import Any
 
 from bids_flipqc.catalogue import Code
+from bids_flipqc.dataset.checksums import Checksums
+from bids_flipqc.dataset.listing import is_image
 from bids_flipqc.dataset.sidecars import read_json_object
 from bids_flipqc.findings import InputError, found
-from bids_flipqc.report.model import Located
+from bids_flipqc.gate.model import Located
 from bids_flipqc.workflow.options import Options
 
 logger = logging.getLogger(__name__)
 
 # An error in more files than this is one fault of the dataset, and is reported once.
 _MAX_FILES_AN_ERROR = 20
+# The validator takes content that was not fetched for a broken file. The gate judges that itself.
+_ABOUT_CONTENT = (
+    "NIFTI_",
+    "GZ_",
+    "GZIP_",
+    "FILE_READ",
+    "EMPTY_FILE",
+    "SYMLINK_",
+    "ORPHANED_SYMLINK",
+    "INACCESSIBLE_REMOTE_FILE",
+)
 _ABOUT_ABSENT_PARTICIPANTS = ("PARTICIPANT_ID_MISMATCH", "PHENOTYPE_SUBJECTS_MISSING")
 
 
@@ -62,6 +75,7 @@ def validator(options: Options, only: tuple[str, ...]) -> Iterator[Callable[[], 
         return
     with tempfile.TemporaryDirectory(prefix=".flipqc-", dir=options.scratch) as folder:
         scratch = Path(folder)
+        files = Checksums(options.bids_dir)
         report, log = scratch / "report.json", scratch / "log"
         try:
             root = _view(options.bids_dir, only, scratch / "view") if only else options.bids_dir
@@ -84,7 +98,7 @@ def validator(options: Options, only: tuple[str, ...]) -> Iterator[Callable[[], 
         def findings() -> list[Located]:
             process.wait()
             try:
-                return _findings(json.loads(report.read_bytes())["issues"], bool(only))
+                return _findings(json.loads(report.read_bytes())["issues"], bool(only), files)
             except (OSError, ValueError, KeyError, TypeError):
                 return _did_not_run(" ".join(log.read_text(errors="replace").split())[:300])
 
@@ -96,10 +110,10 @@ def validator(options: Options, only: tuple[str, ...]) -> Iterator[Callable[[], 
 
 
 def _view(root: Path, participants: tuple[str, ...], view: Path) -> Path:
-    """A folder of links to the dataset less the other participants."""
+    """A folder of links to the dataset less the other participants. Annex links need `.git`."""
     view.mkdir()
     for entry in root.iterdir():
-        if entry.name in participants or not entry.name.startswith(("sub-", ".git", "derivatives")):
+        if entry.name in participants or not entry.name.startswith(("sub-", "derivatives")):
             (view / entry.name).symlink_to(entry)
     return view
 
@@ -109,22 +123,24 @@ def _did_not_run(cause: str) -> list[Located]:
     return [Located(None, found(Code.VALIDATOR_FAILED, message))]
 
 
-def _findings(report: dict[str, Any], partial: bool) -> list[Located]:
-    places: dict[str, dict[str | None, None]] = defaultdict(dict)
+def _findings(report: dict[str, Any], partial: bool, files: Checksums) -> list[Located]:
+    places: dict[tuple[str, str], dict[str | None, None]] = defaultdict(dict)
     for issue in report["issues"]:
-        code = issue["code"]
-        if issue.get("severity") == "error" and not (
-            partial and code in _ABOUT_ABSENT_PARTICIPANTS
-        ):
+        code, place = issue["code"], issue.get("location", "").strip("/")
+        unfetched = is_image(place) and code.startswith(_ABOUT_CONTENT) and not files.at_hand(place)
+        absent = partial and code in _ABOUT_ABSENT_PARTICIPANTS
+        if issue.get("severity") == "error" and not (unfetched or absent):
             explanation = " ".join(report.get("codeMessages", {}).get(code, "").split())
-            detail = f" ({issue['subCode']})" if issue.get("subCode") else ""
-            message = f"BIDS validator: {code}{detail}. {explanation[:300]}".strip()
-            places[message][issue.get("location", "").strip("/") or None] = None
+            detail = issue.get("subCode")
+            name = f"{code} ({detail})" if detail else code
+            message = f"BIDS validator: {name}. {explanation[:300]}".strip()
+            places[f"{code}:{detail}" if detail else code, message][place or None] = None
     findings = []
-    for message, files in places.items():
-        if len(files) > _MAX_FILES_AN_ERROR:
-            many = f"{message} In {len(files):,} files, such as {next(iter(files))}."
-            findings.append(Located(None, found(Code.BIDS_INVALID, many)))
+    for (variant, message), names in places.items():
+        if len(names) > _MAX_FILES_AN_ERROR:
+            many = f"{message} In {len(names):,} files, such as {next(iter(names))}."
+            findings.append(Located(None, found(Code.BIDS_INVALID, many), variant, exact=True))
         else:
-            findings += [Located(name, found(Code.BIDS_INVALID, message)) for name in files]
+            finding = found(Code.BIDS_INVALID, message)
+            findings += [Located(name, finding, None if name else variant) for name in names]
     return findings

@@ -45,7 +45,7 @@ def test_the_demo_finds_what_was_planted(demo):
 def test_the_output_tree_and_columns(demo):
     out, run = demo / "out", "sub-01/func/sub-01_task-rest_desc-"
     maps = ("mean", "variance", "mask", "noise", "snr", "tsnr", "ssd")
-    tables = ("flipcheck", "bold", "findings", "laterality")
+    tables = ("flipcheck", "bold", "findings", "laterality", "images")
     assert {name for name in tree(out) if not name.startswith(("sub-02", "sub-03", "sub-04"))} == {
         ".bidsignore",
         "README",
@@ -67,7 +67,8 @@ def test_the_output_tree_and_columns(demo):
     }
     assert headers == {
         "flipcheck": "participant_id image reference verdict reason cost_function cost_original "
-        "cost_flipped evidence suspect",
+        "cost_flipped evidence suspect suspect_grounds",
+        "images": "participant_id image status reason reference verdict reference_of checksum",
         "bold": "participant_id image n_volumes mask_voxels mean_voxel_snr tsnr dvars_nstd "
         "dvars_std fd_mean fd_num fd_perc aor gcor gsr_x gsr_y efc fber dummy_trs mean_in_mask "
         "sd_in_mask min_slice_snr max_slice_snr noise_voxels noise_sd mean_squared_difference "
@@ -137,7 +138,7 @@ def test_reports_come_from_the_stored_results_alone(own_demo):
     assert tree(out)["group_flipcheck.tsv"] == before["group_flipcheck.tsv"]
 
 
-def test_a_saved_index_is_made_and_then_used(own_demo, tmp_path):
+def test_a_saved_index_is_made_and_hides_no_new_file(own_demo, tmp_path):
     bids, out = own_demo
     words = (
         bids,
@@ -150,8 +151,9 @@ def test_a_saved_index_is_made_and_then_used(own_demo, tmp_path):
     )
     assert "Skipped 2 " in bids_flipqc(*words).err
     save(bids / "sub-01/dwi/sub-01_dwi.nii", "")
-    ran = bids_flipqc(*words, "--strict")
-    assert (ran.code, ran.out.split(": ")[:2]) == (3, ["sub-01/dwi/sub-01_dwi.nii", "no_result"])
+    ran = bids_flipqc(*words, "--strict", "--task-id", "rest")
+    assert (ran.code, ran.out.split(": ")[:2]) == (3, ["sub-01/dwi/sub-01_dwi.nii", "ERROR"])
+    assert "the index is out of date" in ran.err
 
 
 @pytest.mark.parametrize(
@@ -213,6 +215,9 @@ def test_the_spellings_of_other_bids_apps():
 def test_the_descriptor_is_valid_boutiques(tmp_path):
     ran = bids_flipqc("--bids-exec-spec")
     assert {"--strict", "--cost"} < {each.get("command-line-flag") for each in ran.json["inputs"]}
+    assert ran.json["custom"]["BIDSAppSpecVersion"]
+    ids = {each["id"] for each in ran.json["inputs"]}
+    assert {"InputDataset", "OutputLocation", "AnalysisLevel", "bids_dir"} < ids
     bosh = [Path(sys.executable).with_name("bosh"), "validate", save(tmp_path / "d.json", ran.out)]
     assert subprocess.run(bosh, capture_output=True, text=True).stdout.strip() == "OK"
 

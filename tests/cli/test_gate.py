@@ -1,11 +1,12 @@
 import json
 import os
 import shutil
+import subprocess
 from xml.etree import ElementTree
 
 import pytest
 
-from tests.helpers import BOLD, T1W, bids_flipqc, epi, make_dataset, mirrored, save, t1w, verdicts
+from tests.helpers import BOLD, T1W, bids_flipqc, epi, save, verdicts
 
 FLIPPED = BOLD.replace("01", "02")
 
@@ -156,18 +157,30 @@ def test_broken_folder_links_and_empty_participants_are_gaps(own_demo, level):
     ]
 
 
-def test_jobs_that_each_saw_one_session_hide_no_flip(tmp_path):
-    files = {
-        "sub-1/ses-a/anat/sub-1_ses-a_T1w.nii": t1w(),
-        "sub-1/ses-b/func/sub-1_ses-b_task-a_sbref.nii": mirrored(epi()),
-        "sub-1/ses-c/anat/sub-1_ses-c_T1w.nii": mirrored(t1w()),
-    }
-    bids, out, (_, sbref, second) = make_dataset(tmp_path / "all", files), tmp_path / "out", files
-    for number, (name, image) in enumerate(files.items()):
-        assert (
-            gate(make_dataset(tmp_path / str(number), {name: image}), out, level="participant")
-            == []
-        )
-    flags = "--fail-on", "flip,incomplete,warning"
-    assert gate(bids, out, *flags) == [(sbref, "stale_result"), (second, "not_compared")]
-    assert gate(bids, out, *flags, level="participant") == [(sbref, "DO_FLIP"), (second, "DO_FLIP")]
+def git(bids, *words):
+    identity = "-c", "user.name=test", "-c", "user.email=test@example.org"
+    subprocess.run(["git", *identity, *words], cwd=bids, check=True, capture_output=True)
+
+
+def test_a_git_annex_dataset_passes_the_validator_with_or_without_its_content(own_demo, tmp_path):
+    pytest.importorskip("bids_validator_deno")
+    if not shutil.which("git-annex"):
+        pytest.skip("needs git-annex")
+    bids, out = own_demo
+    shutil.rmtree(bids / "sub-02")
+    for command in ("init", "annex init", "annex add sub-01 sub-03 sub-04", "add .", "commit -m a"):
+        git(bids, *command.split())
+    ran = bids_flipqc(
+        bids, out, "participant", "--participant-label", "01", "--release", validate=True
+    )
+    assert ran.code == 0, ran.out
+    git(tmp_path, "clone", bids, "clone")
+    ran = bids_flipqc(tmp_path / "clone", out, "group", "--release", validate=True)
+    assert ran.code == 0, ran.out
+
+
+def test_a_validator_that_crashes_is_a_gap(own_demo, monkeypatch):
+    monkeypatch.setattr("bids_flipqc.workflow.validation._command", lambda: [shutil.which("false")])
+    for category in ("incomplete", "warning"):
+        ran = bids_flipqc(*own_demo, "group", "--fail-on", category, validate=True)
+        assert (ran.code, "dataset: validator_failed" in ran.out) == (3, True)

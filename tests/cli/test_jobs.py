@@ -80,7 +80,7 @@ def test_a_full_disk_leaves_the_stored_results_whole(own_demo, monkeypatch):
 
 
 def test_a_fault_in_the_numerics_costs_one_image(own_demo, monkeypatch):
-    monkeypatch.setattr("bids_flipqc.workflow.examine.check", lambda *_: 1 / 0)
+    monkeypatch.setattr("bids_flipqc.workflow.references.check", lambda *_: 1 / 0)
     bids, out = own_demo
     assert (
         bids_flipqc(bids, out, "participant", "group", "--force", "--participant-label", "01").code
@@ -114,6 +114,32 @@ def test_the_cpus_that_the_job_was_given(tmp_path, monkeypatch, files, slurm, ex
     for name, text in files.items():
         save(tmp_path / name, text)
     assert resources.available_cpus(tmp_path) == expected
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        ("0::/job/step", {"job/memory.max": "2000000000", "job/step/memory.max": "max"}),
+        (
+            "9:memory:/slurm/job\n3:cpu,cpuacct:/\n0::/user",
+            {"memory/slurm/job/memory.limit_in_bytes": "2000000000"},
+        ),
+    ],
+)
+def test_the_memory_that_the_job_was_given(tmp_path, monkeypatch, membership, files):
+    monkeypatch.setattr(os, "sysconf", lambda _: 2**20)
+    for name, text in files.items():
+        save(tmp_path / name, text)
+    assert resources.available_memory_gb(tmp_path, save(tmp_path / "cgroup", membership)) == 2
+
+
+def test_a_dask_scheduler_without_workers_is_told(caplog, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(executors.logger, "handlers", [caplog.handler])
+    settings = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=0, processes=False, **settings) as cluster:
+        assert list(executors.run_on_dask([], cluster.scheduler_address)) == []
+    assert "has no workers" in caplog.text
 
 
 def wait_for(condition, process):

@@ -29,7 +29,7 @@ def planned(tmp_path, files, *words):
     [
         {"T1w": None, "T2w": "T1w", "FLAIR": "T1w", "dwi": "T1w"},
         {"T2w": None, "FLAIR": "T2w", "dwi": "T2w"},
-        {"FLAIR": None, "dwi": None},
+        {"FLAIR": None, "dwi": "FLAIR"},
         {"run-1_T1w": None, "run-2_T1w": "run-1_T1w", "dwi": "run-1_T1w"},
         {"ses-a_T1w": None, "ses-b_T2w": "ses-a_T1w", "ses-b_dwi": "ses-a_T1w"},
         {
@@ -72,7 +72,7 @@ def test_labels_never_hide_the_reference(tmp_path, words, selected):
     [
         ('{"BOLD": {"run": null}}', {FILES[0]: None, FILES[3]: FILES[0]}),
         ('{"bold": {"run": [1, 2], "session": "*"}}', {FILES[0]: None, FILES[1]: FILES[0]}),
-        ('{"t1w": {"session": "b"}, "bold": {"task": "y"}}', {FILES[3]: None}),
+        ('{"anat": {"session": "a"}, "bold": {"task": "y"}}', {FILES[0]: None, FILES[3]: FILES[0]}),
     ],
 )
 def test_a_filter_file(tmp_path, queries, expected):

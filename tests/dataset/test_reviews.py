@@ -27,7 +27,7 @@ EXPECTED = [Review("sub-1/a.nii", "DO_FLIP", "accept", "vérifié")]
     ids=lambda _: "",
 )
 def test_a_review_reads_the_same_however_it_was_saved(tmp_path, content):
-    assert list(read_reviews(save(tmp_path / "r.tsv", content)).values()) == EXPECTED
+    assert read_reviews(save(tmp_path / "r.tsv", content)).rows == EXPECTED
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1251"])
@@ -39,10 +39,11 @@ def test_a_guess_at_the_code_page_is_told(tmp_path, encoding):
     assert ("r.tsv: is not Unicode" in ran.err) == (encoding == "cp1251")
 
 
-def test_a_stray_quote_swallows_no_row_and_a_rejection_stands(tmp_path):
+def test_a_stray_quote_swallows_no_row(tmp_path):
     text = HEADER + 'a\tx\treject\t"odd\na\tx\taccept\t\nb\tx\taccept\t\n'
-    assert [r.decision for r in read_reviews(save(tmp_path / "r.tsv", text)).values()] == [
+    assert [r.decision for r in read_reviews(save(tmp_path / "r.tsv", text)).rows] == [
         "reject",
+        "accept",
         "accept",
     ]
 

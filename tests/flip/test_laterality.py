@@ -84,3 +84,16 @@ def test_a_template_that_was_not_used_is_a_gap_and_a_score_is_not_lost(tmp_path,
     assert bids_flipqc(*group[:2], "participant", *group[2:]).code == 0
     assert bids_flipqc(*group[:2], "participant", "group").code == 0
     assert len(table(tmp_path / "out/group_laterality.tsv")) == 1
+    save(template, like(t1w(), voxels(t1w()) + 1))
+    assert "with another template" in bids_flipqc(*group).out
+
+
+@pytest.mark.parametrize("variable", ["TEMPLATEFLOW_HOME", "XDG_CACHE_HOME"])
+def test_a_template_that_the_group_level_finds_is_a_gap_too(
+    tmp_path, template, monkeypatch, variable
+):
+    run(tmp_path, [t1w()])
+    monkeypatch.delenv("TEMPLATEFLOW_HOME")
+    monkeypatch.setenv(variable, str(template.parents[1 + (variable == "XDG_CACHE_HOME")]))
+    ran = bids_flipqc(tmp_path / "bids", tmp_path / "out", "group", "--strict")
+    assert (ran.code, "without the template" in ran.out) == (3, True)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bids_flipqc.flip.votes import pool, suspects
+from bids_flipqc.dataset.names import run_of
+from bids_flipqc.flip.votes import Suspect, pool, suspects
 
 
 @pytest.mark.parametrize(
@@ -20,7 +21,7 @@ from bids_flipqc.flip.votes import pool, suspects
     ],
 )
 def test_three_or_more_outvote_one(checks, expected):
-    assert suspects(checks).get("a") == expected
+    assert list(suspects(checks, {}, run_of)) == [expected] * bool(expected)
 
 
 def test_the_interval_is_students():
@@ -39,5 +40,21 @@ def test_one_persons_repeated_scans_count_once():
 
 def test_the_echoes_of_one_run_outvote_nothing():
     checks = [(f"task-a_echo-{n}_bold", "T", True) for n in (1, 2, 3)]
-    assert suspects(checks) == {}
-    assert suspects([*checks, ("dwi", "T", True)])["dwi"] == "T"
+    assert suspects(checks, {}, run_of) == {}
+    assert suspects([*checks, ("dwi", "T", True)], {}, run_of) == {"T": Suspect("T")}
+
+
+@pytest.mark.parametrize(
+    ("flips", "known", "expected"),
+    [
+        ("a", {"T": False}, "a"),
+        ("abc", {"T": False}, "abc"),
+        ("abc", {"T": True}, "T"),
+        ("", {"T": True}, "Tabc"),
+        ("", {"T": False}, ""),
+        ("a", {"T": False, "a": False}, ""),
+    ],
+)
+def test_a_known_side_overrules_the_majority(flips, known, expected):
+    named = suspects([(image, "T", image in flips) for image in "abc"], known, run_of)
+    assert named == {image: Suspect(image, "T") for image in expected}

@@ -6,11 +6,13 @@ import pytest
 
 from bids_flipqc import FlipResult
 from bids_flipqc.dataset.records import Acquisition, Bold, Record
+from bids_flipqc.dataset.reviews import Reviews
+from bids_flipqc.gate.assess import assess
+from bids_flipqc.gate.outliers import geometry_outliers
+from bids_flipqc.report.answer import answer
 from bids_flipqc.report.distributions import MAX_LINKED_POINTS, strips
-from bids_flipqc.report.group_page import group_page, headline
+from bids_flipqc.report.group_page import group_page
 from bids_flipqc.report.tallies import systematic_flips
-from bids_flipqc.workflow.assess import assess
-from bids_flipqc.workflow.group_findings import geometry_outliers
 from tests.helpers import save
 
 SCAN = Acquisition(
@@ -44,9 +46,9 @@ def test_a_systematic_flip_is_named_once():
         for n in range(28)
         for kind in ("bold", "dwi")
     ]
-    [sentence] = systematic_flips(assess(records, {}).checks)
+    [sentence] = systematic_flips(assess(records, Reviews()).checks)
     assert sentence.startswith("All 14 DWI images from the scanner A are mirrored")
-    assert systematic_flips(assess(records[24:], {}).checks) == []
+    assert systematic_flips(assess(records[24:], Reviews()).checks) == []
 
 
 @pytest.mark.parametrize(
@@ -66,21 +68,31 @@ def test_an_image_that_stands_out_from_its_kind(change, code):
     assert [(each.image, each.finding.code) for each in found] == [("sub-8/sub-8_bold.nii", code)]
 
 
+def test_a_task_may_have_its_own_protocol():
+    records = [
+        replace(
+            record(n, acquisition=scan), image=f"sub-{n}/sub-{n}_task-{task}_run-{run}_bold.nii"
+        )
+        for n in range(3)
+        for task, runs, scan in (("rest", "1", replace(SCAN, matrix=(9, 9, 9))), ("a", "123", SCAN))
+        for run in runs
+    ]
+    assert list(geometry_outliers(records)) == []
+
+
 @pytest.mark.parametrize(
-    ("verdicts", "fail_on", "answer"),
+    ("verdict", "fail_on", "headline"),
     [
-        (["NO_FLIP"], (), "Fit to release"),
-        (["NO_FLIP", "INCONCLUSIVE"], (), "Fit to release, with flags to look at"),
-        (["NO_FLIP", "INCONCLUSIVE"], ("inconclusive",), "Not fit to release"),
-        (["DO_FLIP"], ("warning",), "Not fit to release"),
-        (["NOT_CHECKED"], (), "No fault found, but no image's sides could be confirmed"),
+        ("NO_FLIP", (), "Fit to release"),
+        ("INCONCLUSIVE", (), "No flip found"),
+        ("INCONCLUSIVE", ("inconclusive",), "Not fit to release"),
+        ("DO_FLIP", ("warning",), "Not fit to release"),
     ],
 )
-def test_the_answer(verdicts, fail_on, answer):
-    assert (
-        headline(assess([record(n, verdict=v) for n, v in enumerate(verdicts)], {}), fail_on)[1]
-        == answer
-    )
+def test_the_answer(verdict, fail_on, headline):
+    t1w = replace(record(1, "T1w"), flip=None)
+    records = [t1w, record(1, verdict=verdict, reference=t1w.image)]
+    assert answer(assess(records, Reviews()), fail_on).headline == headline
 
 
 def test_in_a_large_dataset_outliers_are_marked_and_every_point_leads_to_its_run(tmp_path, visit):
@@ -88,7 +100,9 @@ def test_in_a_large_dataset_outliers_are_marked_and_every_point_leads_to_its_run
     records = [record(n, bold=Bold(summary={"tsnr": value})) for n, value in enumerate(values)]
     assert strips(records)[0].outliers == ["sub-1/sub-1_bold.nii"]
     save(tmp_path / "sub-2.html", "<p>found</p>")
-    page = visit(save(tmp_path / "group.html", group_page("many", assess(records, {}), {}, ())))
+    page = visit(
+        save(tmp_path / "group.html", group_page("many", assess(records, Reviews()), Reviews(), ()))
+    )
     page.locator("#runs-table").get_by_role("button", name="Next").click()
     assert page.inner_text("#runs-table output") == f"26 to 50 of {len(values)}"
     svg = page.locator("[data-metric=tsnr]")

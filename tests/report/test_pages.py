@@ -1,5 +1,7 @@
 """The pages' controls, in a real browser."""
 
+import hashlib
+
 from tests.helpers import BOLD, bids_flipqc, epi, make_dataset, mirrored, save, t1w
 
 FLIPPED = BOLD.replace("01", "02")
@@ -31,9 +33,10 @@ def test_a_downloaded_review_passes_the_gate_and_keeps_earlier_ones(own_demo, vi
     with page.expect_download() as download:
         page.click("#download")
     download.value.save_as(path)
+    checksum = hashlib.sha256((bids / FLIPPED).read_bytes()).hexdigest()
     assert path.read_text().splitlines()[1:] == [
-        "sub-9/x.nii\tmotion\treject\told",
-        f'{FLIPPED}\tDO_FLIP\taccept\t"\'=HYPERLINK(""x"") <b>é"',
+        "sub-9/x.nii\tmotion\treject\told\tn/a",
+        f'{FLIPPED}\tDO_FLIP\taccept\t"\'=HYPERLINK(""x"") <b>é"\t{checksum}',
     ]
     assert bids_flipqc(bids, out, "group", "--strict", "--reviews", path).code == 0
     page.reload()

@@ -1,9 +1,10 @@
 "use strict";
 
 const PAGE_ROWS = 25;
+const REVIEW_COLUMNS = ["image", "code", "decision", "note", "checksum"];
 const data = JSON.parse(document.getElementById("data").textContent);
-const reviewKey = (image, code) => `${image ?? ""}\t${code}`;
-const reviews = new Map(data.reviews.map((each) => [reviewKey(each.image, each.code), each]));
+const reviewKey = ({ image, code, checksum }) => [image, code, checksum].join("\t");
+const reviews = new Map(data.reviews.map((each) => [reviewKey(each), each]));
 const unsaved = document.getElementById("unsaved");
 
 function element(tag, properties = {}, ...children) {
@@ -23,20 +24,23 @@ function formatted(value) {
   return size >= 1000 ? Math.round(value).toLocaleString("en") : String(+value.toPrecision(3));
 }
 
-function reviewControls(category, image, code) {
+function reviewControls(category, image, code, checksum) {
   if (category === "incomplete") return ["cannot be accepted"];
-  const key = reviewKey(image, code);
+  // A review without a checksum holds for any content, until it is changed here.
+  const [key, anyContent] = [reviewKey({ image, code, checksum }), reviewKey({ image, code })];
+  const current = () => reviews.get(key) ?? reviews.get(anyContent);
   const labels = { "": "undecided", accept: "accepted", reject: "rejected" };
   const options = Object.entries(labels).map(([value, text]) => new Option(text, value));
   const decision = element("select", { ariaLabel: `Decision on ${code}` }, ...options);
   const note = element("input", { type: "text", placeholder: "Note", ariaLabel: "Note" });
   const show = () => {
-    decision.value = reviews.get(key)?.decision ?? "";
-    note.value = note.title = reviews.get(key)?.note ?? "";
+    decision.value = current()?.decision ?? "";
+    note.value = note.title = current()?.note ?? "";
   };
   const controls = element("div", { className: "review", show }, decision, note);
   controls.addEventListener("input", () => {
-    reviews.set(key, { image, code, decision: decision.value, note: note.value });
+    reviews.delete(anyContent);
+    reviews.set(key, { image, code, checksum, decision: decision.value, note: note.value });
     unsaved.textContent = "Not downloaded yet";
     // One review covers every flag of its image and code.
     for (const other of document.querySelectorAll(".review")) if (other !== controls) other.show();
@@ -51,7 +55,7 @@ const CELLS = {
   number: (value) => element("td", { className: "number" }, formatted(value)),
   badge: (value) =>
     element("td", {}, element("span", { className: `badge ${value.toLowerCase()}` }, value)),
-  review: (_, row) => element("td", {}, ...reviewControls(...row)),
+  review: (_, row) => element("td", {}, ...reviewControls(row[0], row[1], ...row.slice(-2))),
   image(value) {
     const linked = value && pages.has(value.split("/")[0]);
     const content = linked
@@ -62,8 +66,8 @@ const CELLS = {
 };
 
 function unpacked({ columns, rows }) {
-  const isText = columns.map(([, type]) => type !== "number");
-  return rows.map((row) => row.map((v, at) => (isText[at] && v !== null ? data.strings[v] : v)));
+  const isText = (at) => columns[at]?.[1] !== "number";
+  return rows.map((row) => row.map((v, at) => (isText(at) && v !== null ? data.strings[v] : v)));
 }
 
 function startTable(container) {
@@ -76,7 +80,7 @@ function startTable(container) {
 
   function draw() {
     const lines = shown.slice(first, first + PAGE_ROWS).map((row) =>
-      element("tr", {}, ...row.map((value, at) => CELLS[columns[at][1]](value, row))),
+      element("tr", {}, ...columns.map(([, type], at) => CELLS[type](row[at], row))),
     );
     container.querySelector("tbody").replaceChildren(...lines);
     container.querySelector("output").textContent = shown.length
@@ -89,7 +93,8 @@ function startTable(container) {
 
   function select() {
     const words = filter.value.toLowerCase().split(/\s+/).filter(Boolean);
-    shown = rows.filter((row) => words.every((word) => row.join(" ").toLowerCase().includes(word)));
+    const text = (row) => row.slice(0, columns.length).join(" ").toLowerCase();
+    shown = rows.filter((row) => words.every((word) => text(row).includes(word)));
     const at = headings.findIndex((heading) => heading.ariaSort);
     if (at >= 0) {
       const sign = headings[at].ariaSort === "ascending" ? 1 : -1;
@@ -150,8 +155,8 @@ function cell(text) {
 function download() {
   const rows = [...reviews.values()]
     .filter((each) => each.decision || each.note)
-    .map((each) => [each.image, each.code, each.decision, each.note].map(cell).join("\t"));
-  const text = ["image\tcode\tdecision\tnote", ...rows, ""].join("\n");
+    .map((each) => REVIEW_COLUMNS.map((column) => cell(each[column])).join("\t"));
+  const text = [REVIEW_COLUMNS.join("\t"), ...rows, ""].join("\n");
   const href = URL.createObjectURL(new Blob([text], { type: "text/tab-separated-values" }));
   element("a", { href, download: "reviews.tsv" }).click();
   unsaved.textContent = "";
