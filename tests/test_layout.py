@@ -3,8 +3,6 @@
 import re
 from pathlib import Path
 
-from bids_flipqc.catalogue import Code
-
 ROOT = Path(__file__).resolve().parents[1]
 SOURCES = {path: path.read_text("utf-8") for path in (ROOT / "bids_flipqc").glob("*/**/*.py")}
 
@@ -22,5 +20,5 @@ def test_imports_point_down():
 
 
 def test_no_finding_is_made_from_a_bare_string():
-    bare = re.compile(rf'(?:Finding|Event|found|event)\(\s*"|== "(?:{"|".join(Code)})"')
+    bare = re.compile(r'\b(?:Finding|Event|found|event)\(\s*"|\.code [=!]= "[a-z]')
     assert [path.name for path, source in SOURCES.items() if bare.search(source)] == []
