@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
+from bids_flipqc.dataset.fingerprints import Fingerprints
 
 from bids_flipqc.dataset import names
-from bids_flipqc.dataset.fingerprints import Fingerprints
 from bids_flipqc.dataset.records import read_records, write_record
 from bids_flipqc.files import write_text
 from bids_flipqc.image.reading import open_scan

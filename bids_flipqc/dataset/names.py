@@ -13,6 +13,7 @@ GROUP_FLIPCHECK = "group_flipcheck.tsv"
 GROUP_BOLD = "group_bold.tsv"
 GROUP_FINDINGS = "group_findings.tsv"
 GROUP_LATERALITY = "group_laterality.tsv"
+GROUP_GRADIENTS = "group_gradients.tsv"
 GROUP_SUMMARY = "group_summary.json"
 GROUP_JUNIT = "group_junit.xml"
 

@@ -17,6 +17,7 @@ from bids_flipqc.dataset.sidecars import read_json_object
 from bids_flipqc.files import write_text
 from bids_flipqc.findings import Finding, InputError
 from bids_flipqc.flip.result import FlipResult
+from bids_flipqc.gradients.result import GradientResult
 from bids_flipqc.temporal.result import Event
 
 # A change that an older record cannot meet with defaults needs a new number and a migration.
@@ -86,6 +87,7 @@ class Record:
     exempt: str | None = None
     alignable: bool = True
     bold: Bold | None = None
+    gradients: GradientResult | None = None
     laterality: Laterality | None = None
     findings: tuple[Finding, ...] = ()
     acquisition: Acquisition | None = None

@@ -1,5 +1,6 @@
 """Writing NIfTI files a volume at a time."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -9,10 +10,20 @@ import numpy as np
 from isal import isal_zlib
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.exits import Exit, RefusalError
 from bids_flipqc.files import atomic_writer
 from bids_flipqc.image.header import Geometry
 
 _GZIP_WINDOW = 31
+
+
+def refuse_existing(*paths: Path) -> None:
+    """A link counts, even one that leads nowhere."""
+    for path in paths:
+        if os.path.lexists(path):
+            raise RefusalError(
+                Exit.CANNOT_CREATE, f"{path}: exists already, and is not overwritten"
+            )
 
 
 def write_chunks(path: Path, chunks: Iterable[bytes]) -> None:

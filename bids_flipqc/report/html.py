@@ -13,7 +13,7 @@ from markupsafe import Markup
 from bids_flipqc._version import __version__
 from bids_flipqc.dataset import names
 from bids_flipqc.dataset.listing import participant_of
-from bids_flipqc.report import run_wording, wording
+from bids_flipqc.report import gradient_summary, run_wording, wording
 
 
 @cache
@@ -64,6 +64,7 @@ def _environment() -> jinja2.Environment:
         "version": __version__,
         "wording": wording,
         "run_wording": run_wording,
+        "gradient_summary": gradient_summary,
     }
     return environment
 

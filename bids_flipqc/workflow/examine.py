@@ -24,6 +24,7 @@ from bids_flipqc.temporal.result import TemporalResult
 from bids_flipqc.workflow.participant import Participant
 from bids_flipqc.workflow.references import Still, volumes_to_align
 from bids_flipqc.workflow.steps.flip import flip_part, unchecked_part
+from bids_flipqc.workflow.steps.gradients import gradients_part
 from bids_flipqc.workflow.steps.part import Part
 from bids_flipqc.workflow.steps.run import bold_pictures, bold_record, write_run_files
 from bids_flipqc.workflow.steps.template import template_part
@@ -111,6 +112,9 @@ def _parts(participant: Participant, task: Task) -> Iterator[Part]:
         scan.retain(candidate_volumes(scan))
         yield from _run_parts(participant, task, scan, sidecars)
     volumes = volumes_to_align(image.path, scan, sidecars)
+    if image.kind == "dwi":
+        scan.retain(candidate_volumes(scan, volumes))
+        yield gradients_part(scan, o.bids_dir, participant.sidecars.companions(image.path))
     still = participant.stills.keep(Still(image.path, representative(scan, volumes)))
     yield Part(findings=_voxel_findings(still, image))
     if image.kind == "T1w" and o.template:

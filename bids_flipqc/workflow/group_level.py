@@ -7,7 +7,7 @@ from bids_flipqc.files import write_text
 from bids_flipqc.findings import InputError
 from bids_flipqc.gate import scopes
 from bids_flipqc.gate.model import Assessment, Gate, Located
-from bids_flipqc.report import group_files
+from bids_flipqc.report import gradient_summary, group_files
 from bids_flipqc.report.group_page import group_page
 from bids_flipqc.workflow.options import Options
 from bids_flipqc.workflow.pages import write_page
@@ -25,6 +25,7 @@ def write_group(options: Options, assessment: Assessment, reviews: Reviews, gate
         names.GROUP_BOLD: group_files.bold_table(assessment),
         names.GROUP_FINDINGS: group_files.findings_table(assessment),
         names.GROUP_LATERALITY: group_files.laterality_table(assessment),
+        names.GROUP_GRADIENTS: gradient_summary.gradients_table(assessment),
         names.GROUP_SUMMARY: to_json(group_files.summary(assessment, gate)),
         names.GROUP_JUNIT: group_files.junit(assessment, gate.categories),
         names.GROUP_PAGE: group_page(_dataset_name(options), assessment, reviews, gate.fail_on),
