@@ -149,7 +149,7 @@ def drawing(inputs, work, repeats):
     row("once for an anatomical", once_s)
     for label, draw in (
         ("a run's plots and mosaics", lambda: bold_pictures(scan, result)),
-        ("a run's flip pictures", lambda: flip_pictures(checked.fixed, underlay, checked.result)),
+        ("a run's flip pictures", lambda: flip_pictures(checked, underlay, oriented=True)),
     ):
         row(label, timed(draw, repeats)[1])
 

@@ -1,168 +1,72 @@
-"""Slices through an image and both fits of its reference, for the static pictures and viewer."""
+"""The pictures of a flip check, as they are stored. All have the subject's left on the left."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from PIL import Image
-from scipy import ndimage
 
-from bids_flipqc.align.interpolation import Interpolator, homogeneous
-from bids_flipqc.align.poses import pose
-from bids_flipqc.align.prepare import Fixed
 from bids_flipqc.arrays import Array
-from bids_flipqc.flip.result import FlipResult
-from bids_flipqc.image.volume import Volume
+from bids_flipqc.flip.check import Checked
+from bids_flipqc.image.volume import transform
 from bids_flipqc.report import pixels
-from bids_flipqc.report.shown import shown_in_both, shown_of_anatomical
+from bids_flipqc.report.close_ups import WIDTH_MM, CloseUp, close_ups, locator
+from bids_flipqc.report.evidence_map import evidence_map
+from bids_flipqc.report.key_picture import key_picture
+from bids_flipqc.report.scene import SIDES, Scene, Underlay
+from bids_flipqc.report.sheets import sheets
 
-TILE = 144
-SLICES = 11
-EDGE_COLOUR = (255, 140, 0)
-# Of each plane: the axes that run to the right, upward and through the picture.
-_PLANES = {"axial": (0, 1, 2), "coronal": (0, 2, 1), "sagittal": (1, 2, 0)}
-_EDGE_SHARE = 0.05
-# Tissue is drawn light grey, not white, so that the edges show on it.
-_HEADROOM = 1.35
+__all__ = ["Underlay", "flip_pictures"]
 
-
-@dataclass(frozen=True)
-class _Stack:
-    """Each layer is (slice, row, column). `differences` says how much the two fits differ."""
-
-    layers: dict[str, Array]
-    edges: Array
-    offsets_mm: Array
-    differences: Array
+# Nearer than this share of a close-up's width, its middle holds some of both hemispheres.
+_MIDLINE_SHARE = 0.25
 
 
-class Underlay:
-    """A reference, made ready once for the pictures of all its partners."""
+def flip_pictures(checked: Checked, underlay: Underlay, *, oriented: bool) -> dict[str, Any]:
+    """Pictures in the image's own world, to which the reference has been moved both ways.
 
-    def __init__(self, reference: Volume, scale: float) -> None:
-        self.source = Interpolator(reference)
-        self.shown = shown_of_anatomical(reference, scale)
+    There are none if it could not be aligned. `oriented` is whether its header tells its sides.
+    """
+    if checked.fixed is None:
+        return {}
+    result = checked.result
+    fits = np.array([result.transform_original, result.transform_flipped])
+    scene = Scene.of(checked.fixed, underlay, fits)
+    chosen = close_ups(scene)
+    decided = result.verdict in ("NO_FLIP", "DO_FLIP")
+    places = [_place(scene, each, decided) for each in chosen]
+    pictures = sheets(scene)
+    if chosen:
+        pictures["close_ups"] = [_stored(scene, *pair) for pair in zip(chosen, places, strict=True)]
+        pictures["key"] = key_picture(chosen[0], places[0], oriented)
+    if checked.blocks:
+        pictures["blocks"] = evidence_map(scene, checked.blocks)
+    return pictures
 
 
-def flip_pictures(fixed: Fixed, underlay: Underlay, result: FlipResult) -> dict[str, Any]:
-    """Pictures in the image's own world, to which the reference has been moved both ways."""
-    fits = [fit for fit in (result.transform_original, result.transform_flipped) if fit]
-    region = shown_in_both(fixed.mask, underlay.shown, fits, fixed.scale)
-    sources = {
-        "image": (Interpolator(fixed.head.volume), np.eye(4)),
-        "original": (underlay.source, np.array(result.transform_original)),
-        "flipped": (underlay.source, np.array(result.transform_flipped)),
+def _stored(scene: Scene, close_up: CloseUp, place: str) -> dict[str, Any]:
+    panels = zip(("image", *SIDES), close_up.panels, strict=True)
+    return {name: pixels.data_uri(panel, 90) for name, panel in panels} | {
+        "place": place,
+        "locator": pixels.data_uri(locator(scene, close_up)),
+        "outline": pixels.data_uri(close_up.outline),
+        "correlations": dict(zip(SIDES, np.round(close_up.correlations, 2).tolist(), strict=True)),
+        "inverted": close_up.inverted,
     }
-    stacks = {name: _stack(fixed, region, sources, axes) for name, axes in _PLANES.items()}
-    # One window for both fits, so that neither looks the better for its brightness.
-    ceilings = {name: _ceiling(stacks["axial"].layers[name]) for name in ("image", "original")}
-    ceilings["flipped"] = ceilings["original"]
-    grey = {
-        plane: {name: pixels.to_bytes(stack.layers[name], 0, ceilings[name]) for name in sources}
-        for plane, stack in stacks.items()
-    }
-    sheets = {
-        name: pixels.data_uri(np.vstack([np.hstack([*grey[plane][name]]) for plane in stacks]), 70)
-        for name in sources
-    }
-    main_planes = ["axial", "coronal"]
-    if stacks["coronal"].differences.max() > 2 * stacks["axial"].differences.max():
-        # A coronal slab is a sliver in axial slices.
-        main_planes.reverse()
-    edges = Image.fromarray(
-        np.vstack([np.hstack([*s.edges]) for s in stacks.values()]).view(np.uint8)
+
+
+def _place(scene: Scene, close_up: CloseUp, decided: bool) -> str:
+    """Only the fits of a decided check are sure to be each other's mirror image."""
+    plane = close_up.cut.plane.capitalize()
+    if not decided:
+        return plane
+    rightward_mm = _from_midline_mm(
+        scene.fits, transform(scene.shown.affine, close_up.centre[:, None])
     )
-    edges.putpalette([0, 0, 0, 0, *EDGE_COLOUR, 255], "RGBA")
-    return {
-        "sheets": sheets | {"edges": pixels.data_uri(edges)},
-        "planes": {
-            name: {"offsets": stack.offsets_mm.round(1).tolist(), "start": _telling(stack, 1)[0]}
-            for name, stack in stacks.items()
-        },
-        "stills": [
-            {"plane": plane}
-            | {
-                side: _overlay(grey[plane][side][index], stacks[plane].edges[index])
-                for side in ("original", "flipped")
-            }
-            for plane, count in zip(main_planes, (3, 1), strict=True)
-            for index in sorted(_telling(stacks[plane], count))
-        ],
-    }
+    if abs(rightward_mm) < _MIDLINE_SHARE * WIDTH_MM * scene.scale:
+        return f"{plane}, about the midline"
+    return f"{plane}, on this image's {'right' if rightward_mm > 0 else 'left'}"
 
 
-def _axes(volume: Volume) -> Array:
-    """The image's own axes, which suit a tilted slab, unless they blur left and right."""
-    left, _, right = np.linalg.svd(volume.affine[:3, :3])
-    own = left @ right
-    return np.asarray(own if own[0, 0] > 0.9 else np.eye(3))
-
-
-def _stack(
-    fixed: Fixed,
-    region: Volume,
-    sources: dict[str, tuple[Interpolator, Array]],
-    axes: tuple[int, int, int],
-) -> _Stack:
-    frame = _axes(fixed.volume)
-    brain = frame.T @ region.positions(region.data)
-    middle = (brain.min(axis=1) + brain.max(axis=1)) / 2
-    steps = (np.arange(TILE) - (TILE - 1) / 2) * np.ptp(brain, axis=1).max() * 1.03 / TILE
-    across, upward, through = axes
-    first, last = np.quantile(brain[through], [0.05, 0.95])
-    depths = np.linspace(first, last, SLICES)
-    points = np.empty((3, SLICES, TILE, TILE))
-    points[through] = depths[:, None, None]
-    points[upward] = middle[upward] - steps[:, None]
-    points[across] = middle[across] + steps
-    world = homogeneous(points.reshape(3, -1))
-
-    def sampled(source: Interpolator, to_source: Array) -> Array:
-        coordinates = source.coordinates(to_source @ pose(frame), world)
-        values = source.values(coordinates) * source.covers(coordinates)
-        return np.asarray(values.reshape(points.shape[1:]))
-
-    shown = sampled(Interpolator(region), np.eye(4)) > 0.5
-    layers = {name: sampled(*source) for name, source in sources.items()}
-    # The brain's outline is its strongest edge, and fits both ways alike.
-    inner = shown & (sampled(Interpolator(fixed.mask.with_data(fixed.core)), np.eye(4)) > 0.5)
-    bias = ndimage.uniform_filter(layers["image"], (0, 31, 31)) + 0.25
-    edges = np.array([_edges(*pair) for pair in zip(layers["image"] / bias, inner, strict=True)])
-    apart = np.abs(layers["original"] - layers["flipped"]) * edges[:, ::2, ::2]
-    layers = {name: layer * shown for name, layer in layers.items()}
-    return _Stack(layers, edges, depths - middle[through], apart.sum(axis=(1, 2)))
-
-
-def _edges(picture: Array, inside: Array) -> Array:
-    """The strongest ridges of the gradient, as lines at twice the picture's size."""
-    smooth = pixels.enlarged(ndimage.gaussian_filter(picture, 0.8), (2 * TILE, 2 * TILE))
-    down, right = np.gradient(smooth)
-    strength = np.hypot(down, right) * inside.repeat(2, axis=0).repeat(2, axis=1)
-    ridge = np.where(
-        np.abs(down) > np.abs(right),
-        (strength >= np.roll(strength, 1, 0)) & (strength > np.roll(strength, -1, 0)),
-        (strength >= np.roll(strength, 1, 1)) & (strength > np.roll(strength, -1, 1)),
-    )
-    ranked = np.sort(strength[ridge])[::-1][: int(_EDGE_SHARE * 4 * inside.sum()) + 1]
-    lines = ridge & (strength >= ranked[-1]) if ranked.size else ridge
-    # Lines one pixel wide fade when the picture is compressed or shrunk.
-    return np.asarray(lines | np.roll(lines, 1, 0) | np.roll(lines, 1, 1))
-
-
-def _ceiling(layer: Array) -> float:
-    return _HEADROOM * float(np.quantile(layer[layer > 0], 0.99)) if (layer > 0).any() else 1.0
-
-
-def _telling(stack: _Stack, count: int) -> list[int]:
-    """The slices on which the fits differ most, no two of them adjacent."""
-    chosen: list[int] = []
-    for index in np.argsort(-stack.differences, kind="stable").tolist():
-        if len(chosen) < count and all(abs(index - other) > 1 for other in chosen):
-            chosen.append(index)
-    return chosen
-
-
-def _overlay(grey: Array, edges: Array) -> str:
-    picture = np.dstack([pixels.enlarged(grey, (2 * TILE, 2 * TILE))] * 3)
-    picture[edges] = EDGE_COLOUR
-    return pixels.data_uri(picture, 80)
+def _from_midline_mm(fits: Array, position_mm: Array) -> float:
+    """One fit and the other's inverse carry a point to its counterpart across the midline."""
+    there_and_back = np.linalg.inv(fits[::-1]) @ fits
+    return float((position_mm - transform(there_and_back, position_mm))[:, 0].mean() / 2)

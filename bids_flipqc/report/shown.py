@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from bids_flipqc.align.interpolation import resample
-from bids_flipqc.flip.result import Matrix
+from bids_flipqc.arrays import Array
 from bids_flipqc.image import masks
 from bids_flipqc.image.head import brain_mask
 from bids_flipqc.image.volume import Volume, transform
@@ -18,38 +17,72 @@ _BRIDGE_MM = 16.0
 # A brain mask that holds more of an image's tissue than this may have taken in the scalp.
 _SCALP_SHARE = 0.65
 _PEEL_MM, _CLOSING_MM = 11.0, 5.0
+_SKULL_RADIUS_MM = 70.0
+_WORK_SPACING_MM = 3.2
 
 
-def shown_region(brain: Volume, scale: float) -> Volume:
-    """The brain and a narrow margin, cut off where the face and neck would be."""
+def shown_region(brain: Volume, scale: float, unseen_mm: float = 0.0) -> Volume:
+    """The brain and a narrow margin, cut off where the face and neck would be.
+
+    The crown lies `unseen_mm` above the top of the mask.
+    """
     grown = masks.eroded(brain, -_MARGIN_MM * scale).data | brain.data
-    _, y, z = brain.positions(brain.data)
-    crown = np.quantile(z, 0.999)
-    forehead = np.quantile(y[z > crown - 55 * scale], 0.999)
-    where = np.nonzero(grown)
-    _, y, z = transform(brain.affine, np.array(where, dtype=float))
+    y, z = (_coordinate(brain, axis) for axis in (1, 2))
+    top = np.quantile(z[brain.data], 0.999)
+    forehead = np.quantile(y[brain.data & (z > top - 55 * scale)], 0.999)
     depth = _FACE_BELOW_CROWN_MM + _FACE_SLOPE * (forehead - y) / scale
-    grown[where] = z > crown - np.minimum(depth, _NECK_BELOW_CROWN_MM) * scale
-    return brain.with_data(grown)
+    floor = top + unseen_mm - np.minimum(depth, _NECK_BELOW_CROWN_MM) * scale
+    return brain.with_data(grown & (z > floor))
 
 
 def shown_of_anatomical(anatomical: Volume, scale: float) -> Volume:
-    """Empty if no brain is found."""
+    """For an image of any contrast, whose tissue may include the face. Empty if it has no brain."""
     brain = _anatomical_brain(anatomical, scale)
-    return shown_region(brain, scale) if brain.data.any() else brain
+    return shown_region(brain, scale, _unseen_mm(brain, scale)) if brain.data.any() else brain
 
 
-def shown_in_both(brain: Volume, other: Volume, fits: list[Matrix], scale: float) -> Volume:
+def shown_in_both(image: Volume, brain: Volume, other: Volume, fits: Array, scale: float) -> Volume:
     """What may be shown of the reference too, as a T2w's own mask takes in the scalp and eyes."""
     own = shown_region(brain, scale)
-    either = sum(resample(other, np.array(fit) @ own.affine, own.data.shape) for fit in fits)
-    both = own.data & (either > 0.5)
+    both = _within(own, other, fits)
+    if both.data.sum() > 0.15 * own.data.sum():
+        return both
     # After a failed alignment the two may hardly overlap.
-    return own.with_data(both) if both.sum() > 0.15 * own.data.sum() else own
+    return _within(own, shown_of_anatomical(image, scale), np.eye(4)[None])
+
+
+def _within(mask: Volume, other: Volume, to_other: Array) -> Volume:
+    """The voxels of a mask that any of some transforms (n, 4, 4) lays on the other."""
+    to_voxels = np.linalg.inv(other.affine) @ to_other @ mask.affine
+    voxels = transform(to_voxels.astype("f4"), np.array(np.nonzero(mask.data), dtype="f4"))
+    # The padding is where everything outside the other's field of view lands.
+    padded = np.pad(other.data, 1)
+    index = np.rint(voxels).astype(np.intp).swapaxes(0, 1) + 1
+    kept = mask.data.copy()
+    kept[mask.data] = padded.take(np.ravel_multi_index(index, padded.shape, mode="clip")).any(
+        axis=0
+    )
+    return mask.with_data(kept)
+
+
+def _coordinate(volume: Volume, axis: int) -> Array:
+    i, j, k = np.ogrid[tuple(map(slice, volume.data.shape))]
+    di, dj, dk, origin = volume.affine[axis]
+    return np.asarray((di * i + dj * j + origin).astype("f4") + (dk * k).astype("f4"))
+
+
+def _unseen_mm(brain: Volume, scale: float) -> float:
+    """The height of the cap that the top slice cuts from a round skull.
+
+    Without it the face would be sought too low in a slab, and the eyes would be shown.
+    """
+    areas_mm2 = brain.data.sum(axis=(0, 1)) * np.prod(brain.voxel_size_mm[:2])
+    radius_mm = _SKULL_RADIUS_MM * scale
+    return float(radius_mm - np.sqrt(max(radius_mm**2 - areas_mm2[areas_mm2 > 0][-1] / np.pi, 0)))
 
 
 def _anatomical_brain(anatomical: Volume, scale: float) -> Volume:
-    work = anatomical.regridded(2.4 * scale)
+    work = anatomical.regridded(_WORK_SPACING_MM * scale)
     brain = brain_mask(work, scale, _BRIDGE_MM)
     if brain.data.sum() < _SCALP_SHARE * masks.tissue_mask(work, scale).sum():
         return brain

@@ -31,7 +31,8 @@ def write_pair(out: Path, pair: Pair, save_aligned: bool) -> Path:
     )
     drawn = {}
     if fixed:
-        drawn["flip"] = flip_pictures(fixed, Underlay(pair.reference.volume, fixed.scale), result)
+        underlay = Underlay(pair.reference.volume, fixed.scale)
+        drawn["flip"] = flip_pictures(pair.checked, underlay, oriented=pair.image.geometry.oriented)
     return write_page(out / f"{stem}_flipcheck.html", record, drawn)
 
 

@@ -32,7 +32,9 @@ def label_nearest_the_marker(frame, columns=1):
     labels = sorted(
         frame.locator(".left, .right").all(), key=lambda label: label.bounding_box()["x"]
     )
-    picture = frame.locator("img, canvas").screenshot(style=".side, header { visibility: hidden }")
+    picture = frame.locator("img, canvas").first.screenshot(
+        style=".side, .over, header { visibility: hidden }"
+    )
     pixels = np.asarray(Image.open(io.BytesIO(picture)).convert("RGB"), dtype=float).min(axis=-1)
     smooth = ndimage.uniform_filter(pixels, pixels.shape[1] // columns // 14)
     if smooth.max() < 1.35 * np.quantile(pixels[pixels > 30], 0.7):
@@ -86,11 +88,13 @@ def test_no_picture_shows_the_face():
         representative(open_scan(t1w(0, contrast))) for contrast in ("T1w", "FLAIR")
     )
     checked = check(Reference(reference), image)
-    fits = [checked.result.transform_original, checked.result.transform_flipped]
+    fits = np.array([checked.result.transform_original, checked.result.transform_flipped])
     # Even if the image's own mask is the whole head.
     head = checked.fixed.mask.with_data(fill_holes(checked.fixed.volume.data > 0.05))
     scale = checked.fixed.scale
-    shown = shown_in_both(head, shown_of_anatomical(reference.volume, scale), fits, scale)
+    shown = shown_in_both(
+        image.volume, head, shown_of_anatomical(reference.volume, scale), fits, scale
+    )
     _, y, z = shown.positions(shown.data)
     assert (head.positions(head.data)[1] > 95).any()
     assert not ((y > 60) & (z < -35)).any()

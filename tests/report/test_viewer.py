@@ -43,7 +43,7 @@ def test_without_javascript_and_in_print_the_proof_remains(demo, visit):
     for media in ("screen", "print"):
         page.emulate_media(media=media)
         assert (
-            page.locator(".stills img:visible").count()
+            page.locator(".stills img:not(.over):visible").count()
             == page.locator(".stills .left:visible").count()
             == 8
         )

@@ -18,7 +18,8 @@ def flip_part(
     """With `aligned_to`, the reference is written into that folder as aligned both ways."""
     result, figures, written = checked.result, {}, {}
     if checked.fixed:
-        figures["flip"] = flip_pictures(checked.fixed, reference.underlay, result)
+        oriented = still.image.geometry.oriented
+        figures["flip"] = flip_pictures(checked, reference.underlay, oriented=oriented)
     if aligned_to:
         written = write_aligned(aligned_to, stem, reference.image, still.image, result)
     return Part(
