@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_flipqc.catalogue import Code
+from bids_flipqc.dataset.gradient_files import read_b_values
 from bids_flipqc.dataset.names import split_name
 from bids_flipqc.files import read_text
 from bids_flipqc.findings import Finding, InputError, found
@@ -28,23 +29,9 @@ def read_json_object(path: Path, name: str) -> dict[str, Any]:
     return content
 
 
-def read_numbers(path: Path, name: str) -> list[list[float]]:
-    """The rows of a `.bval` or `.bvec` file."""
-    lines = read_text(path, name).splitlines()
-    try:
-        rows = [[float(word) for word in line.replace(",", " ").split()] for line in lines]
-    except ValueError as error:
-        raise InputError(name, f"must hold numbers only ({error})") from error
-    return [row for row in rows if row]
-
-
 def least_weighted_volumes(path: Path, name: str, n_volumes: int) -> tuple[list[int], float]:
     """The volumes of the lowest shell in a `.bval` file, and its b-value."""
-    values = [value for row in read_numbers(path, name) for value in row]
-    if len(values) != n_volumes:
-        raise InputError(name, f"has {len(values)} b-values for {n_volumes} volumes")
-    if not all(0 <= value < math.inf for value in values):
-        raise InputError(name, "has b-values that are negative or not numbers")
+    values = read_b_values(path, name, n_volumes).tolist()
     lowest = min(values)
     return [index for index, value in enumerate(values) if value <= lowest + _B0_TOLERANCE], lowest
 

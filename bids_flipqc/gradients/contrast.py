@@ -21,7 +21,7 @@ _TISSUE_LEVEL = 0.35
 _RIM_FWHM, _RIM_LEVEL = 3.3, 0.93
 # Added before the logarithm, as a share of the tissue's signal, so that dark voxels stay quiet.
 _NOISE_FLOOR = 0.2
-# A slab holds too few fibres that cross it: a quarter of a brain's width is 3 to 4 cm in adults.
+# A slab holds too few fibres that cross it: a quarter of a brain's length is 4 cm in adults.
 _MIN_SLICES, _MIN_THICKNESS = 8, 0.25
 _MIN_VOXELS = 2000
 
@@ -93,9 +93,9 @@ def _require_extent(core: Array, tissue: Array) -> None:
     if core.sum() < _MIN_VOXELS:
         raise CannotTellError("too little tissue stands out from the noise")
     areas = [tissue.sum(axis=others) for others in ((1, 2), (0, 2), (0, 1))]
-    thinnest, width, _ = sorted(np.count_nonzero(area > 0.1 * area.max()) for area in areas)
-    if thinnest < _MIN_THICKNESS * width:
+    thinnest, _, length = sorted(np.count_nonzero(area > 0.1 * area.max()) for area in areas)
+    if thinnest < _MIN_THICKNESS * length:
         raise CannotTellError(
-            f"the slab is too thin: {thinnest / width:.0%} of the tissue's width, where "
+            f"the slab is too thin: {thinnest / length:.0%} of the tissue's length, where "
             f"{_MIN_THICKNESS:.0%} is needed"
         )

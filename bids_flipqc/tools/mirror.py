@@ -1,20 +1,20 @@
 """Writing a copy of an image with left and right exchanged."""
 
-import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from nibabel import orientations
 
+from bids_flipqc.arrays import Array
+from bids_flipqc.dataset.gradient_files import format_vectors, read_vectors, table_file
 from bids_flipqc.dataset.names import split_name
-from bids_flipqc.dataset.sidecars import read_numbers
 from bids_flipqc.exits import Exit, RefusalError
 from bids_flipqc.files import create_folder, read_text, require_file, write_text
-from bids_flipqc.findings import InputError
+from bids_flipqc.gradients.result import in_words
+from bids_flipqc.image.altered import AlteredScan
 from bids_flipqc.image.header import stored_forms
 from bids_flipqc.image.reading import NiftiScan
-from bids_flipqc.image.writing import set_forms, write_chunks
+from bids_flipqc.image.writing import refuse_existing
+from bids_flipqc.workflow.steps.gradients import check_gradients
 
 
 def mirror(source: Path, target: Path, keep_bvecs: bool = False) -> list[str]:
@@ -24,46 +24,37 @@ def mirror(source: Path, target: Path, keep_bvecs: bool = False) -> list[str]:
     require_file(source, str(source))
     if target.exists() and target.samefile(source):
         raise RefusalError(Exit.USAGE, f"{target}: is the input. A copy is never made in place")
-    scan = NiftiScan(source, str(source))
-    if not scan.geometry.oriented:
-        raise InputError(scan.name, "its header does not say which axis runs from left to right")
-    axis = int(np.flatnonzero(orientations.io_orientation(scan.affine)[:, 0] == 0)[0])
-    notes = [f"Reversed the voxels along axis {'ijk'[axis]}. No value was changed."]
-    tables = _gradient_tables(scan, axis, keep_bvecs, notes)
-    outputs = {_beside(target, extension): text for extension, text in tables.items()}
-    if taken := [path for path in (target, *outputs) if os.path.lexists(path)]:
-        raise RefusalError(
-            Exit.CANNOT_CREATE, f"{taken[0]}: exists already, and is not overwritten"
-        )
+    form = _form_for_both(NiftiScan(source, str(source)))
+    copy = AlteredScan(source, str(source), form=form, reverse=True)
+    assert copy.axis is not None
+    bval, bvec = table_file(source, ".bval"), table_file(source, ".bvec")
+    refuse_existing(target, *(_beside(target, table.suffix) for table in (bval, bvec) if table))
 
-    header = scan.header.copy()
-    header["vox_offset"] = scan.offset
-    forms, source_form = stored_forms(header), scan.geometry.source
-    if len(forms) < 2 or not np.allclose(
-        forms["sform"], forms["qform"], atol=1e-3 * np.abs(scan.affine[:3, :3]).max()
-    ):
-        code = int(header[f"{source_form}_code"])
-        set_forms(header, forms[source_form], code if code <= 5 else 2)
-        notes.append(f"Made the qform and sform agree, from the {source_form}.")
-        if not header["qform_code"]:
-            notes[-1] = "Unset the qform, which cannot hold the shear of the sform."
+    notes = [f"Reversed the voxels along axis {'ijk'[copy.axis]}. No value was changed."]
+    tables = {".bval": read_text(bval)} if bval else {}
+    if bvec:
+        vectors, note = _vectors_for(copy, bval, bvec, keep_bvecs)
+        tables[".bvec"] = format_vectors(vectors)
+        notes.append(note)
+    elif bval or split_name(source.name)[0].endswith("_dwi"):
+        notes.append(
+            f"There is no {_beside(source, '.bvec').name}, so the table is unchecked. Put the one "
+            "that applies beside the copy, and run `flipqc gradients` on it."
+        )
+    if form and copy.header["qform_code"]:
+        notes.append(f"Made the qform and sform agree, from the {form}.")
+    elif form:
+        notes.append("Unset the qform, which cannot hold the shear of the sform.")
     if _beside(source, ".json").exists():
         notes.append(
             f"The JSON sidecar is not copied. A phase-encoding or slice direction along "
-            f"{'ijk'[axis]} must be reversed too, if it described the mirrored image."
+            f"{'ijk'[copy.axis]} must be reversed too, if it described the mirrored image."
         )
 
-    def chunks() -> Iterator[bytes]:
-        with scan.opened() as stream:
-            extensions = stream.read(scan.offset)[len(header.binaryblock) :]
-        yield header.binaryblock + extensions
-        for *_, volume in scan.disk_slabs(scan.shape[2]):
-            yield np.flip(volume, axis).tobytes(order="F")
-
     create_folder(target.parent)
-    write_chunks(target, chunks())
-    for path, text in outputs.items():
-        write_text(path, text)
+    copy.write(target)
+    for extension, text in tables.items():
+        write_text(_beside(target, extension), text)
     return notes
 
 
@@ -71,33 +62,39 @@ def _beside(image: Path, extension: str) -> Path:
     return image.with_name(split_name(image.name)[0] + extension)
 
 
-def _gradient_tables(scan: NiftiScan, axis: int, keep: bool, notes: list[str]) -> dict[str, str]:
-    bval, bvec = _beside(scan.path, ".bval"), _beside(scan.path, ".bvec")
-    tables = {".bval": read_text(bval)} if os.path.lexists(bval) else {}
-    if not os.path.lexists(bvec):
-        if tables or split_name(scan.path.name)[0].endswith("_dwi"):
-            notes.append(
-                f"There is no {bvec.name}. In the bvecs that apply, negate row {axis + 1}."
-            )
-        return tables
-    rows = read_numbers(bvec, str(bvec))
-    shape = (len(rows), *{len(row) for row in rows})
-    if shape not in ((3, scan.n_volumes), (scan.n_volumes, 3)):
-        raise InputError(
-            str(bvec), f"must have 3 rows of {scan.n_volumes} numbers, one for each volume"
+def _form_for_both(scan: NiftiScan) -> str | None:
+    """The form in use, unless the other agrees with it already."""
+    forms = stored_forms(scan.header)
+    tolerance = 1e-3 * np.abs(scan.affine[:3, :3]).max()
+    agree = len(forms) == 2 and np.allclose(forms["sform"], forms["qform"], atol=tolerance)
+    return None if agree else scan.geometry.source
+
+
+def _vectors_for(copy: AlteredScan, bval: Path | None, bvec: Path, keep: bool) -> tuple[Array, str]:
+    """The copy's table, and how it was chosen.
+
+    No rule can choose: it depends on whether the voxels or the header were at fault, and on whether
+    the table was written before that or after.
+    """
+    assert copy.axis is not None
+    vectors = read_vectors(bvec, str(bvec), copy.n_volumes)
+    check = check_gradients(copy, bval, bvec)
+    result = check.result
+    if check.fitting is None or result.change is None:
+        unchecked = f"The table is unchecked: {result.reason}."
+        if keep:
+            kept = "Copied the bvecs unchanged, assuming that they described the true anatomy."
+            return vectors, f"{kept} {unchecked}"
+        vectors[copy.axis] *= -1
+        return vectors, (
+            f"Negated row {copy.axis + 1} of the bvecs, assuming that they matched the image as it "
+            f"was stored. {unchecked} If the image was mirrored after the bvecs were written, use "
+            "--keep-bvecs."
         )
-    vectors = np.array(rows) if len(rows) == 3 else np.array(rows).T
+    evidence = f"evidence {result.evidence:g}"
+    if result.verdict == "MATCH":
+        return vectors, f"Copied the bvecs unchanged: they fit the copy's fibres ({evidence})."
+    change = f"the change {result.change} ({in_words(result.change)}; {evidence})"
     if keep:
-        notes.append("Copied the bvecs unchanged, assuming that they described the true anatomy.")
-    else:
-        # bvecs are in voxel axes, and the affine, whose determinant sets a sign in them, stays.
-        vectors[axis] *= -1
-        notes.append(
-            f"Negated row {axis + 1} of the bvecs, assuming that they matched the image as it was "
-            "stored. If the voxels were mirrored after the bvecs were written, use --keep-bvecs. "
-            "Check a tensor fit either way."
-        )
-    lines = [
-        " ".join(np.format_float_positional(v + 0.0, trim="-") for v in row) for row in vectors
-    ]
-    return tables | {".bvec": "\n".join(lines) + "\n"}
+        return vectors, f"Copied the bvecs unchanged, as asked, but the copy needs {change}."
+    return check.fitting, f"Wrote the bvecs with {change}, with which they fit the copy's fibres."

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from bids_flipqc import check_flip
+from tests.gradients import series
 from tests.helpers import (
     bold,
     epi,
@@ -26,7 +27,7 @@ def test_mirror_is_lossless_and_handles_the_bvecs(tmp_path, codes, axis):
     bvecs = np.random.default_rng(0).normal(size=(3, 4))
     np.savetxt("a.bvec", bvecs)
     save(tmp_path / "a.bval", "0 0 0 0\n")
-    assert "assuming" in flipqc("mirror", "a.nii", "b.nii.gz").out
+    assert "The table is unchecked: too few" in flipqc("mirror", "a.nii", "b.nii.gz").out
     np.testing.assert_array_equal(
         voxels(nib.load("b.nii.gz")), np.flip(voxels(nib.load(source)), axis)
     )
@@ -37,6 +38,31 @@ def test_mirror_is_lossless_and_handles_the_bvecs(tmp_path, codes, axis):
     assert [files[f"c.{e}"] for e in ("nii", "bvec", "bval")] == [
         files[n] for n in ("a.nii", "b.bvec", "a.bval")
     ]
+
+
+@pytest.mark.parametrize("fault", [series.voxels_reversed, series.header_negated])
+@pytest.mark.parametrize("codes", ["LAS", "RAS", "LSP", "RSP", "PSR", "ASR"])
+def test_the_copy_has_the_true_gradients_in_the_world(tmp_path, codes, fault):
+    """Axial, coronal and sagittal storage, each with both signs of the determinant."""
+    truth = series.restored(series.sound(), codes)
+    assert flipqc("mirror", series.saved(tmp_path, fault(truth)), "b.nii").code == 0
+    copy = series.loaded("b.nii")
+    assert series.same_directions(copy, truth)
+    np.testing.assert_array_equal(series.restored(copy, "RAS").data, series.sound().data)
+
+
+def test_keep_bvecs_copies_a_table_that_does_not_fit_and_says_so(tmp_path):
+    ran = flipqc("mirror", series.saved(tmp_path, series.sound()), "b.nii", "--keep-bvecs")
+    assert "needs the change -x,y,z" in ran.out
+    np.testing.assert_array_equal(np.loadtxt("b.bvec"), np.loadtxt("a.bvec"))
+
+
+def test_the_copy_gets_the_tables_that_its_source_inherits(tmp_path):
+    series.saved(tmp_path, series.header_negated(series.restored(series.sound(), "PSR")), "dwi")
+    save(tmp_path / "dataset_description.json", {})
+    source = save(tmp_path / "sub-01/dwi/sub-01_dwi.nii", tmp_path / "dwi.nii")
+    assert flipqc("mirror", source, "b.nii").code == 0
+    assert series.same_directions(series.loaded("b.nii"), series.sound())
 
 
 def test_mirror_makes_the_forms_agree(tmp_path):

@@ -14,7 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "target", metavar="OUT", type=Path, help="the copy, which must not exist yet"
     )
-    parser.add_argument("--keep-bvecs", action="store_true", help="copy a DWI's bvecs unchanged")
+    parser.add_argument(
+        "--keep-bvecs",
+        action="store_true",
+        help="copy a DWI's bvecs unchanged, and do not let the gradient check choose them",
+    )
 
 
 def run(a: argparse.Namespace) -> Exit:
