@@ -1,5 +1,6 @@
 """Opening NIfTI files and nibabel images as scans."""
 
+import hashlib
 import io
 import math
 import os
@@ -36,15 +37,18 @@ _READ_BYTES = 2**20
 _ISAL_ERROR: Any = isal_zlib.error
 
 
-def open_scan(source: ImageLike, name: str | None = None) -> Scan:
-    """Open a path or a nibabel image, reading its header only. Messages call it `name`."""
+def open_scan(source: ImageLike, name: str | None = None, *, checksum: bool = False) -> Scan:
+    """Open a path or a nibabel image, reading its header only. Messages call it `name`.
+
+    With `checksum`, the first whole pass over a NIfTI file also gives the scan its `sha256`.
+    """
     if isinstance(source, SpatialImage):
         return _NibabelScan(source, name or source.get_filename() or "the image in memory")
     path = Path(source)
     name = name or str(path)
     require_file(path, name)
     if not path.name.lower().endswith(_NIBABEL_ONLY):
-        return NiftiScan(path, name)
+        return NiftiScan(path, name, checksum)
     with _nibabel_errors(name):
         image: Any = nib.load(path)
     return _NibabelScan(image, name)
@@ -53,10 +57,10 @@ def open_scan(source: ImageLike, name: str | None = None) -> Scan:
 class NiftiScan(Scan):
     """A single-file NIfTI-1 or NIfTI-2 image. `header` is as stored, without repairs."""
 
-    def __init__(self, path: Path, name: str) -> None:
-        self.path, self.name = path, name
+    def __init__(self, path: Path, name: str, checksum: bool = False) -> None:
+        self.path, self.name, self._checksum = path, name, checksum
         with self.opened() as stream:
-            compressed = isinstance(stream, igzip.IGzipFile)
+            self.compressed = compressed = isinstance(stream, igzip.IGzipFile)
             self.header = header = parse_header(stream.read(540), name)
         rank = int(header["dim"][0])
         if not 1 <= rank <= 7:
@@ -95,8 +99,10 @@ class NiftiScan(Scan):
     def disk_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
         """As `stored_slabs`, in the file's own data type and byte order."""
         i, j, k = self.shape
-        with self.opened() as stream:
-            stream.seek(self.offset)
+        digest = hashlib.sha256() if self._checksum and self.sha256 is None else None
+        with opened(self.path, self.name, digest) as stream:
+            for start in range(0, self.offset, _READ_BYTES):
+                stream.read(min(_READ_BYTES, self.offset - start))
             for index in range(self.n_volumes):
                 for first in range(0, k, depth):
                     count = min(depth, k - first)
@@ -109,15 +115,36 @@ class NiftiScan(Scan):
             # gzip compares its checksum only at the end of the stream.
             while stream.read(_READ_BYTES):
                 pass
+        if digest:
+            self.sha256 = digest.hexdigest()
+
+
+class _Hashed(io.RawIOBase):
+    """A file that adds whatever is read from it to a digest."""
+
+    def __init__(self, file: io.BufferedReader, digest: Any) -> None:
+        self._file, self._digest = file, digest
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        count = self._file.readinto(buffer)
+        self._digest.update(memoryview(buffer)[:count])
+        return count
 
 
 @contextmanager
-def opened(path: Path, name: str) -> Iterator[io.BufferedIOBase]:
-    """A file's bytes, inflated if their content is gzip, whatever the name says."""
+def opened(path: Path, name: str, digest: Any = None) -> Iterator[io.BufferedIOBase]:
+    """A file's bytes, inflated if their content is gzip, whatever the name says.
+
+    A `digest` from hashlib is given the bytes as they are on disk, as they are read.
+    """
     try:
-        with path.open("rb") as stream:
-            compressed = stream.read(2) == b"\x1f\x8b"
-            stream.seek(0)
+        with path.open("rb") as file:
+            compressed = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            stream: Any = io.BufferedReader(_Hashed(file, digest)) if digest else file
             if compressed:
                 with igzip.IGzipFile(fileobj=stream) as inflated:  # type: ignore[no-untyped-call]
                     yield inflated

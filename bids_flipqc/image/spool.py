@@ -2,8 +2,10 @@
 
 import io
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,13 +14,25 @@ import numpy as np
 from bids_flipqc.arrays import Array
 
 MEMORY_BYTES = 64 * 2**20
+# A spool may take this share of the free space: other spools and other jobs need room too.
+_ROOM_SHARE = 0.25
+
+
+def has_room(scratch: Path | None, size_bytes: int) -> bool:
+    """Whether a scratch file of this size can be written, with plenty to spare."""
+    try:
+        with tempfile.TemporaryFile(dir=scratch):
+            free = shutil.disk_usage(scratch or tempfile.gettempdir()).free
+    except OSError:
+        return False
+    return size_bytes < _ROOM_SHARE * free
 
 
 class Spool:
     """Kept in memory while it is small, and otherwise in a nameless scratch file."""
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], scratch: Path | None) -> None:
-        self.shape, self._dtype = shape, dtype
+        self.shape, self._dtype, self.filled = shape, dtype, 0
         self._stream: BinaryIO = io.BytesIO()
         if shape[0] * shape[1] * dtype.itemsize > MEMORY_BYTES:
             try:
@@ -28,11 +42,15 @@ class Spool:
                 self._stream = io.BytesIO()
 
     def close(self) -> None:
-        self._stream.close()
+        # What a full disk would not take is no longer wanted.
+        with suppress(OSError):
+            self._stream.close()
 
     def append(self, row: Array) -> None:
         self._stream.seek(0, os.SEEK_END)
-        self._stream.write(row.astype(self._dtype, copy=False).tobytes())
+        self._stream.write(np.ascontiguousarray(row, self._dtype).data)
+        self._stream.flush()
+        self.filled += 1
 
     def block(self, rows: range, columns: range | None = None) -> Array:
         columns = columns or range(self.shape[1])

@@ -1,15 +1,17 @@
 """The second pass, which collects the mask's time courses, and what follows from them."""
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from scipy import special
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.spool import Spool
-from bids_flipqc.temporal.moments import Moments, flat_volumes
+from bids_flipqc.temporal.moments import Moments
+from bids_flipqc.temporal.stream import Stream
 
 BINS = 50
 CARPET_ROWS = 128
@@ -27,12 +29,27 @@ def z_scores(values: Array) -> Array:
     return np.asarray(centred * varies / np.where(varies, spread, 1))
 
 
+@dataclass(frozen=True)
 class Courses:
-    """The time courses of the mask's voxels, in true units."""
+    """The time courses of the mask's voxels. Iterating gives each volume's, in true units.
 
-    def __init__(self, scan: Scan, spool: Spool) -> None:
-        self.spool, self.slope, self.intercept = spool, scan.slope, scan.intercept
-        self.n_volumes = scan.n_volumes
+    `binned_carpet` is (bin, time). `spill_mm` is how far outside the mask bright tissue turns up
+    where there was none: a lower bound on how far the head is from its usual place in each
+    volume, which needs no motion estimate.
+    """
+
+    spool: Spool
+    slope: float
+    intercept: float
+    binned_carpet: Array
+    spill_mm: Array
+
+    @property
+    def n_volumes(self) -> int:
+        return self.spool.shape[0]
+
+    def close(self) -> None:
+        self.spool.close()
 
     def true(self, stored: Array) -> Array:
         return stored.astype(np.float64) * self.slope + self.intercept
@@ -48,28 +65,28 @@ class Courses:
 
 
 def collect(
-    scan: Scan, moments: Moments, mask: Array, outside_mm: Array, spool: Spool
-) -> tuple[Array, Array]:
-    """Fill the spool. Returns the binned carpet (bin, time), and the spill of each volume.
-
-    The spill is how far outside the mask bright tissue turns up where there was none: a lower
-    bound on how far the head is from its usual place, which needs no motion estimate.
-    """
+    run: Stream, moments: Moments, mask: Array, outside_mm: Array, scratch: Path | None
+) -> Courses:
+    """The caller closes the result."""
     order = np.argsort(moments.mean, kind="stable")
     order = order[moments.valid[order]]
     starts = np.arange(BINS) * order.size // BINS
     inside = np.flatnonzero(mask)
     tissue = np.median(moments.mean[inside])
     dark = np.flatnonzero((outside_mm > 0) & moments.valid)
-    risen_above = moments.mean[dark] + 0.35 * tissue - scan.intercept
-    bins, spill_mm = np.empty((BINS, scan.n_volumes)), np.zeros(scan.n_volumes)
-    for index, (flat, _) in enumerate(flat_volumes(scan)):
-        spool.append(flat.take(inside))
-        bins[:, index] = np.add.reduceat(flat.take(order), starts, dtype=np.float64)
-        risen = dark[flat.take(dark) * np.float64(scan.slope) > risen_above]
-        if risen.size > 0.002 * inside.size:
-            spill_mm[index] = np.quantile(outside_mm[risen], 0.95)
-    return z_scores(bins * np.sign(scan.slope)), spill_mm
+    risen_above = moments.mean[dark] + 0.35 * tissue - run.intercept
+    bins, spill_mm = np.empty((BINS, len(run))), np.zeros(len(run))
+    with ExitStack() as on_failure:
+        spool = Spool((len(run), inside.size), run.dtype, scratch)
+        on_failure.callback(spool.close)
+        for index, flat in enumerate(run):
+            spool.append(flat.take(inside))
+            bins[:, index] = np.add.reduceat(flat.take(order), starts, dtype=np.float64)
+            risen = dark[flat.take(dark) * np.float64(run.slope) > risen_above]
+            if risen.size > 0.002 * inside.size:
+                spill_mm[index] = np.quantile(outside_mm[risen], 0.95)
+        on_failure.pop_all()
+    return Courses(spool, run.slope, run.intercept, z_scores(bins * np.sign(run.slope)), spill_mm)
 
 
 @dataclass(frozen=True)

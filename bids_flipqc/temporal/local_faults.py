@@ -1,5 +1,6 @@
 """Looking into each volume for lost regions and bad slices. Arrays are (k, j, i)."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,6 +53,8 @@ class Inspection:
 
 def wiped_slices(moments: Moments, intercept: float) -> Array:
     """(volume, slice): the blank slices that hold tissue in other volumes."""
+    if not moments.blank.any():
+        return moments.blank
     present = 1 - moments.blank.mean(axis=0)
     signal = (moments.mean - intercept).reshape(present.size, -1) / np.maximum(present, 1e-9)[
         :, None
@@ -70,7 +73,24 @@ def beyond_reach(wiped: Array, moved_slices: float) -> Array:
     return kept
 
 
-class Inspector:
+def inspect_volumes(
+    courses: Courses,
+    robust: RobustStatistics,
+    mask: Array,
+    voxel_mm: Array,
+    displaced_mm: Array,
+    wiped: Array,
+    unfit: Collection[int],
+) -> list[Inspection]:
+    """One for each volume; nothing is looked for in those that are `unfit`."""
+    inspect = _Inspector(courses, robust, mask, voxel_mm)
+    return [
+        Inspection() if v in unfit else inspect(v, values, displaced_mm[v], wiped[v])
+        for v, values in enumerate(courses)
+    ]
+
+
+class _Inspector:
     def __init__(
         self, courses: Courses, robust: RobustStatistics, mask: Array, voxel_mm: Array
     ) -> None:

@@ -1,16 +1,12 @@
 """The first pass: each voxel's mean, variance and squared differences."""
 
 import zlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.image.scan import Scan
-
-# Squares of anything larger would overflow, and no scanner writes it.
-_LARGEST = 1e100
+from bids_flipqc.temporal.stream import Stream
 
 
 @dataclass(frozen=True)
@@ -32,25 +28,13 @@ class Moments:
     blank: Array
 
 
-def flat_volumes(scan: Scan) -> Iterator[tuple[Array, Array | None]]:
-    """Each stored volume, flat, with 0 for what is not finite; and where that was, if anywhere."""
-    for volume in scan.stored_volumes():
-        flat, bad = volume.T.reshape(-1), None
-        if flat.dtype.kind == "f":
-            with np.errstate(invalid="ignore"):
-                good = np.isfinite(flat) if flat.itemsize <= 4 else np.abs(flat) < _LARGEST
-            if not good.all():
-                flat, bad = np.where(good, flat, 0), ~good
-        yield flat, bad
-
-
-def accumulate(scan: Scan) -> Moments:
-    size, count = int(np.prod(scan.shape)), scan.n_volumes
+def accumulate(run: Stream) -> Moments:
+    size, count = run.size, len(run)
     total, squares, differences, previous, current, work = np.zeros((6, size))
     first, valid = np.zeros(size), np.ones(size, dtype=bool)
     at_peak, copies, empty, seen = np.zeros(count, dtype=int), [], [], set()
-    blank = np.zeros((count, scan.shape[2]), dtype=bool)
-    for index, (flat, bad) in enumerate(flat_volumes(scan)):
+    blank = np.zeros((count, run.shape[2]), dtype=bool)
+    for index, (flat, bad) in enumerate(run.with_gaps()):
         if index == 0:
             first[:] = flat
         # Sums about the first volume lose nothing to a large offset, and are exact for integers.
@@ -60,10 +44,10 @@ def accumulate(scan: Scan) -> Moments:
         differences += np.square(np.subtract(current, previous, out=work), out=work)
         previous, current = current, previous
 
-        slices = flat.reshape(scan.shape[2], -1)
+        slices = flat.reshape(run.shape[2], -1)
         lows, highs = slices.min(axis=1), slices.max(axis=1)
         low, high, blank[index] = lows.min(), highs.max(), (lows == 0) & (highs == 0)
-        at_peak[index] = np.count_nonzero(flat == (high if scan.slope > 0 else low))
+        at_peak[index] = np.count_nonzero(flat == (high if run.slope > 0 else low))
         key = (zlib.crc32(np.ascontiguousarray(flat).data), float(previous.sum()))
         if low == high:
             empty.append(index)
@@ -74,8 +58,8 @@ def accumulate(scan: Scan) -> Moments:
         if bad is not None and low != high:
             valid &= ~bad
 
-    mean = (total + count * first) / count * scan.slope + scan.intercept
-    variance = np.maximum(squares / count - (total / count) ** 2, 0) * scan.slope**2
-    differences = differences * scan.slope**2
+    mean = (total + count * first) / count * run.slope + run.intercept
+    variance = np.maximum(squares / count - (total / count) ** 2, 0) * run.slope**2
+    differences = differences * run.slope**2
     maps = [np.where(valid, values, 0) for values in (mean, variance, differences)]
     return Moments(maps[0], maps[1], maps[2], valid, at_peak, tuple(copies), tuple(empty), blank)

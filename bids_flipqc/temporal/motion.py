@@ -4,8 +4,11 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code, Severity
-from bids_flipqc.temporal.result import Event, event, named
+from bids_flipqc.temporal import result
+from bids_flipqc.temporal.result import MOTION_COLUMNS, Event, event, named
+from bids_flipqc.temporal.section import Section
 
+METRICS = tuple(name for name in result.METRICS if name.startswith(("fd_", "motion_", "moves_")))
 HEAD_RADIUS_MM = 50.0
 FD_LIMIT_MM = 0.2
 # The limits that Williams and Lindner advise. They give no number for "many".
@@ -29,6 +32,16 @@ def displacement_from_usual_mm(parameters: Array) -> Array:
     distances -= np.median(distances, axis=0)
     shift, turn = (np.linalg.norm(part, axis=1) for part in np.hsplit(distances, 2))
     return np.asarray(shift + 1.5 * turn)
+
+
+def motion_section(parameters: Array, voxel_mm: float) -> Section:
+    displacement = np.append(np.nan, framewise_displacement(parameters))
+    series = dict(zip(MOTION_COLUMNS, parameters.T, strict=True))
+    return Section(
+        values=summarise(parameters, voxel_mm),
+        series=series | {"framewise_displacement": displacement},
+        events=tuple(motion_events(parameters, voxel_mm)),
+    )
 
 
 def summarise(parameters: Array, voxel_mm: float) -> dict[str, float]:

@@ -1,4 +1,7 @@
+import errno
 import gzip
+import hashlib
+from unittest import mock
 
 import nibabel as nib
 import numpy as np
@@ -7,9 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bids_flipqc import InputError, temporal_metrics
-from bids_flipqc.image.reading import open_scan
+from bids_flipqc.image.reading import NiftiScan, open_scan
 from bids_flipqc.image.representative import representative
 from bids_flipqc.synthetic.demo import nifti
+from bids_flipqc.temporal.metrics import Settings, measure
 from tests.helpers import save, with_header
 
 DATA = np.random.default_rng(0).integers(0, 3000, (9, 7, 5, 6)).astype(np.int16)
@@ -35,6 +39,8 @@ def values(scan):
         ("a.nii", PLAIN),
         ("a.nii.gz", PACKED),
         ("two-members.nii.gz", gzip.compress(PLAIN[:999]) + gzip.compress(PLAIN[999:])),
+        ("padded.nii.gz", PACKED + bytes(3_000_000)),
+        ("padded.nii", PLAIN + b"more"),
         ("not-gzip.nii.gz", PLAIN),
         ("gzip.nii", PACKED),
         ("nifti2.nii", nib.Nifti2Image(DATA, AFFINE).to_bytes()),
@@ -46,14 +52,59 @@ def values(scan):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_every_encoding_gives_the_same_result(tmp_path, name, content):
-    scan = open_scan(save(tmp_path / name, content))
+    scan = open_scan(save(tmp_path / name, content), checksum=True)
+    assert scan.sha256 is None
     np.testing.assert_array_equal(values(scan), DATA)
+    assert scan.sha256 == hashlib.sha256(content).hexdigest()
     np.testing.assert_allclose(scan.affine, AFFINE)
     ours, plain = (
         temporal_metrics(i, threshold=1400.1, estimate_motion=False)
         for i in (tmp_path / name, IMAGE)
     )
     assert ours.summary == pytest.approx(plain.summary)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """Counts the passes over files, with every series taken for a large one."""
+    monkeypatch.setattr("bids_flipqc.image.scan.CACHE_BYTES", 0)
+    monkeypatch.setattr("bids_flipqc.image.spool.MEMORY_BYTES", 0)
+    original = NiftiScan.disk_slabs
+    with mock.patch.object(NiftiScan, "disk_slabs", autospec=True, side_effect=original) as spy:
+        yield spy
+
+
+def test_a_spooled_series_is_inflated_once(tmp_path, passes):
+    scan = open_scan(save(tmp_path / "a.nii.gz", PACKED), checksum=True)
+    with scan.spooled(tmp_path):
+        measure(scan, Settings(threshold=1400, scratch=tmp_path))
+        representative(scan)
+        np.testing.assert_array_equal(values(scan), DATA)
+        np.testing.assert_array_equal(scan.take([4])[0], DATA[..., 4])
+    assert passes.call_count == 1
+    assert scan.sha256 == hashlib.sha256(PACKED).hexdigest()
+    assert [path.name for path in tmp_path.iterdir()] == ["a.nii.gz"]
+    np.testing.assert_array_equal(values(scan), DATA)
+
+
+def test_a_pass_that_was_broken_off_spoils_neither_spool_nor_checksum(tmp_path, passes):
+    scan = open_scan(save(tmp_path / "a.nii.gz", PACKED), checksum=True)
+    with scan.spooled(tmp_path):
+        next(scan.stored_volumes())
+        assert scan.sha256 is None
+        for _ in range(2):
+            np.testing.assert_array_equal(values(scan), DATA)
+    assert (passes.call_count, scan.sha256) == (2, hashlib.sha256(PACKED).hexdigest())
+
+
+@pytest.mark.parametrize("folder", [".", "absent"])
+def test_without_room_to_spool_a_series_is_read_again(tmp_path, passes, folder):
+    scan = open_scan(save(tmp_path / "a.nii.gz", PACKED))
+    full = mock.patch("bids_flipqc.image.spool.Spool.append", side_effect=OSError(errno.ENOSPC, ""))
+    with full, scan.spooled(tmp_path / folder):
+        for _ in range(2):
+            np.testing.assert_array_equal(values(scan), DATA)
+    assert passes.call_count == 2
 
 
 def test_an_image_loaded_by_nibabel_reads_like_its_file(tmp_path):
@@ -110,6 +161,7 @@ def test_the_representative_of_a_series_ignores_its_outliers():
     np.testing.assert_allclose(chosen.volume.data * chosen.peak, DATA[..., 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     st.dictionaries(

@@ -5,6 +5,8 @@ from bids_flipqc import temporal_metrics
 from tests.helpers import bold, like, stored_as, voxels
 from tests.temporal.faults import moved, plant_all, volumes_by_code
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def data():

@@ -17,6 +17,7 @@ KNOWN = np.array(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("codes", ["RAS", "LPS", "SLA"])
 def test_known_motion_is_recovered_in_world_axes(codes):
     still = voxels(epi()).astype(np.float32)
