@@ -1,6 +1,7 @@
 import os
 import shutil
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -41,8 +42,11 @@ def shared():
 def demo(tmp_path_factory):
     """The demo's folder, with `bids` and `out` in it. Tests that change it use `own_demo`."""
     folder = tmp_path_factory.mktemp("demo")
-    ran = flipqc("demo", folder)
+    # The repair's round trip takes longer than the rest, and has a test of its own.
+    with mock.patch("bids_flipqc.cli.commands.demo.round_trip") as round_trip:
+        ran = flipqc("demo", folder)
     assert ran.code == 0, ran.err
+    round_trip.assert_called_once_with(folder / "repair")
     assert str(folder / "out" / "group.html") in ran.out
     return folder
 

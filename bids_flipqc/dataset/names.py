@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from datetime import datetime
 
 RECORD_ENDING = "_flipqc.json"
 FIGURES_ENDING = "_figures.json"
@@ -68,6 +69,11 @@ def stems(images: Iterable[str]) -> dict[str, str]:
 
 def participant_page(participant: str) -> str:
     return f"{participant}.html"
+
+
+def repair_log(when: datetime) -> str:
+    """In the mended folder. BIDS tools pass `code` by, and the time keeps earlier logs safe."""
+    return f"code/flipqc_repair_{when:%Y%m%dT%H%M%SZ}.tsv"
 
 
 def record(stem: str) -> str:

@@ -52,18 +52,22 @@ def anatomical(phantom: Phantom, contrast: str = "T1w") -> Any:
     return nifti(phantom.noisy(volume.data, 18.0), volume.affine)
 
 
-def write_demo(root: Path) -> None:
+def describe_dataset(root: Path, name: str, readme: str) -> None:
     description = {
-        "Name": "Synthetic demo",
+        "Name": name,
         "BIDSVersion": "1.10.0",
         "DatasetType": "raw",
         "GeneratedBy": [{"Name": "bids_flipqc", "Version": __version__}],
     }
     task = {"TaskName": "rest", "RepetitionTime": REPETITION_TIME_S}
     write_text(root / "dataset_description.json", to_json(description))
-    write_text(root / "README", _README)
+    write_text(root / "README", readme)
     write_text(root / "T1w.json", to_json(_SCANNER))
     write_text(root / "task-rest_bold.json", to_json(_SCANNER | task))
+
+
+def write_demo(root: Path) -> None:
+    describe_dataset(root, "Synthetic demo", _README)
     for seed, (participant, fault) in enumerate(FAULTS.items()):
         phantom = Phantom(seed)
         for name, image in (

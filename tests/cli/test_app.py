@@ -45,7 +45,7 @@ def test_the_demo_finds_what_was_planted(demo):
 def test_the_output_tree_and_columns(demo):
     out, run = demo / "out", "sub-01/func/sub-01_task-rest_desc-"
     maps = ("mean", "variance", "mask", "noise", "snr", "tsnr", "ssd")
-    tables = ("flipcheck", "bold", "findings", "laterality", "images")
+    tables = ("flipcheck", "bold", "findings", "laterality", "images", "gradients")
     assert {name for name in tree(out) if not name.startswith(("sub-02", "sub-03", "sub-04"))} == {
         ".bidsignore",
         "README",

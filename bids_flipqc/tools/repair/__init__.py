@@ -1,0 +1,1 @@
+"""Corrected copies of the files of a dataset whose fault is certain."""
