@@ -78,7 +78,7 @@ def browser():
 
 @pytest.fixture
 def visit(browser):
-    """Opens a page, and fails the test on a console error, a dialog or a request."""
+    """Opens a page, and fails the test on a console error, a dialog or a stray request."""
     contexts, problems = [], []
 
     def open_page(path, **settings):
@@ -87,7 +87,12 @@ def visit(browser):
         page.on("console", lambda m: m.type in ("error", "warning") and problems.append(m.text))
         page.on("pageerror", lambda error: problems.append(str(error)))
         page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
-        page.on("request", lambda r: r.is_navigation_request() or problems.append(r.url))
+
+        def is_allowed(request):
+            beside = request.url.startswith(f"{path.parent.as_uri()}/") and "_key-" in request.url
+            return beside or request.is_navigation_request()
+
+        page.on("request", lambda r: is_allowed(r) or problems.append(r.url))
         page.goto(path.as_uri())
         return page
 

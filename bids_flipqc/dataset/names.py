@@ -27,6 +27,7 @@ BIDSIGNORE = (
     "*_boldmap.nii.gz",
     "*_timeseries.tsv",
     "*_aligned.nii.gz",
+    "*_key-*",
 )
 
 
@@ -82,6 +83,16 @@ def record(stem: str) -> str:
 
 def figures(stem: str) -> str:
     return _named(stem, "") + FIGURES_ENDING
+
+
+def key_picture(stem: str, label: str, extension: str) -> str:
+    return f"{_named(stem, '')}_key-{label}{extension}"
+
+
+def key_label(name: str) -> str | None:
+    """The label in the name of a key picture."""
+    match = re.search(r"_key-(\w+)\.(webp|png)$", name)
+    return match[1] if match else None
 
 
 def bold_map(stem: str, name: str) -> str:

@@ -1,7 +1,6 @@
 """Each block's lead as a mark on the image's slices."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -9,7 +8,6 @@ from PIL import Image, ImageDraw
 from bids_flipqc.arrays import Array
 from bids_flipqc.flip.evidence import Blocks
 from bids_flipqc.image.volume import transform
-from bids_flipqc.report import pixels
 from bids_flipqc.report.cuts import PLANES
 from bids_flipqc.report.scene import Scene
 from bids_flipqc.report.sheets import whole_slices
@@ -26,8 +24,15 @@ _FULL_LEAD, _FULL_WIDTH = 0.6, 0.68
 _MAX_SLICES, _SHEET_WIDTH, _MAX_TILE = 12, 1280, 220
 
 
-def evidence_map(scene: Scene, blocks: Blocks) -> dict[str, Any]:
+@dataclass(frozen=True)
+class EvidenceMap:
     """A row of slices, one for each layer of blocks, and how many blocks favour each side."""
+
+    sheet: Image.Image
+    counts: dict[str, int]
+
+
+def evidence_map(scene: Scene, blocks: Blocks) -> EvidenceMap:
     through, _, across = PLANES[scene.main_plane]
     centres = transform(np.linalg.inv(scene.shown.affine), blocks.centres_mm)
     side = blocks.side_mm / scene.step_mm
@@ -46,8 +51,7 @@ def evidence_map(scene: Scene, blocks: Blocks) -> dict[str, Any]:
     favouring = {"original": blocks.leads > 0, "flipped": blocks.leads < 0}
     for name, chosen in favouring.items():
         sheet.paste(COLOURS[name], mask=_marks(sheet.size, places[:, chosen], widths[chosen], name))
-    counts = {name: int(chosen.sum()) for name, chosen in favouring.items()}
-    return {"uri": pixels.data_uri(sheet, 80, effort=0), "plane": scene.main_plane} | counts
+    return EvidenceMap(sheet, {name: int(chosen.sum()) for name, chosen in favouring.items()})
 
 
 def _layers(depths: Array, side: float) -> Array:

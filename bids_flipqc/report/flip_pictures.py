@@ -30,22 +30,23 @@ def flip_pictures(checked: Checked, underlay: Underlay, *, oriented: bool) -> di
     result = checked.result
     fits = np.array([result.transform_original, result.transform_flipped])
     scene = Scene.of(checked.fixed, underlay, fits)
-    chosen = close_ups(scene)
-    decided = result.verdict in ("NO_FLIP", "DO_FLIP")
-    places = [_place(scene, each, decided) for each in chosen]
-    pictures = sheets(scene)
-    if chosen:
-        pictures["close_ups"] = [_stored(scene, *pair) for pair in zip(chosen, places, strict=True)]
-        pictures["key"] = key_picture(chosen[0], places[0], oriented)
+    pictures, evidence = sheets(scene), None
     if checked.blocks:
-        pictures["blocks"] = evidence_map(scene, checked.blocks)
+        evidence = evidence_map(scene, checked.blocks)
+        uri = pixels.data_uri(evidence.sheet, 80, effort=0)
+        pictures["blocks"] = {"uri": uri, "plane": scene.main_plane} | evidence.counts
+    if chosen := close_ups(scene):
+        decided = result.verdict in ("NO_FLIP", "DO_FLIP")
+        pictures["close_ups"] = [_stored(scene, each, decided) for each in chosen]
+        if result.verdict != "NO_FLIP" or result.findings:
+            pictures["key"] = key_picture(chosen[0], locator(scene, chosen[0]), evidence, oriented)
     return pictures
 
 
-def _stored(scene: Scene, close_up: CloseUp, place: str) -> dict[str, Any]:
+def _stored(scene: Scene, close_up: CloseUp, decided: bool) -> dict[str, Any]:
     panels = zip(("image", *SIDES), close_up.panels, strict=True)
     return {name: pixels.data_uri(panel, 90) for name, panel in panels} | {
-        "place": place,
+        "place": _place(scene, close_up, decided),
         "locator": pixels.data_uri(locator(scene, close_up)),
         "outline": pixels.data_uri(close_up.outline),
         "correlations": dict(zip(SIDES, np.round(close_up.correlations, 2).tolist(), strict=True)),

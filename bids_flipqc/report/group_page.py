@@ -1,17 +1,21 @@
 """The page that sums up a dataset."""
 
+import hashlib
 from collections import defaultdict
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from bids_flipqc.catalogue import Code
+from bids_flipqc.dataset.records import Record
 from bids_flipqc.dataset.reviews import Review, Reviews
 from bids_flipqc.flip.result import VERDICTS
 from bids_flipqc.gate.model import Assessment, Flag
 from bids_flipqc.report import distributions, tallies
 from bids_flipqc.report.answer import answer
 from bids_flipqc.report.html import render
+from bids_flipqc.report.keys import key_file
 from bids_flipqc.report.run_wording import METRIC_LABELS
+from bids_flipqc.report.wording import entities
 
 # Keeps the page small whatever the dataset. The TSV files have every row.
 MAX_TABLE_BYTES = 1_600_000
@@ -74,6 +78,8 @@ def group_page(
         strips=strips,
         tables=tables.tables,
         data={
+            "name": name,
+            "digest": _digest(assessment),
             "participants": sorted(participants),
             "strings": list(tables.strings),
             "tables": {
@@ -114,6 +120,7 @@ def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Table
             if record.bold
         ],
     )
+    records = {record.image: record for record in assessment.records}
     tables.add(
         "flags",
         [
@@ -121,8 +128,9 @@ def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Table
             image,
             ("Code", "code"),
             ("What", "text"),
-            ("Next", "text"),
+            ("Next", "advice"),
             ("Decision", "review"),
+            ("Picture", "picture"),
         ],
         [
             [
@@ -132,6 +140,7 @@ def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Table
                 f.message,
                 f.advice,
                 f.review and f"{f.review.decision}ed: {f.review.note}",
+                _key_ending(records.get(f.image or ""), f.code),
                 # Past the columns: what a review of it must name.
                 f.review_code,
                 f.checksum,
@@ -181,6 +190,18 @@ def _tables(assessment: Assessment, strips: list[distributions.Strip]) -> _Table
         ],
     )
     return tables
+
+
+def _key_ending(record: Record | None, code: str) -> str | None:
+    """The part of a key picture's name that its image lacks, which is the same for many."""
+    name = key_file(record, code) if record else None
+    return name.removeprefix(entities(record.image)) if record and name else None
+
+
+def _digest(assessment: Assessment) -> str:
+    """Stands for the content of all images."""
+    content = repr([(entry.image, entry.checksum) for entry in assessment.ledger])
+    return hashlib.sha256(content.encode(errors="replace")).hexdigest()[:32]
 
 
 def _short(value: float | None) -> float | None:

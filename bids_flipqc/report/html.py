@@ -2,13 +2,14 @@
 
 import base64
 import hashlib
+import re
 from functools import cache
 from importlib.resources import files
 from typing import Any
 from urllib.parse import quote
 
 import jinja2
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from bids_flipqc._version import __version__
 from bids_flipqc.dataset import names
@@ -30,6 +31,11 @@ def number(value: float | None) -> str:
     if value is None:
         return "n/a"
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def with_code(text: str) -> Markup:
+    """Text in which a pair of backticks marks a command."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def url_part(text: str) -> str:
@@ -55,6 +61,7 @@ def _environment() -> jinja2.Environment:
     environment.filters |= {
         "number": number,
         "link": link,
+        "with_code": with_code,
         "url_part": url_part,
         "file_name": wording.file_name,
     }
@@ -62,6 +69,7 @@ def _environment() -> jinja2.Environment:
         "static": _static,
         "script_hash": _script_hash,
         "version": __version__,
+        "group_page": names.GROUP_PAGE,
         "wording": wording,
         "run_wording": run_wording,
         "gradient_summary": gradient_summary,

@@ -26,6 +26,12 @@ def data_uri(picture: Array | Image.Image, quality: int = 75, effort: int = 2) -
     return f"data:image/{kind};base64,{base64.b64encode(stream.getvalue()).decode()}"
 
 
+def content_of(uri: str) -> tuple[bytes, str]:
+    """The file that a data URI holds, and its extension."""
+    head, _, encoded = uri.partition(";base64,")
+    return base64.b64decode(encoded), "." + head.removeprefix("data:image/")
+
+
 def enlarged(picture: Array, size: tuple[int, int]) -> Array:
     """Resized to (width, height)."""
     return np.asarray(Image.fromarray(picture).resize(size, Image.Resampling.BICUBIC))

@@ -7,10 +7,16 @@ __all__ = [
     "advice",
     "costs_sentence",
     "counted",
+    "entities",
     "file_name",
     "suspect_sentence",
     "verdict_sentence",
 ]
+
+
+def entities(path: str) -> str:
+    """A path up to its suffix, which an image and its outputs share."""
+    return path[: max(path.rfind("_"), path.rfind("/")) + 1]
 
 
 def costs_sentence(result: FlipResult) -> str:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from bids_flipqc.catalogue import Code
-from bids_flipqc.dataset import acquisition, kinds, names
+from bids_flipqc.dataset import acquisition, kinds
 from bids_flipqc.dataset.index import Image
-from bids_flipqc.dataset.records import FORMAT_VERSION, REVISION, TRIED, Record, to_json
+from bids_flipqc.dataset.records import REVISION, TRIED, Record
 from bids_flipqc.dataset.sidecars import Sidecars
-from bids_flipqc.files import require_file, write_text
+from bids_flipqc.files import require_file
 from bids_flipqc.findings import Finding, InputError, found
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.image.contents import why_no_picture
@@ -21,6 +21,7 @@ from bids_flipqc.image.representative import candidate_volumes, representative
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.temporal.metrics import Settings, measure
 from bids_flipqc.temporal.result import TemporalResult
+from bids_flipqc.workflow.figures import write_figures
 from bids_flipqc.workflow.participant import Participant
 from bids_flipqc.workflow.references import Still, volumes_to_align
 from bids_flipqc.workflow.steps.flip import flip_part, unchecked_part
@@ -84,10 +85,8 @@ def examine(participant: Participant, task: Task) -> Record:
         message = f"{image.path}: could not be processed ({type(error).__name__}: {error})"
         record = failed(record, found(Code.PROCESSING_FAILED, message))
     if figures:
-        name = names.figures(image.stem)
-        content = to_json({"format_version": FORMAT_VERSION} | figures)
-        write_text(participant.options.out_dir / name, content)
-        record = _joined(record, Part(outputs=(name,)))
+        written = write_figures(participant.options.out_dir, image.stem, record, figures)
+        record = _joined(record, Part(outputs=written))
     return replace(
         record,
         options=participant.settings_for(image) | {TRIED: [*task.tried, *reference]},

@@ -10,7 +10,7 @@ from bids_flipqc.gate.model import Assessment, Gate, Located
 from bids_flipqc.report import gradient_summary, group_files
 from bids_flipqc.report.group_page import group_page
 from bids_flipqc.workflow.options import Options
-from bids_flipqc.workflow.pages import write_page
+from bids_flipqc.workflow.pages import write_pages
 
 
 def assess_dataset(options: Options, reviews: Reviews, further: list[Located]) -> Assessment:
@@ -36,8 +36,7 @@ def write_group(options: Options, assessment: Assessment, reviews: Reviews, gate
 
 def write_participant_pages(options: Options, assessment: Assessment, force: bool) -> None:
     """Pages fall behind when outputs are merged, files change, or reviews come in."""
-    for participant, own in scopes.split_by_participant(assessment).items():
-        write_page(options.out_dir, participant, own, force)
+    write_pages(options.out_dir, assessment, force)
 
 
 def _dataset_name(options: Options) -> str:

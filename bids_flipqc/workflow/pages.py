@@ -7,15 +7,16 @@ from typing import Any
 
 from bids_flipqc._version import __version__
 from bids_flipqc.dataset import names
+from bids_flipqc.dataset.listing import participant_of
 from bids_flipqc.dataset.records import Record
 from bids_flipqc.dataset.reviews import Reviews
 from bids_flipqc.dataset.sidecars import read_json_object
 from bids_flipqc.files import write_text
 from bids_flipqc.findings import InputError
 from bids_flipqc.gate.model import Assessment
-from bids_flipqc.gate.scopes import assess_participant
+from bids_flipqc.gate.scopes import assess_participant, split_by_participant
 from bids_flipqc.gate.staleness import Staleness
-from bids_flipqc.report.participant_page import participant_page
+from bids_flipqc.report.participant_page import InDataset, open_flags, participant_page
 
 logger = logging.getLogger(__name__)
 
@@ -24,13 +25,42 @@ _HEAD_BYTES = 300
 MAX_PICTURE_BYTES = 25_000_000
 
 
-def write_page(out: Path, participant: str, assessment: Assessment, force: bool = False) -> bool:
-    """Write the page unless it is current. Returns whether it was written."""
+def write_pages(out: Path, assessment: Assessment, force: bool) -> None:
+    """Every participant's page that is behind. Those with flags lead on to each other."""
+    firsts: dict[str | None, str] = {}
+    for image in open_flags(assessment):
+        firsts.setdefault(participant_of(image), image)
+    onward = dict(zip(firsts, list(firsts.values())[1:], strict=False))
+    for participant, own in split_by_participant(assessment).items():
+        signature = _signature(own, onward.get(participant))
+        if force or not _starts_with(out / names.participant_page(participant), signature):
+            _write_page(out, participant, own, onward.get(participant))
+
+
+def refresh_page(
+    out: Path, participant: str, reviews: Reviews, staleness: Staleness, redrawn: bool
+) -> None:
+    """Another job may store a result of this participant meanwhile, so look again after writing.
+
+    A job cannot know the next participant with a flag, and leaves a page that differs only in it.
+    """
     path = out / names.participant_page(participant)
-    content = repr((__version__, assessment.records, assessment.flags, assessment.ledger))
-    signature = hashlib.sha256(content.encode(errors="replace")).hexdigest()[:32]
-    if not force and _starts_with(path, signature):
-        return False
+    for attempt in range(5):
+        assessment = assess_participant(out, participant, reviews, staleness)
+        own = _signature(assessment, None).partition(".")[0]
+        if (attempt or not redrawn) and _starts_with(path, own):
+            return
+        _write_page(out, participant, assessment, None)
+
+
+def _signature(assessment: Assessment, onward: str | None) -> str:
+    """A digest of what the page shows, a full stop, and one of where it leads."""
+    parts = (__version__, assessment.records, assessment.flags, assessment.ledger), onward
+    digests = (hashlib.sha256(repr(part).encode(errors="replace")) for part in parts)
+    return ".".join(digest.hexdigest()[:32] for digest in digests)
+
+
+def _write_page(out: Path, participant: str, assessment: Assessment, onward: str | None) -> None:
     # Flagged images come first, in case not all pictures fit.
     rank = {flag.image: place for place, flag in reversed(list(enumerate(assessment.flags)))}
     figures: dict[str, Any] = {record.image: {} for record in assessment.records}
@@ -43,18 +73,9 @@ def write_page(out: Path, participant: str, assessment: Assessment, force: bool 
             size += len(repr(figures[record.image]))
         else:
             left_out += any(name.endswith(names.FIGURES_ENDING) for name in record.outputs)
-    write_text(path, participant_page(participant, assessment, figures, signature, left_out))
-    return True
-
-
-def refresh_page(
-    out: Path, participant: str, reviews: Reviews, staleness: Staleness, redrawn: bool
-) -> None:
-    """Another job may store a result of this participant meanwhile, so look again after writing."""
-    for attempt in range(5):
-        assessment = assess_participant(out, participant, reviews, staleness)
-        if not write_page(out, participant, assessment, force=redrawn and not attempt):
-            return
+    place = InDataset(_signature(assessment, onward), onward, left_out)
+    page = participant_page(participant, assessment, figures, place)
+    write_text(out / names.participant_page(participant), page)
 
 
 def _starts_with(path: Path, signature: str) -> bool:

@@ -2,6 +2,8 @@
 
 import hashlib
 
+import pytest
+
 from tests.helpers import BOLD, bids_flipqc, epi, make_dataset, mirrored, save, t1w
 
 FLIPPED = BOLD.replace("01", "02")
@@ -47,6 +49,7 @@ def test_a_downloaded_review_passes_the_gate_and_keeps_earlier_ones(own_demo, vi
     )
 
 
+@pytest.mark.slow
 def test_a_full_page_keeps_the_pictures_of_flagged_images(tmp_path, monkeypatch):
     monkeypatch.setattr("bids_flipqc.workflow.pages.MAX_PICTURE_BYTES", 1)
     sound, flipped = (f"sub-1/func/sub-1_task-{task}_sbref.nii" for task in "ab")

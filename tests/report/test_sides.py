@@ -43,6 +43,25 @@ def label_nearest_the_marker(frame, columns=1):
     return labels[int(np.median(within_tile) > 0.5)].text_content()
 
 
+def frames_agree_with_their_captions(page):
+    """Whether each close-up's frame lies by the label of the side that its caption names."""
+    mirroring = "all => all.map(e => getComputedStyle(e).transform)"
+    frames = page.locator(".close-up .sided, .blocks .sided, .stills .sided")
+    assert len(set(frames.evaluate_all(mirroring))) == 1
+    agree = []
+    for figure in page.locator(".close-up [data-layer=locator]").all():
+        if letter := {"left": "L", "right": "R"}.get(figure.inner_text().split()[-1]):
+            shot = np.asarray(Image.open(io.BytesIO(figure.locator("img").screenshot())), dtype=int)
+            x = (
+                figure.locator("img").bounding_box()["x"]
+                + np.nonzero(shot[..., 0] - shot[..., 2] > 60)[1].mean()
+            )
+            labels = figure.locator(".side").all()
+            nearest = min(labels, key=lambda label: abs(label.bounding_box()["x"] + 10 - x))
+            agree.append(nearest.text_content() == letter)
+    return agree and all(agree)
+
+
 @pytest.mark.parametrize(
     ("anat_order", "run_order"), [("RAS", "LAS"), ("LIA", "RAS"), ("PSR", "SLP")]
 )
@@ -65,6 +84,7 @@ def test_the_marker_is_on_the_side_labelled_left(tmp_path, visit, anat_order, ru
         for side, label in (("original", "L"), ("flipped", "R")):
             stills = page.locator(f".fit[data-side={side}] .sided").all()
             assert {label_nearest_the_marker(still) for still in stills} - {None} == {label}
+        assert frames_agree_with_their_captions(page)
         assert label_nearest_the_marker(page.locator(".mosaics .sided").first, columns=6) == "L"
 
         page.select_option("[name=mode]", "opacity")
@@ -83,6 +103,7 @@ def test_the_marker_is_on_the_side_labelled_left(tmp_path, visit, anat_order, ru
         page.select_option("[name=plane]", "axial")
 
 
+@pytest.mark.slow
 def test_no_picture_shows_the_face():
     reference, image = (
         representative(open_scan(t1w(0, contrast))) for contrast in ("T1w", "FLAIR")

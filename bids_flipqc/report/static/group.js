@@ -4,7 +4,7 @@ const PAGE_ROWS = 25;
 const REVIEW_COLUMNS = ["image", "code", "decision", "note", "checksum"];
 const data = JSON.parse(document.getElementById("data").textContent);
 const reviewKey = ({ image, code, checksum }) => [image, code, checksum].join("\t");
-const reviews = new Map(data.reviews.map((each) => [reviewKey(each), each]));
+const filed = new Map(data.reviews.map((each) => [reviewKey(each), each]));
 const unsaved = document.getElementById("unsaved");
 
 function element(tag, properties = {}, ...children) {
@@ -17,6 +17,9 @@ const fileName = (image) => image.slice(image.lastIndexOf("/") + 1);
 const escaped = (text) => encodeURIComponent(text.toWellFormed?.() ?? text).replaceAll("%2F", "/");
 const address = (image) => `${escaped(image.split("/")[0])}.html#${escaped(image)}`;
 
+const withCode = (text) =>
+  text.split(/`([^`]+)`/).map((part, at) => (at % 2 ? element("code", {}, part) : part));
+
 function formatted(value) {
   if (value === null) return "n/a";
   const size = Math.abs(value);
@@ -24,11 +27,65 @@ function formatted(value) {
   return size >= 1000 ? Math.round(value).toLocaleString("en") : String(+value.toPrecision(3));
 }
 
+// The decisions made here, by review key. All local files may share one storage, so an item's name
+// holds the page's folder and the dataset's name, and the content that was decided on.
+const edits = new Map();
+const itemName = (key, { checksum }) =>
+  JSON.stringify(["bids_flipqc", location.pathname, data.name, key, checksum ?? data.digest]);
+let forgetful = false;
+
+// A review without a checksum holds for any content, until it is changed here.
+const anyContent = ({ image, code }) => reviewKey({ image, code });
+const inFile = (flag) => filed.get(reviewKey(flag)) ?? filed.get(anyContent(flag));
+const gist = (review) => JSON.stringify([review?.decision ?? "", review?.note ?? ""]);
+
+function keep(key, edit) {
+  edits.set(key, edit);
+  try {
+    localStorage.setItem(itemName(key, edit), JSON.stringify(edit));
+  } catch {
+    forgetful = true;
+  }
+}
+
+// Once the reviews that the page was made with say something new of a flag, they stand.
+function restore() {
+  try {
+    for (const row of tables.flags) {
+      const flag = { image: row[1], code: row.at(-2), checksum: row.at(-1) };
+      const name = itemName(reviewKey(flag), flag);
+      const edit = JSON.parse(localStorage.getItem(name));
+      if (edit?.over === gist(inFile(flag))) edits.set(reviewKey(flag), edit);
+      else if (edit) localStorage.removeItem(name);
+    }
+  } catch {
+    forgetful = true;
+  }
+  showReviews();
+}
+
+function allReviews() {
+  const reviews = new Map(filed);
+  for (const [key, edit] of edits) {
+    reviews.delete(anyContent(edit));
+    reviews.set(key, edit);
+  }
+  return [...reviews.values()];
+}
+
+// One review covers every flag of its image and code.
+function showReviews(except) {
+  const pending = [...edits.values()].some((edit) => !edit.downloaded);
+  unsaved.textContent = pending ? "Not downloaded yet" : "";
+  for (const controls of document.querySelectorAll(".review")) {
+    if (controls !== except) controls.show();
+  }
+}
+
 function reviewControls(category, image, code, checksum) {
   if (category === "incomplete") return ["cannot be accepted"];
-  // A review without a checksum holds for any content, until it is changed here.
-  const [key, anyContent] = [reviewKey({ image, code, checksum }), reviewKey({ image, code })];
-  const current = () => reviews.get(key) ?? reviews.get(anyContent);
+  const flag = { image, code, checksum };
+  const current = () => edits.get(reviewKey(flag)) ?? inFile(flag);
   const labels = { "": "undecided", accept: "accepted", reject: "rejected" };
   const options = Object.entries(labels).map(([value, text]) => new Option(text, value));
   const decision = element("select", { ariaLabel: `Decision on ${code}` }, ...options);
@@ -39,11 +96,9 @@ function reviewControls(category, image, code, checksum) {
   };
   const controls = element("div", { className: "review", show }, decision, note);
   controls.addEventListener("input", () => {
-    reviews.delete(anyContent);
-    reviews.set(key, { image, code, checksum, decision: decision.value, note: note.value });
-    unsaved.textContent = "Not downloaded yet";
-    // One review covers every flag of its image and code.
-    for (const other of document.querySelectorAll(".review")) if (other !== controls) other.show();
+    const over = gist(inFile(flag));
+    keep(reviewKey(flag), { ...flag, decision: decision.value, note: note.value, over });
+    showReviews(controls);
   });
   show();
   return [controls];
@@ -51,6 +106,15 @@ function reviewControls(category, image, code, checksum) {
 
 const CELLS = {
   text: (value) => element("td", {}, value ?? ""),
+  advice: (value) => element("td", {}, ...withCode(value)),
+  picture(ending, [, image]) {
+    if (!ending) return element("td", { className: "picture" });
+    const entities = image.replace(/[^_/]*$/, "");
+    const picture = element("img", { loading: "lazy", alt: "The flag's key picture" });
+    picture.addEventListener("error", () => picture.parentElement.remove());
+    picture.src = escaped(entities + ending);
+    return element("td", { className: "picture" }, element("a", { href: address(image) }, picture));
+  },
   code: (value) => element("td", {}, element("code", {}, value)),
   number: (value) => element("td", { className: "number" }, formatted(value)),
   badge: (value) =>
@@ -93,7 +157,8 @@ function startTable(container) {
 
   function select() {
     const words = filter.value.toLowerCase().split(/\s+/).filter(Boolean);
-    const text = (row) => row.slice(0, columns.length).join(" ").toLowerCase();
+    const text = (row) =>
+      row.filter((_, at) => columns[at] && columns[at][1] !== "picture").join(" ").toLowerCase();
     shown = rows.filter((row) => words.every((word) => text(row).includes(word)));
     const at = headings.findIndex((heading) => heading.ariaSort);
     if (at >= 0) {
@@ -153,23 +218,28 @@ function cell(text) {
 }
 
 function download() {
-  const rows = [...reviews.values()]
+  const rows = allReviews()
     .filter((each) => each.decision || each.note)
     .map((each) => REVIEW_COLUMNS.map((column) => cell(each[column])).join("\t"));
   const text = [REVIEW_COLUMNS.join("\t"), ...rows, ""].join("\n");
   const href = URL.createObjectURL(new Blob([text], { type: "text/tab-separated-values" }));
   element("a", { href, download: "reviews.tsv" }).click();
-  unsaved.textContent = "";
+  for (const [key, edit] of edits) keep(key, { ...edit, downloaded: true });
+  showReviews();
 }
 
 const pages = new Set(data.participants);
 const tables = Object.fromEntries(
   Object.entries(data.tables).map(([name, table]) => [name, unpacked(table)]),
 );
+if (unsaved) restore();
 document.querySelectorAll(".data").forEach(startTable);
 document.querySelectorAll(".cloud").forEach(linkCloud);
 if (unsaved) {
   document.getElementById("review-tools").hidden = false;
   document.getElementById("download").addEventListener("click", download);
-  addEventListener("beforeunload", (event) => unsaved.textContent && event.preventDefault());
+  addEventListener("storage", restore);
+  addEventListener("beforeunload", (event) => {
+    if (forgetful && unsaved.textContent) event.preventDefault();
+  });
 }
