@@ -3,6 +3,7 @@
 Lengths here are in voxels of that grid, so they suit any species.
 """
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -39,9 +40,7 @@ class Contrast:
 
 def contrast_of(volumes: Iterable[Array], affine: Array, scheme: Scheme) -> Contrast:
     """Reads every volume (i, j, k) once, and keeps a small copy of those in the scheme."""
-    wanted = set(scheme.volumes.tolist())
-    small = [_shrunk(data, affine) for index, data in enumerate(volumes) if index in wanted]
-    mean = small[0].with_data(sum(volume.data / len(small) for volume in small))  # type: ignore[arg-type]
+    signal, mean = _gathered(volumes, affine, scheme.volumes.tolist())
     spacing = float(mean.voxel_size_mm[0])
     tissue = _tissue(mean.blurred(1.7 * spacing))
     core = tissue.blurred(_RIM_FWHM * spacing).data > _RIM_LEVEL
@@ -49,7 +48,7 @@ def contrast_of(volumes: Iterable[Array], affine: Array, scheme: Scheme) -> Cont
 
     corners = np.array(np.nonzero(core))
     box = corners.min(axis=1) - 3, corners.max(axis=1) + 3
-    signal = np.array([small.pop(0).box(*box).data for _ in wanted])
+    signal = np.array([mean.with_data(volume).box(*box).data for volume in signal])
     core = tissue.with_data(core).box(*box).data
     for shell in np.unique(scheme.shells):
         rows = np.flatnonzero(scheme.shells == shell)
@@ -59,6 +58,17 @@ def contrast_of(volumes: Iterable[Array], affine: Array, scheme: Scheme) -> Cont
             signal[row] -= signal[row][core].mean()
         signal[rows] -= sum(signal[row] for row in rows) / rows.size
     return Contrast(signal, tissue.box(*box), core)
+
+
+def _gathered(volumes: Iterable[Array], affine: Array, wanted: list[int]) -> tuple[Array, Volume]:
+    """Small copies of the wanted volumes, and their mean."""
+    small = (_shrunk(data, affine) for index, data in enumerate(volumes) if index in wanted)
+    first = next(small)
+    # One block goes back to the system when it is freed, where many small ones would not.
+    signal = np.empty((len(wanted), *first.data.shape), dtype=np.float32)
+    for row, volume in enumerate(itertools.chain([first], small)):
+        signal[row] = volume.data
+    return signal, first.with_data(signal.mean(axis=0))
 
 
 def _shrunk(data: Array, affine: Array) -> Volume:

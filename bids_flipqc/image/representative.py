@@ -123,16 +123,23 @@ class _Shrinker:
 
 
 def _robust_mean(volumes: list[Array]) -> Array:
-    brightness = np.mean(volumes, axis=0)
+    brightness = _mean(volumes)
     tissue = np.flatnonzero(brightness >= clip_level(brightness))
     if tissue.size == 0:
         return np.asarray(brightness)
-    samples = np.array([volume.ravel()[tissue] for volume in volumes], dtype=np.float64)
+    samples = np.fromiter((v.ravel()[tissue] for v in volumes), (float, tissue.size), len(volumes))
     if len(volumes) < 3:
         # Two volumes cannot outvote each other; the brighter is not the empty or weighted one.
         return volumes[int(samples.mean(axis=1).argmax())]
-    best = np.abs(samples - np.median(samples, axis=0)).mean(axis=1).argmin()
-    distance = np.abs(samples - samples[best]).mean(axis=1)
+    parts = np.array_split(samples, min(8, tissue.size), axis=1)
+    median = np.concatenate([np.median(part, axis=0) for part in parts])
+    best = np.argmin([np.abs(sample - median).mean() for sample in samples])
+    distance = np.array([np.abs(sample - samples[best]).mean() for sample in samples])
     nearest = np.sort(distance)[1]
     near = distance <= min(1.5 * nearest, 0.25 * np.abs(samples[best]).mean())
-    return np.asarray(np.mean([volumes[index] for index in np.flatnonzero(near)], axis=0))
+    return _mean([volumes[index] for index in np.flatnonzero(near)])
+
+
+def _mean(volumes: list[Array]) -> Array:
+    """Without stacking them, which would double the memory."""
+    return np.asarray(sum(volumes) / len(volumes))

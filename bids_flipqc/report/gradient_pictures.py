@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
+from bids_flipqc.arrays import Array
 from bids_flipqc.gradients.fibres import FibreSlice
 from bids_flipqc.gradients.result import UNCHANGED, GradientResult
 from bids_flipqc.gradients.table import change_matrix
-from bids_flipqc.report import pixels
+from bids_flipqc.report import lettering, pixels
 
-_SIDE_PX = 480
+_SIDE_PX, _KEY_SIDE_PX = 480, 360
 # Lines are drawn this much larger and then shrunk, which smooths them.
 _OVERSAMPLING = 2
 # Below this, a voxel's direction is mostly noise.
@@ -25,14 +26,42 @@ def fibre_pictures(slices: tuple[FibreSlice, ...], result: GradientResult) -> di
     if result.change not in (None, UNCHANGED):
         changes["corrected"] = str(result.change)
     return {
-        name: [{"plane": each.plane, "uri": _picture(each, change)} for each in slices]
+        name: [{"plane": each.plane, "uri": _uri(_picture(each, change))} for each in slices]
         for name, change in changes.items()
-        if slices
     }
 
 
-def _picture(fibres: FibreSlice, change: str) -> str:
-    side = _SIDE_PX * _OVERSAMPLING
+def key_picture(slices: tuple[FibreSlice, ...], change: str) -> str:
+    """As stored and as corrected, with its labels, in the plane in which the change shows most."""
+    fibres = max(slices, key=lambda each: _difference(each, change))
+    side, top = _KEY_SIDE_PX, lettering.LINE_HEIGHT
+    sheet = Image.new("RGB", (2 * side, top + side))
+    for left, shown, label in (0, UNCHANGED, "As stored"), (side, change, f"Corrected: {change}"):
+        sheet.paste(_picture(fibres, shown, side), (left, top))
+        lettering.write(sheet, (left + side // 2, 0), label, centred=True)
+        lettering.mark_sides(sheet, (left + 4, top), side - 8, oriented=True)
+    return _uri(sheet)
+
+
+def _uri(picture: Image.Image) -> str:
+    return pixels.data_uri(picture, quality=60)
+
+
+def _directions(fibres: FibreSlice, change: str) -> Array:
+    """(x, up, 3), along the canonical axes."""
+    return np.asarray(fibres.directions @ (fibres.table_to_grid @ change_matrix(change)).T)
+
+
+def _difference(fibres: FibreSlice, change: str) -> float:
+    """How far the lines turn within the plane."""
+    (x, y), (new_x, new_y) = (
+        _directions(fibres, each)[..., [0, fibres.up]].T for each in (UNCHANGED, change)
+    )
+    return float((np.abs(x * new_y - y * new_x) * fibres.strength.T**2).sum())
+
+
+def _picture(fibres: FibreSlice, change: str, side_px: int = _SIDE_PX) -> Image.Image:
+    side = side_px * _OVERSAMPLING
     shape = np.array(fibres.strength.shape)
     cell = side / shape.max()
     width, height = np.rint(shape * cell).astype(int).tolist()
@@ -42,7 +71,7 @@ def _picture(fibres: FibreSlice, change: str) -> str:
     sheet.paste(Image.fromarray(pixels.enlarged(grey, (width, height))), corner)
 
     drawn = fibres.strength > _MIN_STRENGTH
-    directions = fibres.directions[drawn] @ (fibres.table_to_grid @ change_matrix(change)).T
+    directions = _directions(fibres, change)[drawn]
     # A picture's rows run downwards.
     centres = ((np.argwhere(drawn) + 0.5) * [1, -1] + [0, shape[1]]) * cell + corner
     reaches = directions[:, [0, fibres.up]] * [1, -1] * 0.62 * cell
@@ -51,4 +80,4 @@ def _picture(fibres: FibreSlice, change: str) -> str:
     for centre, reach, colour in zip(centres, reaches, np.minimum(colours, 255), strict=True):
         ends = [*(centre - reach).tolist(), *(centre + reach).tolist()]
         pen.line(ends, fill=tuple(colour.astype(int).tolist()), width=max(2, round(cell / 4.5)))
-    return pixels.data_uri(sheet.reduce(_OVERSAMPLING), quality=60)
+    return sheet.reduce(_OVERSAMPLING)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -64,15 +65,15 @@ def check_gradients(
 
 def gradients_part(scan: Scan, root: Path, companions: list[str]) -> Part:
     """`companions` are the dataset's files that apply to the image, the most specific last."""
-    from bids_flipqc.report.gradient_pictures import fibre_pictures
+    from bids_flipqc.report.gradient_pictures import fibre_pictures, key_picture
 
     check = check_gradients(scan, *gradient_files.tables_among(root, companions), root)
-    pictures = fibre_pictures(check.slices, check.result)
-    return Part(
-        values={"gradients": check.result},
-        findings=check.findings,
-        figures={"gradients": pictures} if pictures else {},
-    )
+    result, figures = check.result, dict[str, Any]()
+    if check.slices:
+        figures["gradients"] = fibre_pictures(check.slices, result)
+    if result.verdict == "MISMATCH":
+        figures[f"key:{Code.BVEC_FLIPPED}"] = key_picture(check.slices, str(result.change))
+    return Part(values={"gradients": result}, findings=check.findings, figures=figures)
 
 
 def _checked(scan: Scan, table: Table, name: str, earlier: list[Finding]) -> GradientCheck:
