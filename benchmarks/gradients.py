@@ -123,6 +123,18 @@ def fewer(series, rng, count):
     return Series(series.data[..., volumes], series.affine, table)
 
 
+def second_shell(series):
+    """Twice the b-value is taken to square the share of the signal that is left."""
+    table, directed = series.table, series.table.directed
+    unweighted = np.maximum(series.data[..., ~directed].mean(axis=-1, keepdims=True), 1)
+    darker = unweighted * np.minimum(series.data[..., directed] / unweighted, 1.5) ** 2
+    both = Table(
+        np.r_[table.b_values, 2 * table.b_values[directed]],
+        np.c_[table.vectors, table.vectors[:, directed]],
+    )
+    return Series(np.concatenate([series.data, darker], axis=-1), series.affine, both)
+
+
 def shuffled(series, rng):
     order, directed = np.arange(series.data.shape[3]), np.flatnonzero(series.table.directed)
     order[directed] = rng.permutation(directed)
@@ -136,6 +148,7 @@ def turned(series, rng, degrees):
 
 
 STRESSES = {
+    "a simulated second shell": lambda s, _: second_shell(s),
     "noise, to an SNR of 5": lambda s, rng: noisy(s, rng, 5),
     "noise, to an SNR of 2": lambda s, rng: noisy(s, rng, 2),
     "motion of 1 mm SD": lambda s, rng: moved(s, rng, 1.0),

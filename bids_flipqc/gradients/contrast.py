@@ -15,7 +15,10 @@ from bids_flipqc.image.volume import Volume
 
 # About 2.5 mm for a human head, which is finer than the large bundles.
 _MAX_SIDE_VOXELS = 96
-_BLUR_FWHM = 0.8
+_BLUR_FWHM, _MASK_FWHM = 0.8, 1.7
+# Tissue loses at least this share of what the whole image loses to the weighting. An image that
+# keeps nearly all its signal, or has no unweighted volume, is masked by brightness alone.
+_MIN_DARKENING, _MAX_SIGNAL_KEPT = 0.3, 0.9
 # Between the background and the tissue, low enough for the dim middle of an array coil.
 _TISSUE_LEVEL = 0.35
 # Motion and eddy currents make the brain's edge look anisotropic. This wears off two voxels.
@@ -40,9 +43,9 @@ class Contrast:
 
 def contrast_of(volumes: Iterable[Array], affine: Array, scheme: Scheme) -> Contrast:
     """Reads every volume (i, j, k) once, and keeps a small copy of those in the scheme."""
-    signal, mean = _gathered(volumes, affine, scheme.volumes.tolist())
+    signal, mean, unweighted = _gathered(volumes, affine, scheme)
     spacing = float(mean.voxel_size_mm[0])
-    tissue = _tissue(mean.blurred(1.7 * spacing))
+    tissue = _tissue(*(each.blurred(_MASK_FWHM * spacing) for each in (mean, unweighted)))
     core = tissue.blurred(_RIM_FWHM * spacing).data > _RIM_LEVEL
     _require_extent(core, tissue.data)
 
@@ -60,15 +63,21 @@ def contrast_of(volumes: Iterable[Array], affine: Array, scheme: Scheme) -> Cont
     return Contrast(signal, tissue.box(*box), core)
 
 
-def _gathered(volumes: Iterable[Array], affine: Array, wanted: list[int]) -> tuple[Array, Volume]:
-    """Small copies of the wanted volumes, and their mean."""
+def _gathered(
+    volumes: Iterable[Array], affine: Array, scheme: Scheme
+) -> tuple[Array, Volume, Volume]:
+    """Small copies of the scheme's volumes, their mean, and that of the unweighted ones or 0."""
+    wanted = np.union1d(scheme.volumes, scheme.unweighted)
     small = (_shrunk(data, affine) for index, data in enumerate(volumes) if index in wanted)
     first = next(small)
     # One block goes back to the system when it is freed, where many small ones would not.
-    signal = np.empty((len(wanted), *first.data.shape), dtype=np.float32)
-    for row, volume in enumerate(itertools.chain([first], small)):
-        signal[row] = volume.data
-    return signal, first.with_data(signal.mean(axis=0))
+    block = np.empty((wanted.size, *first.data.shape), dtype=np.float32)
+    rows = np.argsort(np.r_[scheme.volumes, scheme.unweighted])
+    for row, volume in zip(rows, itertools.chain([first], small), strict=True):
+        block[row] = volume.data
+    signal, rest = np.split(block, [scheme.volumes.size])
+    unweighted = rest.sum(axis=0) / max(len(rest), 1)
+    return signal, first.with_data(signal.mean(axis=0)), first.with_data(unweighted)
 
 
 def _shrunk(data: Array, affine: Array) -> Volume:
@@ -87,8 +96,13 @@ def _shrunk(data: Array, affine: Array) -> Volume:
     return volume.blurred(fwhm, spacing).canonical()
 
 
-def _tissue(mean: Volume) -> Volume:
+def _tissue(mean: Volume, unweighted: Volume) -> Volume:
     """Parts the values in two about their means, since the noise may be half as bright as brain."""
+    darkened = _darkened(mean.data, unweighted.data)
+    if (background := mean.data[~darkened & (mean.data > 0)]).size:
+        # Otherwise a border of zeros could be taken for the background, and the noise for tissue.
+        floor = np.median(background)
+        mean = mean.with_data(np.where(darkened, np.maximum(mean.data, floor), floor))
     values = np.minimum(mean.data, np.quantile(mean.data, 0.995)).ravel().astype(float)
     if not np.ptp(values) > 1e-4 * values.max():
         raise CannotTellError("the weighted volumes are blank")
@@ -97,6 +111,15 @@ def _tissue(mean: Volume) -> Volume:
         bright = values > (low + high) / 2
         low, high = values[~bright].mean(), values[bright].mean()
     return mean.with_data(mean.data > low + _TISSUE_LEVEL * (high - low))
+
+
+def _darkened(mean: Array, unweighted: Array) -> Array:
+    """Where the weighting takes signal away, as it does not from noise or fat, however bright."""
+    weights = unweighted.astype(float)
+    kept, total = (mean * weights).sum(), (weights**2).sum()
+    if not kept < _MAX_SIGNAL_KEPT * total:
+        return np.ones(mean.shape, dtype=bool)
+    return np.asarray(mean < unweighted * (1 - _MIN_DARKENING * (1 - kept / total)))
 
 
 def _require_extent(core: Array, tissue: Array) -> None:

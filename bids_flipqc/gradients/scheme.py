@@ -6,11 +6,11 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.gradients import tensors
-from bids_flipqc.gradients.table import Table
+from bids_flipqc.gradients.table import MAX_UNWEIGHTED_B, Table
 
 MIN_DIRECTIONS = 6
 # Bounds time and memory. With this many, anatomy limits the evidence and noise does not.
-_MAX_VOLUMES = 64
+_MAX_VOLUMES, _MAX_UNWEIGHTED = 64, 3
 # The contrast between directions grows with b up to about here, in living brains.
 _FULL_CONTRAST_B = 1500.0
 # Shells with less than this share of the best one's contrast add mostly noise.
@@ -31,13 +31,14 @@ class Scheme:
     """For each of the `volumes`, its shell and its row of the (volume, 5) `design`.
 
     The design, times a tensor in the table's frame, gives how much darker each volume is than the
-    mean of its shell. No b=0 volume is needed for that.
+    mean of its shell. The `unweighted` volumes, if there are any, only help to find the tissue.
     """
 
     volumes: Array
     shells: Array
     design: Array
     n_directions: int
+    unweighted: Array
 
 
 def scheme_of(table: Table) -> Scheme:
@@ -66,7 +67,8 @@ def _scheme(table: Table, volumes: Array) -> Scheme:
         rows = shells == shell
         contrast = min(b_values[rows].mean() / _FULL_CONTRAST_B, 1.0)
         design[rows] = contrast * (design[rows] - design[rows].mean(axis=0))
-    return Scheme(volumes, shells, design, _count_directions(vectors))
+    unweighted = np.flatnonzero(table.b_values <= MAX_UNWEIGHTED_B)[:_MAX_UNWEIGHTED]
+    return Scheme(volumes, shells, design, _count_directions(vectors), unweighted)
 
 
 def _thinned(volumes: Array) -> Array:

@@ -41,6 +41,12 @@ def test_a_small_animal_is_judged_alike():
     assert result_of(small) == result_of(sound())
 
 
+def test_bright_noise_within_a_border_of_zeros_is_not_taken_for_tissue():
+    noise = np.random.default_rng(0).normal(400, 100, sound().data.shape)
+    data = np.pad(np.hypot(sound().data, noise), [(4, 4), (4, 4), (0, 0), (0, 0)])
+    assert result_of(replace(sound(), data=data)).verdict == "MATCH"
+
+
 @pytest.mark.slow
 def test_shells_and_trace_volumes():
     shells = even_table(8, (300.0, 1000.0, 2500.0))
