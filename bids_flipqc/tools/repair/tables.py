@@ -1,5 +1,6 @@
 """The gradient tables that mended series need, and where each is put."""
 
+import os
 import posixpath
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -14,6 +15,8 @@ from bids_flipqc.gradients.result import in_words
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.tools.repair.model import NewTable, Remark
 from bids_flipqc.workflow.steps.gradients import check_gradients
+
+_UNCHECKED = "Its gradient table is unchecked and unchanged: {}."
 
 
 class Tables:
@@ -36,12 +39,13 @@ class Tables:
         """For a series as it will be: None if its table fits, and a remark if that is unknown."""
         image = scan.name
         if (source := self._table_of(image)) is None:
-            return None
+            beside = os.path.lexists(self._root / f"{names.split_name(image)[0]}.bvec")
+            return Remark(image, _UNCHECKED.format("it is no dwi")) if beside else None
         tables = tables_among(self._root, self._sidecars.companions(image))
         check = check_gradients(scan, *tables, self._root)
         result = check.result
         if check.fitting is None or result.change is None:
-            return Remark(image, f"Its gradient table is unchecked and unchanged: {result.reason}.")
+            return Remark(image, _UNCHECKED.format(result.reason))
         if result.verdict == "MATCH":
             return None
         grounds = f"It fits the fibres only with {in_words(result.change)}"
