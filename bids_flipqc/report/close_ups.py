@@ -24,11 +24,11 @@ WIDTH_MM = 60.0
 _SAMPLES, _LOCATOR_SIZE = 96, 160
 # A place is judged by its middle, where the eye falls.
 _JUDGED_FWHM_MM = 36.0
-# Anything smoother than this is shading, which differs between scans and between hemispheres.
-_SHADING_FWHM_MM = 36.0
 _APART_MM = 42.0
-# The rim of what is shown holds the skull, which fits both ways alike.
-_RIM_FWHM_MM = 9.0
+# Two widths of a blur: what is smoother than the first is shading, which differs between scans,
+# and the second finds the rim. Places are judged on finer detail and deeper in than is drawn,
+# since a false fit can match a coil's bright rim by growing a little.
+_DRAWN_FWHM_MM, _FINE_FWHM_MM = (36.0, 9.0), (14.0, 20.0)
 # The share of a close-up that its folds or ventricles take up, and how many get an outline.
 _OUTLINED_SHARE, _OUTLINES = 0.27, 3
 # The blanked reference is 0, and its tissue near 1.
@@ -40,7 +40,7 @@ class CloseUp:
     """`panels` are bytes (3, row, column): the image, and the reference as stored and mirrored.
 
     `outline` is transparent but for lines about shapes of the image. `correlations` are of
-    the image with each fit as drawn, which is as a negative if `inverted`.
+    the image's fine detail with each fit, which is a negative if `inverted`.
     """
 
     cut: Cut
@@ -67,13 +67,19 @@ def _plainness(correlations: Array) -> Array:
     return np.asarray(np.maximum(best, 0) ** 2 * np.maximum(best - np.abs(other), 0))
 
 
-def _layers(scene: Scene, cut: Cut, where: Array, per_mm: float) -> tuple[Array, Array]:
-    """The image and both fits without their shading, (3, slice, row, column), and where all are."""
+def _layers(scene: Scene, cut: Cut, where: Array) -> tuple[Array, Array]:
+    """The image and both fits as (3, slice, row, column), and the image's brain."""
     layers = np.concatenate([cut.of(scene.image)[None], scene.references(cut, where)])
-    seen = np.minimum(layers[1], layers[2]) > _BLANK
-    inside = (smoothed(seen, _RIM_FWHM_MM * per_mm) > 0.85) & (cut.of(scene.inner) > 0.5)
-    fwhm = _SHADING_FWHM_MM * per_mm
-    shading = smoothed(layers * inside, fwhm) / np.maximum(smoothed(inside, fwhm), 1e-3)
+    return layers, cut.of(scene.inner) > 0.5
+
+
+def _detail(
+    layers: Array, brain: Array, fwhm_mm: tuple[float, float], per_mm: float
+) -> tuple[Array, Array]:
+    """The layers without their shading, and where all are in view."""
+    smooth, rim = (each * per_mm for each in fwhm_mm)
+    inside = brain & (smoothed(np.minimum(layers[1], layers[2]) > _BLANK, rim) > 0.85)
+    shading = smoothed(layers * inside, smooth) / np.maximum(smoothed(inside, smooth), 1e-3)
     return layers - shading, inside
 
 
@@ -82,7 +88,8 @@ def _places(scene: Scene) -> tuple[list[Array], int]:
     plane, per_mm, stride = scene.main_plane, scene.scale / scene.step_mm, 2
     order = PLANES[plane]
     cut = Cut(scene.shown.affine, plane, *(np.arange(scene.shape[axis]) for axis in order))
-    detail, inside = _layers(scene, cut, scene.shown.data.transpose(order), per_mm)
+    layers = _layers(scene, cut, scene.shown.data.transpose(order))
+    detail, inside = _detail(*layers, _FINE_FWHM_MM, per_mm)
     detail *= inside
 
     def local(values: Array) -> Array:
@@ -116,20 +123,22 @@ def _drawn(scene: Scene, centre: Array, sign: int) -> CloseUp | None:
     width = WIDTH_MM * scene.scale / scene.step_mm
     cut = Cut.square(scene.shown.affine, plane, centre, width, _SAMPLES, centre[[PLANES[plane][0]]])
     veil = scene.veil(cut)
-    detail, inside = _layers(scene, cut, veil > 0, per_mm)
-    detail, inside = detail[:, 0], inside[0]
-    if inside.mean() < 0.1 or not detail[:, inside].std(axis=1).all():
-        return None
+    layers, brain = (each[..., 0, :, :] for each in _layers(scene, cut, veil > 0))
     # A blur of most of a voxel quiets the noise, which the eye takes for shape.
     voxel_mm = scene.image.voxel_size_mm[list(PLANES[plane][1:])].mean() / scene.scale
-    detail = (
-        smoothed(detail, 0.8 * voxel_mm * per_mm) * np.array([1, sign, sign], "f4")[:, None, None]
+    signs = np.array([1, sign, sign], "f4")[:, None, None]
+    (detail, inside), (fine, deep) = (
+        _detail(layers, brain, fwhm_mm, per_mm) for fwhm_mm in (_DRAWN_FWHM_MM, _FINE_FWHM_MM)
     )
-    stored, mirrored = np.corrcoef(detail[:, inside])[0, 1:].tolist()
+    detail, fine = (smoothed(each, 0.8 * voxel_mm * per_mm) * signs for each in (detail, fine))
+    if min(inside.mean(), deep.mean()) < 0.1 or not fine[:, deep].std(axis=1).all():
+        return None
+    stored, mirrored = np.corrcoef(fine[:, deep])[0, 1:].tolist()
     # What lies beyond the brain fades, or the inverted skull would outshine the folds.
     fade = veil[0] * np.clip(4 * smoothed(inside, 6 * per_mm), 0, 1) ** 2
     panels = np.array([_windowed(layer, inside) * fade for layer in detail]).astype(np.uint8)
-    return CloseUp(cut, centre, panels, _outline(detail, inside), (stored, mirrored), sign < 0)
+    outline = _outline(detail + 2 * fine * deep, deep)
+    return CloseUp(cut, centre, panels, outline, (stored, mirrored), sign < 0)
 
 
 def locator(scene: Scene, close_up: CloseUp) -> Image.Image:

@@ -8,7 +8,7 @@ from bids_flipqc.report.close_ups import CloseUp
 from bids_flipqc.report.evidence_map import COLOURS, EvidenceMap
 from bids_flipqc.report.lettering import LINE_HEIGHT, mark_sides, write
 
-PANEL, GAP = 200, 12
+PANEL, GAP = 208, 8
 _WIDTH = 4 * PANEL + 3 * GAP
 _CAPTIONS = ("This image", "Reference as stored", "Reference mirrored")
 _LEGEND = {
@@ -31,10 +31,11 @@ def _close_up_row(close_up: CloseUp, locator: Image.Image, oriented: bool) -> Im
     row, size = Image.new("RGB", (_WIDTH, LINE_HEIGHT + PANEL)), (PANEL, PANEL)
     outline = close_up.outline.convert("RGBA").resize(size, Image.Resampling.BILINEAR)
     # Without a gap that shows, one panel's R would seem to pair with the next one's L.
-    row.paste("silver", (0, LINE_HEIGHT, _WIDTH, row.height))
+    row.paste("white", (0, 0, _WIDTH, row.height))
     panels = [locator, *map(Image.fromarray, close_up.panels)]
     for index, caption in enumerate((close_up.cut.plane.capitalize(), *_CAPTIONS)):
         corner = index * (PANEL + GAP), LINE_HEIGHT
+        row.paste("black", (corner[0], 0, corner[0] + PANEL, LINE_HEIGHT))
         row.paste(panels[index].resize(size, Image.Resampling.BICUBIC), corner)
         if index:
             row.paste(outline, corner, outline)

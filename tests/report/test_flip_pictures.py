@@ -112,6 +112,27 @@ def test_a_block_is_marked_on_its_own_side_in_its_own_colour(order):
     assert at["original"] < 0.4 < 0.6 < at["flipped"]
 
 
+@pytest.mark.parametrize(
+    ("anatomical", "image", "true", "false"),
+    [
+        ("ses-b/anat/*T1w", "ses-b/func/*sbref", "flipped", "original"),
+        # A short echo, whose bright rim the false fit can match.
+        ("ses-a/anat/*T1w", "ses-c/func/*echo-1_bold", "original", "flipped"),
+    ],
+)
+def test_every_close_up_of_a_real_pair_speaks_for_the_true_fit(
+    shared, anatomical, image, true, false
+):
+    paths = (
+        next((shared / "data/real/sub-04").glob(f"{each}.nii.gz")) for each in (anatomical, image)
+    )
+    drawn = flip_pictures(*checked_pair(*paths), oriented=True)
+    leads = [
+        each["correlations"][true] - each["correlations"][false] for each in drawn["close_ups"]
+    ]
+    assert (len(leads), min(leads) > 0.15) == (3, True)
+
+
 def test_the_letter_on_the_left_is_an_l():
     picture = Image.new("RGB", (100, 18))
     mark_sides(picture, (0, 0), 100, oriented=True)
