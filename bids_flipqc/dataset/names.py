@@ -7,6 +7,7 @@ from datetime import datetime
 
 RECORD_ENDING = "_flipqc.json"
 FIGURES_ENDING = "_figures.json"
+REGIONS_ENDING = "_regions.json"
 
 GROUP_PAGE = "group.html"
 GROUP_IMAGES = "group_images.tsv"
@@ -15,6 +16,7 @@ GROUP_BOLD = "group_bold.tsv"
 GROUP_FINDINGS = "group_findings.tsv"
 GROUP_LATERALITY = "group_laterality.tsv"
 GROUP_GRADIENTS = "group_gradients.tsv"
+GROUP_REGIONS = "group_regions.tsv"
 GROUP_SUMMARY = "group_summary.json"
 GROUP_JUNIT = "group_junit.xml"
 
@@ -24,6 +26,7 @@ BIDSIGNORE = (
     "group_*",
     f"*{RECORD_ENDING}",
     f"*{FIGURES_ENDING}",
+    f"*{REGIONS_ENDING}",
     "*_boldmap.nii.gz",
     "*_timeseries.tsv",
     "*_aligned.nii.gz",
@@ -83,6 +86,10 @@ def record(stem: str) -> str:
 
 def figures(stem: str) -> str:
     return _named(stem, "") + FIGURES_ENDING
+
+
+def regions(stem: str) -> str:
+    return _named(stem, "") + REGIONS_ENDING
 
 
 def key_picture(stem: str, label: str, extension: str) -> str:

@@ -58,6 +58,21 @@ class Bold:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Placement:
+    """How a run was put in standard space by way of a T1w, or the `reason` why it was not.
+
+    `basis` is a digest of all that this rests on but the atlas, and `atlas` one of that.
+    `messages` are those of the run's events before they named a place.
+    """
+
+    basis: str
+    anatomical: str | None = None
+    reason: str | None = None
+    atlas: str | None = None
+    messages: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
 class Laterality:
     template: str
     score: float | None
@@ -87,6 +102,7 @@ class Record:
     exempt: str | None = None
     alignable: bool = True
     bold: Bold | None = None
+    placement: Placement | None = None
     gradients: GradientResult | None = None
     laterality: Laterality | None = None
     findings: tuple[Finding, ...] = ()

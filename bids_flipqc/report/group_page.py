@@ -14,6 +14,7 @@ from bids_flipqc.report import distributions, tallies
 from bids_flipqc.report.answer import answer
 from bids_flipqc.report.html import render
 from bids_flipqc.report.keys import key_file
+from bids_flipqc.report.regions import PAGE_COLUMNS, GroupCoverage, page_rows
 from bids_flipqc.report.run_wording import METRIC_LABELS
 from bids_flipqc.report.wording import entities
 
@@ -56,11 +57,17 @@ class _Tables:
 
 
 def group_page(
-    name: str, assessment: Assessment, reviews: Reviews, fail_on: tuple[str, ...]
+    name: str,
+    assessment: Assessment,
+    reviews: Reviews,
+    fail_on: tuple[str, ...],
+    regions: GroupCoverage | None = None,
 ) -> str:
     runs = [record for record in assessment.records if record.bold]
     strips = distributions.strips(runs)
     tables = _tables(assessment, strips)
+    if regions:
+        tables.add("regions", PAGE_COLUMNS, page_rows(regions))
     scored = [record.laterality for record in assessment.records if record.laterality]
     participants = {record.participant_id for record in assessment.records}
     return render(
@@ -76,6 +83,7 @@ def group_page(
         templates=sorted({each.template for each in scored}),
         unscored=sum(each.score is None for each in scored),
         strips=strips,
+        regions=regions,
         tables=tables.tables,
         data={
             "name": name,

@@ -115,6 +115,14 @@ const CELLS = {
     picture.src = escaped(entities + ending);
     return element("td", { className: "picture" }, element("a", { href: address(image) }, picture));
   },
+  people(lines, [, count]) {
+    const named = [...(lines ?? "").matchAll(/^(\S+) (.+)$/gm)].map(([, share, run]) => {
+      const link = element("a", { href: address(run), title: run }, run.split("/")[0]);
+      return element("span", { className: "person" }, link, ` (${share})`);
+    });
+    const rest = count > named.length ? ` and ${count - named.length} more` : "";
+    return element("td", {}, ...named.flatMap((each) => [", ", each]).slice(1), rest);
+  },
   code: (value) => element("td", {}, element("code", {}, value)),
   number: (value) => element("td", { className: "number" }, formatted(value)),
   badge: (value) =>

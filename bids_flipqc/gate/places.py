@@ -1,0 +1,101 @@
+"""Whether a run may be given a place in standard space, and by which checks it gets there."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from bids_flipqc.catalogue import Code
+from bids_flipqc.dataset.atlas import AtlasFiles
+from bids_flipqc.dataset.records import Record
+from bids_flipqc.flip.votes import two_sides
+from bids_flipqc.gate.gaps import by_participant, gap
+from bids_flipqc.gate.ledger import decided_links
+from bids_flipqc.gate.model import Assessment, Located
+
+# With one of these, a T1w cannot say which side is left.
+_DOUBTS = (Code.ANATOMICAL_MIRRORED, Code.AXES_MISORIENTED, Code.QFORM_SFORM_HANDEDNESS)
+_UNDECIDED = {
+    "DO_FLIP": "it is mirrored relative to its reference",
+    "INCONCLUSIVE": "its flip check gave no verdict",
+}
+
+
+@dataclass(frozen=True)
+class Route:
+    """The results from a run to a T1w, each checked against its neighbour; or why there is none."""
+
+    through: tuple[Record, ...] = ()
+    reason: str | None = None
+
+
+def routes(assessment: Assessment) -> dict[str, Route]:
+    """For each measured run. Reviews change nothing: an accepted flip is still a flip."""
+    found = defaultdict(set)
+    for flag in assessment.flags:
+        found[flag.code].add(flag.image or "")
+    doubted = {image for code in _DOUBTS for image in found[code]}
+    current = (r for r in assessment.records if r.image not in found[Code.STALE_RESULT])
+    result = {
+        record.image: Route(reason="its result is stale")
+        for record in assessment.records
+        if record.bold
+    }
+    for own in by_participant(current).values():
+        mirrored = {r.image for r in own if r.image in assessment.suspects}
+        disputed = mirrored | _disputed(own, mirrored)
+        reached = _reached(own, doubted | disputed)
+        unlinked = _why_unlinked(own, doubted)
+        for run in (record for record in own if record.bold):
+            reason = _UNDECIDED.get(run.verdict or "")
+            if not reason and run.image in disputed:
+                reason = "it may be mirrored, with the images that agree with it"
+            if not reason and run.image not in reached:
+                reason = unlinked
+            result[run.image] = Route(reason=reason) if reason else Route(reached[run.image])
+    return result
+
+
+def _disputed(own: list[Record], mirrored: set[str]) -> set[str]:
+    """The images on either side of a flip for which nothing tells the wrong side."""
+    return {
+        image
+        for sides in two_sides(decided_links(own))
+        if (any(sides.mirrored.values()) or not sides.consistent)
+        and mirrored.isdisjoint(sides.mirrored)
+        for image in sides.mirrored
+    }
+
+
+def _reached(own: list[Record], doubted: set[str]) -> dict[str, tuple[Record, ...]]:
+    """The shortest way from each image, over checks that found no flip, to a T1w beyond doubt."""
+    by_image, neighbours = {record.image: record for record in own}, defaultdict(list)
+    for record in own:
+        if record.verdict == "NO_FLIP" and record.reference in by_image:
+            neighbours[record.image].append(by_image[record.reference])
+            neighbours[record.reference].append(record)
+    queue = [r for r in own if r.kind == "T1w" and r.image not in doubted]
+    ways: dict[str, tuple[Record, ...]] = {record.image: (record,) for record in queue}
+    for record in queue:
+        for other in neighbours[record.image]:
+            if other.image not in ways:
+                ways[other.image] = (other, *ways[record.image])
+                queue.append(other)
+    return ways
+
+
+def _why_unlinked(own: list[Record], doubted: set[str]) -> str:
+    anatomicals = [record.image for record in own if record.kind == "T1w"]
+    if not anatomicals:
+        return "the participant has no T1w"
+    if doubted.intersection(anatomicals):
+        return "the sides of its T1w are in doubt"
+    return "no verdict links it to a T1w"
+
+
+def atlas_gaps(records: Iterable[Record], atlas: AtlasFiles | None) -> Iterator[Located]:
+    """The runs whose regions are not those of the atlas in use."""
+    for record in (record for record in records if record.bold and atlas):
+        used = record.placement and record.placement.atlas
+        if atlas and used != atlas.digest:
+            how = "with another atlas" if used else "without the atlas"
+            yield gap(record.image, Code.STALE_RESULT, f"This result was made {how}.")

@@ -1,0 +1,61 @@
+"""Which runs may be given a place, and by way of which images."""
+
+from dataclasses import replace
+
+import pytest
+
+from bids_flipqc import FlipResult
+from bids_flipqc.dataset.records import Bold, Record
+from bids_flipqc.dataset.reviews import Review, Reviews
+from bids_flipqc.findings import Finding
+from bids_flipqc.gate.assess import assess
+from bids_flipqc.gate.places import routes
+
+
+def path(name):
+    return f"sub-1/sub-1_acq-{name}_{name.rstrip('123')}.nii"
+
+
+def image(name, reference=None, verdict="NO_FLIP"):
+    kind = name.rstrip("123")
+    return Record(
+        image=path(name),
+        participant_id="sub-1",
+        kind=kind,
+        reference=reference and path(reference),
+        flip=reference and FlipResult(verdict=verdict),
+        bold=Bold(summary={}) if kind == "bold" else None,
+    )
+
+
+T1W, RUN = image("T1w"), image("bold", "T1w")
+MIRRORED = replace(T1W, findings=(Finding("anatomical_mirrored", "error", ""),))
+FLIPPED = image("dwi", "T1w", "DO_FLIP")
+
+
+@pytest.mark.parametrize(
+    ("records", "expected"),
+    [
+        ([T1W, RUN], ["bold", "T1w"]),
+        ([T1W, image("T2w", "T1w"), image("bold", "T2w")], ["bold", "T2w", "T1w"]),
+        ([image("T1w", "T2w"), image("T2w"), image("bold", "T2w")], ["bold", "T2w", "T1w"]),
+        ([T1W, RUN, image("T2w", "T1w"), FLIPPED], ["bold", "T1w"]),
+        ([T1W, RUN, FLIPPED], "it may be mirrored"),
+        ([T1W, image("bold", "T1w", "DO_FLIP")], "it is mirrored relative"),
+        ([T1W, image("bold", "T1w", "INCONCLUSIVE")], "no verdict"),
+        ([T1W, image("T2w", "T1w", "INCONCLUSIVE"), image("bold", "T2w")], "no verdict links it"),
+        ([T1W, image("T2w", "T1w", "DO_FLIP"), image("bold", "T2w")], "it may be mirrored"),
+        ([MIRRORED, RUN], "mirrored|in doubt"),
+        ([image("T2w"), image("bold", "T2w")], "has no T1w"),
+    ],
+)
+def test_a_run_is_placed_only_through_checks_that_leave_no_doubt(records, expected):
+    accepted = Reviews(
+        Review(r.image, code, "accept") for r in records for code in ("DO_FLIP", "INCONCLUSIVE")
+    )
+    route = routes(assess(records, accepted))[path("bold")]
+    if isinstance(expected, list):
+        assert ([r.image for r in route.through], route.reason) == ([*map(path, expected)], None)
+    else:
+        assert route.through == ()
+        assert any(words in route.reason for words in expected.split("|"))
