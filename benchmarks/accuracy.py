@@ -1,261 +1,192 @@
 """How often the flip check is right, wrong or inconclusive on a BIDS dataset, under stress.
 
-    python -m benchmarks.accuracy BIDS_DIR [--truth TSV] [--stress NAME ...] [--rows TSV]
+    python -m benchmarks.accuracy BIDS_DIR [--truth TSV] [--stress NAME ...] [--keep JSONL]
 
-Each image is taken to agree with its reference unless the truth table (image, verdict) says
-DO_FLIP. As in Glen et al. (2020), a seeded random half of the images is mirrored first.
-Exits with 1 if any verdict is wrong.
+Each image is taken to agree with its participant's others unless the truth table (image,
+verdict) says DO_FLIP. As in Glen et al. (2020), a seeded random half of the images is mirrored
+first. Exits with 1 if any verdict is wrong.
 """
 
 import argparse
+import itertools
+import json
 import sys
+import time
 import zlib
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import asdict
 from functools import lru_cache, partial
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 if not __package__:
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-from benchmarks import stresses
-from bids_flipqc.dataset import pairing, sidecars
-from bids_flipqc.dataset.index import index_participant
-from bids_flipqc.dataset.listing import Listing
+from benchmarks import accuracy_cases as cases
+from bids_flipqc.dataset import sidecars
 from bids_flipqc.findings import InputError
-from bids_flipqc.flip.check import Reference, check, unusable
-from bids_flipqc.flip.result import COSTS
 from bids_flipqc.image.head import NoTissueError
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import representative, unweighted_volumes
-from bids_flipqc.image.volume import transform
 from bids_flipqc.tables import format_table, read_table
 
-DEGRADATIONS = {
-    "noise, SD {:.0%} of tissue": (stresses.noisy, (0.1, 0.3, 1.0)),
-    "bias field, log SD {}": (stresses.biased, (0.3, 0.8)),
-    "blur, {} mm": (stresses.blurred, (8, 14, 24)),
-    "contrast cut to {:.0%}": (stresses.faded, (0.2, 0.05, 0.0)),
+RESULT_FIELDS = ("verdict", "cost_function", "cost_original", "cost_flipped", "evidence", "reason")
+
+
+class Dataset:
+    """The ways to pair a dataset's images, each as (reference, image)."""
+
+    def __init__(self, root, half):
+        paths = sorted(path.relative_to(root).as_posix() for path in root.glob("sub-*/**/*.nii*"))
+        participants = sorted({_participant(path) for path in paths})
+        kept = participants if half is None else participants[half::2]
+        self.images = [path for path in paths if _participant(path) in kept]
+        self.t1ws = [path for path in self.images if "_T1w." in path]
+        self.epis = [path for path in self.images if "/anat/" not in path]
+        self._people = sidecars.people(root)
+
+    def person(self, path):
+        return self._people.get(_participant(path), _participant(path))
+
+    def with_t1w(self):
+        """Each image with a T1w, of its own session if there is one; a T1w with an earlier one."""
+        pairs = []
+        for image in self.images:
+            own = [path for path in self.t1ws if _participant(path) == _participant(image)]
+            own = own[: own.index(image)] if image in own else own
+            own.sort(key=lambda path: Path(path).parents[1] != Path(image).parents[1])
+            pairs += [(path, image) for path in own[:1]]
+        return pairs
+
+    def with_other_t1ws(self):
+        pairs = self.with_t1w()
+        references = sorted({reference for reference, _ in pairs})
+        return [(r, i) for _, i in pairs for r in references if self.person(r) != self.person(i)]
+
+    def within(self, images):
+        pairs = itertools.permutations(images, 2)
+        return [pair for pair in pairs if _participant(pair[0]) == _participant(pair[1])]
+
+    def between(self, images):
+        """Each image with those of two other people, drawn at random."""
+        rng, pairs = np.random.default_rng(0), []
+        for image in images:
+            others = [path for path in images if self.person(path) != self.person(image)]
+            pairs += [(str(other), image) for other in rng.permutation(others)[:2]]
+        return pairs
+
+
+def _participant(path):
+    return path.partition("/")[0]
+
+
+PAIRINGS = {
+    Dataset.with_t1w: "protocol plain header slabs outer degraded sizes symmetric hemispheres "
+    "lesions thick mixed costs",
+    Dataset.with_other_t1ws: "strangers stranger_slabs",
+    lambda data: data.within(data.images): "any_reference",
+    lambda data: data.between(data.images): "any_strangers",
+    lambda data: data.within(data.epis): "one_scanner",
+    lambda data: data.between(data.epis): "scanner_strangers",
+    lambda data: [(path, path) for path in data.t1ws]: "clinic other_kinds",
+    lambda data: data.between(data.t1ws): "made_strangers",
 }
+STRESSES = {name: pairing for pairing, names in PAIRINGS.items() for name in names.split()}
 
 
-@dataclass(frozen=True)
-class Case:
-    """`flipped` is the truth, or None when only INCONCLUSIVE is right."""
-
-    label: str
-    anat: object
-    image: object
-    flipped: bool | None
-    cost: str = "auto"
-
-    def mirrored(self, how=stresses.mirrored):
-        flipped = None if self.flipped is None else not self.flipped
-        return replace(self, image=how(self.image), flipped=flipped)
-
-    def but(self, label, **changes):
-        return replace(self, label=label, **changes)
-
-
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=64)
 def load(root, path):
     scan = open_scan(root / path, path)
     volumes = sidecars.SidecarFinder(root).read(path, scan.n_volumes).volumes
     return representative(scan, volumes or unweighted_volumes(scan)).volume
 
 
-def judge(case):
-    """Both volumes go in as images, by the way that a user's files take."""
-    anat, image = (
-        representative(open_scan(nib.Nifti1Image(volume.data, volume.affine)))
-        for volume in (case.anat, case.image)
-    )
-    try:
-        return check(Reference(anat), image, case.cost).result
-    except NoTissueError as error:
-        return unusable("reference", error)
+def plan(dataset, names, truth, seed):
+    """Tasks: the stress, both files, whether they disagree, and whether to mirror the image."""
+    for name in names:
+        pairs = STRESSES[name](dataset)
+        units = dataset.with_t1w() if name.startswith("stranger") else pairs
+        chosen = np.random.default_rng(seed).permutation(len(units)) < len(units) // 2
+        mirror = dict(zip(units, chosen.tolist(), strict=True))
+        by_image = {image: mirrored for (_, image), mirrored in mirror.items()}
+        for anat, image in pairs:
+            flipped = (truth.get(anat) == "DO_FLIP") != (truth.get(image) == "DO_FLIP")
+            yield name, anat, image, flipped, mirror.get((anat, image), by_image[image])
 
 
-def protocol(case, rng):
-    yield case.but("the paper's protocol: a random half mirrored")
-
-
-def plain(case, rng):
-    yield case.but("as stored")
-    yield case.mirrored().but("voxels mirrored")
-    yield case.mirrored(stresses.header_mirrored).but("header mirrored")
-    anat, image = (stresses.reordered(volume, rng) for volume in (case.anat, case.image))
-    yield case.but("random storage orders", anat=anat, image=image)
-
-
-def header(case, rng):
-    for degrees, shift in ((25, 20), (45, 40)):
-        image = stresses.displaced(case.image, rng, degrees, shift)
-        yield case.but(f"header off by {degrees} degrees and {shift} mm", image=image)
-    yield case.but("origin lost", image=stresses.origin_lost(case.image))
-
-
-def slabs(case, rng):
-    places = {name: (axes, 0) for name, axes in stresses.SLAB_AXES.items()}
-    return _slabs(case, places, stresses.SLAB_MM)
-
-
-def outer(case, rng):
-    return _slabs(case, stresses.OUTER_SLABS, stresses.OUTER_SLAB_MM)
-
-
-def _slabs(case, places, thickness_mm):
-    whole = judge(case)
-    to_anat = whole.transform_flipped if case.flipped else whole.transform_original
-    if to_anat is None:
-        return
-    left, _, right = np.linalg.svd(np.array(to_anat)[:3, :3])
-    for name, (axes, offset) in places.items():
-        centre = stresses.brain_centre(case.image) + offset
-        landing = transform(np.array(to_anat), centre[:, None])[:, 0]
-        image = stresses.slab(case.image, centre, axes, thickness_mm)
-        yield case.but(f"{thickness_mm:g} mm {name} slab of the image", image=image)
-        # The same tissue, on a grid that is not itself mirrored.
-        turned = left @ right @ axes * [-1 if case.flipped else 1, 1, 1]
-        anat = stresses.slab(case.anat, landing, turned, thickness_mm)
-        yield case.but(f"{thickness_mm:g} mm {name} slab of both", anat=anat, image=image)
-
-
-def degraded(case, rng):
-    for label, (degrade, levels) in DEGRADATIONS.items():
-        for level in levels:
-            yield case.but(label.format(level), image=degrade(case.image, rng, level))
-
-
-def sizes(case, rng):
-    for factor in (0.4, 0.15):
-        anat, image = (stresses.scaled(volume, factor) for volume in (case.anat, case.image))
-        yield case.but(f"all lengths times {factor}", anat=anat, image=image)
-
-
-def symmetric(case, rng):
-    fits = judge(case)
-    if fits.transform_original is None:
-        return
-    original, flipped = np.array(fits.transform_original), np.array(fits.transform_flipped)
-    centre = stresses.brain_centre(case.image)
-    landing = transform(original, centre[:, None])[:, 0]
-    midline = stresses.nearest_reflection(flipped @ np.linalg.inv(original), landing)
-    true_fit = flipped if case.flipped else original
-    anat = stresses.symmetric(case.anat, midline)
-    image = stresses.symmetric(case.image, np.linalg.inv(true_fit) @ midline @ true_fit)
-    yield case.but("symmetric reference", anat=anat, flipped=None)
-    yield case.but("symmetric brain in both", anat=anat, image=image, flipped=None)
-
-
-def costs(case, rng):
-    for cost in COSTS[1:]:
-        yield case.but(f"cost {cost}", cost=cost)
-
-
-def strangers(case, rng):
-    yield case.but("different people", flipped=None)
-
-
-def stranger_slabs(case, rng):
-    """A small slab fits something by chance more easily than a whole brain does."""
-    name = rng.choice(list(stresses.OUTER_SLABS))
-    place = {name: stresses.OUTER_SLABS[name]}
-    made = list(_slabs(replace(case, flipped=None), place, stresses.OUTER_SLAB_MM))
-    if made:
-        yield made[rng.integers(2)].but("different people, one of the 30 mm slabs")
-
-
-STRESSES = {
-    stress.__name__: stress
-    for stress in (
-        protocol,
-        plain,
-        header,
-        slabs,
-        outer,
-        degraded,
-        sizes,
-        symmetric,
-        strangers,
-        stranger_slabs,
-        costs,
-    )
-}
+def measured(case):
+    """One check, with the measures behind its verdict so that a threshold can be tried on them."""
+    start = time.process_time()
+    checked = cases.checked(case)
+    row = {"stress": case.label, "flipped": case.flipped}
+    row |= {"seconds": round(time.process_time() - start, 3)}
+    row |= {field: getattr(checked.result, field) for field in RESULT_FIELDS}
+    if checked.comparison:
+        measures = asdict(checked.comparison) | {"blocks": len(checked.blocks)}
+        row["measures"] = {key: value for key, value in measures.items() if key != "poses"}
+    return row
 
 
 def run(root, seed, task):
     stress, anat, image, flipped, mirror = task
     rng = np.random.default_rng([seed, zlib.crc32(f"{stress} {anat} {image}".encode())])
     try:
-        start = Case("", load(root, anat), load(root, image), flipped)
+        start = cases.Case("", load(root, anat), load(root, image), flipped)
         start = start.mirrored() if mirror and stress != "plain" else start
         with threadpool_limits(1):
-            return [
-                (case.label, anat, image, case.flipped, judge(case))
-                for case in STRESSES[stress](start, rng)
-            ]
+            made = getattr(cases, stress)(start, rng)
+            return [measured(case) | {"reference": anat, "image": image} for case in made]
     except (InputError, NoTissueError) as error:
         print(f"skipped {image}: {error}", file=sys.stderr)
         return []
 
 
-def plan(root, names, truth, seed):
-    listing, people = Listing(root), sidecars.people(root)
-    pairs = []
-    for participant in listing.participants():
-        images = index_participant(listing, participant)
-        pairs += [(r.path, i.path) for i in images for r in pairing.references(i, images)[:1]]
-    mirror = np.random.default_rng(seed).permutation(len(pairs)) < len(pairs) // 2
-
-    def person(path):
-        participant = path.partition("/")[0]
-        return people.get(participant, participant)
-
-    for name in names:
-        for (anat, image), mirrored in zip(pairs, mirror, strict=True):
-            others = sorted({other for other, _ in pairs if person(other) != person(image)})
-            for reference in others if name.startswith("stranger") else [anat]:
-                yield name, reference, image, truth.get(image) == "DO_FLIP", mirrored
+def run_all(root, seed, tasks, keep, nprocs):
+    """The rows of all tasks. Those that the file `keep` holds are not run again."""
+    lines = keep.read_text().splitlines() if keep and keep.exists() else []
+    done = {tuple(task): rows for task, rows in map(json.loads, lines)}
+    left = [task for task in tasks if task not in done]
+    with ProcessPoolExecutor(nprocs) as pool:
+        found = zip(left, pool.map(partial(run, root, seed), left), strict=True)
+        for count, (task, rows) in enumerate(found, 1):
+            done[task] = rows
+            if keep:
+                with keep.open("a") as stream:
+                    print(json.dumps([task, rows]), file=stream)
+            print(f"\r{count} of {len(left)}", end="\n" * (count == len(left)), file=sys.stderr)
+    return [row for task in tasks for row in done[task]]
 
 
-def outcome(flipped, result):
-    if result.verdict == "INCONCLUSIVE":
+def outcome(row):
+    if row["verdict"] == "INCONCLUSIVE":
         return "inconclusive"
-    return "right" if flipped == (result.verdict == "DO_FLIP") else "wrong"
+    return "right" if row["flipped"] == (row["verdict"] == "DO_FLIP") else "wrong"
 
 
 def report(rows):
-    tallies, evidence = defaultdict(Counter), defaultdict(list)
-    for label, _, _, flipped, result in rows:
-        tallies[label][outcome(flipped, result)] += 1
-        evidence[label].append(result.evidence or 0)
-    print("| stress | checks | right | wrong | inconclusive | evidence |")
-    print("|---|--:|--:|--:|--:|--:|")
-    for label, n in tallies.items():
-        span = f"{min(evidence[label]):.1f} to {max(evidence[label]):.1f}"
-        cells = label, n.total(), n["right"], n["wrong"], n["inconclusive"], span
-        print("|", " | ".join(map(str, cells)), "|")
+    stresses = defaultdict(list)
+    for row in rows:
+        stresses[row["stress"]].append(row)
+    print('| stress | checks | right | wrong | inconclusive | "another person" | evidence |')
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for label, own in stresses.items():
+        n, evidence = Counter(map(outcome, own)), [row["evidence"] or 0 for row in own]
+        strangers = sum("another person" in (row["reason"] or "") for row in own)
+        cells = label, len(own), n["right"], n["wrong"], n["inconclusive"], strangers
+        print("|", " | ".join(map(str, cells)), f"| {min(evidence):.1f} to {max(evidence):.1f} |")
 
-    results = {(label, image): result for label, _, image, _, result in rows}
+    costs = {(r["stress"], r["image"]): (r["cost_original"], r["cost_flipped"]) for r in rows}
     swaps = [
-        abs(a - b) / max(abs(stored.cost_original), abs(stored.cost_flipped))
-        for (label, image), stored in results.items()
-        if label == "as stored" and stored.cost_original is not None
-        for other in (results["voxels mirrored", image], results["header mirrored", image])
-        for a, b in (
-            (stored.cost_original, other.cost_flipped),
-            (stored.cost_flipped, other.cost_original),
-        )
+        np.abs(np.subtract(stored, costs[mirrored, image][::-1])).max() / np.abs(stored).max()
+        for (label, image), stored in costs.items()
+        if label == "as stored" and None not in stored
+        for mirrored in ("voxels mirrored", "header mirrored")
     ]
     if swaps:
         print(f"\nMirroring swaps the two costs to within {max(swaps):.1%} of the larger.")
-    return sum(n["wrong"] for n in tallies.values())
 
 
 def main():
@@ -263,26 +194,22 @@ def main():
     parser.add_argument("bids_dir", type=Path)
     parser.add_argument("--truth", type=Path, help="a TSV with the columns image and verdict")
     parser.add_argument("--stress", nargs="+", choices=STRESSES, default=list(STRESSES))
+    parser.add_argument("--half", type=int, choices=(0, 1), help="every other participant only")
     parser.add_argument("--rows", type=Path, help="write every check to this TSV")
+    parser.add_argument("--keep", type=Path, help="add each check's measures here, and resume")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--nprocs", type=int)
     a = parser.parse_args()
     table = read_table(a.truth, str(a.truth), ["image", "verdict"]) if a.truth else []
     truth = {row["image"]: row["verdict"] for _, row in table}
-    tasks = list(plan(a.bids_dir, a.stress, truth, a.seed))
-    rows = []
-    with ProcessPoolExecutor(a.nprocs) as pool:
-        for done, found in enumerate(pool.map(partial(run, a.bids_dir, a.seed), tasks), 1):
-            rows += found
-            print(f"\r{done} of {len(tasks)}", end="\n" * (done == len(tasks)), file=sys.stderr)
+    tasks = list(plan(Dataset(a.bids_dir, a.half), a.stress, truth, a.seed))
+    rows = run_all(a.bids_dir, a.seed, tasks, a.keep, a.nprocs)
     if a.rows:
-        fields = ("verdict", "cost_original", "cost_flipped", "evidence", "reason")
-        lines = [
-            [label, anat, image, outcome(flipped, result), *(getattr(result, f) for f in fields)]
-            for label, anat, image, flipped, result in rows
-        ]
-        a.rows.write_text(format_table(["stress", "reference", "image", "outcome", *fields], lines))
-    return int(report(rows) > 0)
+        names = ["stress", "reference", "image", "outcome", *RESULT_FIELDS]
+        lines = [[(row | {"outcome": outcome(row)})[name] for name in names] for row in rows]
+        a.rows.write_text(format_table(names, lines))
+    report(rows)
+    return int("wrong" in map(outcome, rows))
 
 
 if __name__ == "__main__":

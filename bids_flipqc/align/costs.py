@@ -86,7 +86,9 @@ def global_cost(name: str, x: Array, y: Array, weights: Array, bins: int | None 
 
 
 def local_cost(name: str, lpc: float) -> float:
-    """The cost `lpc` or `lpa`, with or without +ZZ, from the signed sum over blocks."""
+    """The cost `lpc` or `lpa`, with or without +ZZ, or `lp2`, from its sum over blocks."""
+    if name == "lp2":
+        return -lpc
     return 1 - abs(lpc) if name.startswith("lpa") else lpc
 
 

@@ -10,6 +10,8 @@ from bids_flipqc.arrays import Array
 # of background, or of a flat image, count as uncorrelated where it would be 0 / 0.
 VARIANCE_FLOOR = 0.004**2
 _MAX_CORRELATION = 0.9999
+# In place of -1 (opposite contrasts) or +1 (like ones): each block may correlate either way.
+EITHER_SIGN = 0
 
 
 @dataclass(frozen=True)
@@ -74,15 +76,19 @@ class LocalPearson:
         """Fisher's z of each block, (..., blocks), for moving values (..., n)."""
         return np.asarray(np.arctanh(self._correlate(moving)[0]))
 
-    def value(self, moving: Array) -> Array:
-        z = self.block_z(moving)
-        return np.asarray((self._share * z * np.abs(z)).sum(axis=-1, dtype=np.float64))
+    def _factor(self, z: Array, sign: int) -> Array:
+        return np.asarray(self._share * (z if sign == EITHER_SIGN else sign * np.abs(z)))
 
-    def value_and_gradient(self, moving: Array) -> tuple[Array, Array]:
-        """LPC, and its derivative by each moving value."""
+    def value(self, moving: Array, sign: int = 1) -> Array:
+        """LPC, the mean of z|z|, times `sign`; for `EITHER_SIGN` the mean of z squared."""
+        z = self.block_z(moving)
+        return np.asarray((self._factor(z, sign) * z).sum(axis=-1, dtype=np.float64))
+
+    def value_and_gradient(self, moving: Array, sign: int = 1) -> tuple[Array, Array]:
+        """The value, and its derivative by each moving value."""
         r, weighted, variance, norm = self._correlate(moving)
         z = np.arctanh(r)
-        size = self._share * np.abs(z)
+        size = self._factor(z, sign)
         by_r = 2 * size / (1 - r * r) * self._per_weight
         gradient = self._spread(by_r * norm) * self._weighted_fixed
         gradient -= self._spread(by_r * r / variance) * weighted

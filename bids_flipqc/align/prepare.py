@@ -40,7 +40,8 @@ class Band:
     """The detail that the search over shifts compares, normalised over a window of its size.
 
     The outline of the brain or head would attract any rounded shape. `rim_power` weakens its
-    pull in the fixed image, and `outline_damping` in the moving one.
+    pull in the fixed image, and `outline_damping` in the moving one. With `edges`, the detail is
+    that of the images' steepness, which is alike whichever tissue is the brighter.
     """
 
     blur_fwhm_mm: float
@@ -49,11 +50,13 @@ class Band:
     point_spacing_mm: float
     rim_power: int
     outline_damping: float
+    edges: bool = False
 
 
 BROAD = Band(7.0, 15.0, 6.0, 5.0, 3, 20.0)
 # A small slab holds too few broad features to be placed by them.
 NARROW = Band(4.0, 8.0, 3.5, 3.5, 1, 0.0)
+EDGES = Band(7.0, 15.0, 6.0, 5.0, 3, 0.0, edges=True)
 
 # The brain's edge is bright-to-dark in every contrast, which repels a cost that wants opposites.
 _RIM_MM = 5.0
@@ -84,12 +87,22 @@ class Moving:
     def features(self, band: Band, grid: Array, shape: tuple[int, ...]) -> Array:
         """Normalised local contrast on a grid in the world; 0 outside the field of view."""
         spacing_mm = min(4.0, 0.75 * band.blur_fwhm_mm) * self.scale
-        image = self.volume.blurred(band.blur_fwhm_mm * self.scale, spacing_mm)
+        image = self.volume
+        if band.edges:
+            image = _edges(image.blurred(3 * self.scale, _WORK_SPACING_MM * self.scale))
+        image = image.blurred(band.blur_fwhm_mm * self.scale, spacing_mm)
         window_mm = band.detail_fwhm_mm * self.scale
         contrast = _local_contrast(image, np.ones_like(image.data), window_mm, floor=0.03)
         if band.outline_damping:
             contrast /= 1 + band.outline_damping * _steepness(image.blurred(16 * self.scale).data)
         return resample(image.with_data(contrast), grid, shape)
+
+
+def _edges(image: Volume) -> Volume:
+    """The root of the gradient's size, so that faint borders count beside the skull's."""
+    if min(image.data.shape) < 2:
+        return image.with_data(np.zeros_like(image.data))
+    return image.with_data(np.sqrt(np.sqrt(sum(part**2 for part in np.gradient(image.data)))))
 
 
 def _steepness(smooth: Array) -> Array:
@@ -143,16 +156,25 @@ class Fixed:
         self._features: dict[Band, tuple[Array, Array]] = {}
 
     @cached_property
+    def axes(self) -> Array:
+        """The directions (3, 3) of the grid's axes, made square to each other."""
+        left, _, right = np.linalg.svd(self.volume.affine[:3, :3])
+        return np.asarray(left @ right)
+
+    @cached_property
     def moments(self) -> Array:
         """The mean outer product (4, 4) of the centred points."""
         positions = self.levels[MEDIUM].positions.astype(float)
         return np.asarray(positions @ positions.T / positions.shape[1])
 
-    def _sampled(self, blur_fwhm_mm: float, spacing_mm: float) -> tuple[Volume, Array]:
+    def _sampled(
+        self, blur_fwhm_mm: float, spacing_mm: float, edges: bool = False
+    ) -> tuple[Volume, Array]:
         """The image, blurred within the core, on a lattice; and the core on that lattice."""
         sampling = blur_fwhm_mm * self.scale, spacing_mm * self.scale
         share = self.volume.with_data(self.core).blurred(*sampling)
-        total = self.volume.with_data(self.volume.data * self.core).blurred(*sampling).data
+        image = _edges(self.volume.blurred(2 * self.scale)) if edges else self.volume
+        total = image.with_data(image.data * self.core).blurred(*sampling).data
         return share.with_data(total / np.maximum(share.data, 1e-3)), share.data > 0.55
 
     def _depth(self, image: Volume, inside: Array) -> Array:
@@ -177,7 +199,7 @@ class Fixed:
         return self._features[band]
 
     def _band_features(self, band: Band) -> tuple[Array, Array]:
-        image, inside = self._sampled(band.blur_fwhm_mm, band.point_spacing_mm)
+        image, inside = self._sampled(band.blur_fwhm_mm, band.point_spacing_mm, band.edges)
         contrast = _local_contrast(image, inside, band.detail_fwhm_mm * self.scale, floor=0.01)
         contrast = (contrast * self._depth(image, inside) ** band.rim_power)[inside]
         return image.positions(inside) - self.centre[:, None], contrast - contrast.mean()

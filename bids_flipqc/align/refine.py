@@ -39,7 +39,7 @@ def refine(
 ) -> tuple[Array, Array]:
     """Improve poses (k, 4, 4), and return them with their LPC times `sign`: higher is better.
 
-    The sign is -1 to seek opposite contrasts and +1 to seek like ones.
+    The sign is -1 to seek opposite contrasts, +1 to seek like ones, or `EITHER_SIGN`.
     """
     size = max(1, _BATCH_POINTS // points.values.size)
     steps = Steps(points.positions, affine)
@@ -93,12 +93,12 @@ class _Objective:
     def __call__(self, poses: Array) -> tuple[Array, Array]:
         coordinates = self._moving.coordinates(poses, self._positions)
         values, slopes = self._moving.values_and_gradients(coordinates)
-        lpc, by_value = self._lpc.value_and_gradient(values)
+        fit, by_value = self._lpc.value_and_gradient(values, self._sign)
         by_voxel = np.stack([(slope * by_value) @ self._positions.T for slope in slopes], axis=1)
         linear = poses[:, :3, :3]
         to_voxel = self._moving.world_to_voxel[:3, :3] @ linear
-        by_change = -self._sign * (to_voxel.mT @ by_voxel)
-        cost = -self._sign * lpc
+        by_change = -(to_voxel.mT @ by_voxel)
+        cost = -fit
         if self.steps.affine:
             stretch = linear.mT @ linear
             excess = stretch - np.eye(3)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_flipqc.align import poses as P
+from bids_flipqc.align.midline import reflections
 from bids_flipqc.align.prepare import BROAD, COARSE, FINE, MEDIUM, Band, Fixed, Level, Moving
 from bids_flipqc.align.refine import refine
 from bids_flipqc.align.shifts import ShiftSearch
@@ -44,8 +45,7 @@ class Search:
     def __init__(self, fixed: Fixed, moving: Moving, shifts: ShiftSearch) -> None:
         self.fixed, self.moving, self._shifts = fixed, moving, shifts
         # Turning about the image's own axes makes the search commute with reversing them.
-        left, _, right = np.linalg.svd(fixed.volume.affine[:3, :3])
-        self._axes = left @ right
+        self._axes = fixed.axes
         self._mirror = self._own_frame(P.MIRROR_X[:3, :3])
         self._known_midlines: dict[int, Array] = {}
 
@@ -101,6 +101,11 @@ class Search:
         seed = self._refined(self._reflected(medium).poses[:1], medium.sign, MEDIUM, True, 16)
         return self.settled(self.best(medium + seed, 1).poses, medium.sign)
 
+    def mirror_images(self, fits: Fits) -> Array:
+        """The leader reflected in each likely midline, and moved no further than it must be."""
+        seeds = self._reflected(fits).poses
+        return self._refined(seeds, fits.sign, MEDIUM, affine=False, iterations=6).poses
+
     def settled(self, poses: Array, sign: int) -> Fits:
         """These poses, each moved to the nearest optimum at the fine level."""
         return self._refined(poses, sign, FINE, affine=True, iterations=18)
@@ -147,19 +152,5 @@ class Search:
         """The reflections under which the fixed image best matches itself, best first."""
         axis = self._side_to_side(leader)
         if axis not in self._known_midlines:
-            angles = (-32, -16, 0, 16, 32)
-            tilts = np.radians([np.roll((0, a, b), axis) for a in angles for b in angles][::2])
-            turned = P.rotation(tilts)
-            mirror = np.diag(np.roll([-1.0, 1.0, 1.0], axis))
-            starts = P.pose(self._own_frame(turned @ mirror @ turned.mT))
-            refined = refine(
-                self.fixed.levels[COARSE],
-                self.fixed.as_moving,
-                starts,
-                1,
-                affine=False,
-                step_mm=4 * self.fixed.scale,
-                iterations=14,
-            )
-            self._known_midlines[axis] = self.best(Fits(*refined, 1), 2).poses
+            self._known_midlines[axis] = self.best(Fits(*reflections(self.fixed, axis), 1), 2).poses
         return self._known_midlines[axis]

@@ -1,11 +1,13 @@
 """The flip check of one image against a prepared reference."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from bids_flipqc.align import costs, poses
 from bids_flipqc.align.interpolation import resample
+from bids_flipqc.align.lpc import EITHER_SIGN
 from bids_flipqc.align.polish import Polisher
 from bids_flipqc.align.prepare import Fixed, Moving
 from bids_flipqc.align.search import Search
@@ -14,12 +16,17 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
 from bids_flipqc.findings import Finding, found
 from bids_flipqc.flip import forms, verdict
+from bids_flipqc.flip.doubts import why_undecided
 from bids_flipqc.flip.evidence import Blocks, Comparison, compare
 from bids_flipqc.flip.fitting import best_comparison
 from bids_flipqc.flip.result import COSTS, FlipResult, Matrix
 from bids_flipqc.image.head import NoTissueError
 from bids_flipqc.image.representative import Representative
 from bids_flipqc.image.volume import Volume, resampling_plan
+
+_LOCAL_COSTS = {-1: "lpc", 1: "lpa", EITHER_SIGN: "lp2"}
+# The signs of local correlation that a cost may seek. Any other cost may seek them all.
+_SIGNS = {"lpc": (-1,), "lpa": (-1, 1), "ls": (-1, 1), "lp2": (EITHER_SIGN,)}
 
 
 class Reference:
@@ -30,6 +37,14 @@ class Reference:
         self.moving = Moving(image.volume)
         self.shifts = ShiftSearch(self.moving)
 
+    @cached_property
+    def as_fixed(self) -> Fixed | None:
+        """Prepared as its partners are, to judge its quality; None if it shows too little."""
+        try:
+            return Fixed(self.image.volume, self.moving.scale)
+        except NoTissueError:
+            return None
+
 
 @dataclass(frozen=True)
 class Checked:
@@ -37,7 +52,11 @@ class Checked:
 
     result: FlipResult
     fixed: Fixed | None = None
-    blocks: Blocks | None = None
+    comparison: Comparison | None = None
+
+    @property
+    def blocks(self) -> Blocks | None:
+        return self.comparison.blocks if self.comparison else None
 
 
 def unusable(what: str, error: NoTissueError) -> FlipResult:
@@ -53,9 +72,9 @@ def check(reference: Reference, image: Representative, cost: str = "auto") -> Ch
     except NoTissueError as error:
         return Checked(replace(unusable("image", error), findings=image.geometry.findings))
     search = Search(fixed, reference.moving, reference.shifts)
-    comparison = best_comparison(search, (-1,) if cost.startswith("lpc") else (-1, 1))
+    comparison = best_comparison(search, _SIGNS.get(cost.removesuffix("+ZZ"), (-1, 1, EITHER_SIGN)))
     if cost == "auto":
-        cost = "lpc" if comparison.sign < 0 else "lpa"
+        cost = _LOCAL_COSTS[comparison.sign]
     comparison, final_poses, values = _under_cost(cost, search, comparison)
 
     to_reference = final_poses @ poses.translation(-fixed.centre)
@@ -68,10 +87,10 @@ def check(reference: Reference, image: Representative, cost: str = "auto") -> Ch
         transform_original=_matrix(to_reference[0]),
         transform_flipped=_matrix(to_reference[1]),
     )
-    reason, findings = _doubt(result, comparison, search, image, reference.image)
+    reason, findings = _doubt(result, comparison, search, image, reference)
     if reason:
         result = replace(result, verdict="INCONCLUSIVE", reason=reason)
-    return Checked(replace(result, findings=findings), fixed, comparison.blocks)
+    return Checked(replace(result, findings=findings), fixed, comparison)
 
 
 def aligned_volume(
@@ -96,14 +115,14 @@ def _under_cost(
     cost: str, search: Search, found: Comparison
 ) -> tuple[Comparison, Array, list[float]]:
     """The comparison, poses and costs once each side is at its optimum of the named cost."""
-    if cost not in ("lpc", "lpa"):
+    if cost not in _LOCAL_COSTS.values():
         polisher = Polisher(cost, search.fixed, search.moving, found.poses)
         polished = np.array([polisher.polished(pose) for pose in found.poses])
         if not cost.endswith("+ZZ"):
             return found, polished, [polisher.cost(pose) for pose in polished]
         settled = search.settled(polished, found.sign).poses
         found = compare(search.fixed, search.moving, settled, found.sign)
-    return found, found.poses, [costs.local_cost(cost, found.sign * fit) for fit in found.fits]
+    return found, found.poses, [costs.local_cost(cost, (found.sign or 1) * f) for f in found.fits]
 
 
 def _doubt(
@@ -111,22 +130,22 @@ def _doubt(
     comparison: Comparison,
     search: Search,
     image: Representative,
-    reference: Representative,
+    reference: Reference,
 ) -> tuple[str | None, tuple[Finding, ...]]:
     """Any reason to withhold the verdict; and the image's findings, with what was learnt."""
     findings = image.geometry.findings
     decisive = verdict.is_decisive(comparison)
     change, degrees = search.axis_change(comparison.poses[comparison.winner])
     upright = degrees <= verdict.MISORIENTED_DEGREES or change[1, 1] == change[2, 2] == 1
-    for what, each in (("image", image), ("reference", reference)):
+    for what, each in (("image", image), ("reference", reference.image)):
         if not each.geometry.oriented:
             side = "mirrored" if comparison.winner else "as stored"
             hint = f" Read as LAS, as most programs would, it fits {side}." * (decisive and upright)
             return f"The {what}'s header does not say which side is left.{hint}", findings
     if not decisive:
-        return verdict.why_undecided(comparison, search.fixed), findings
+        return why_undecided(comparison, search.fixed, lambda: reference.as_fixed).value, findings
 
-    theirs = reference.geometry.findings
+    theirs = reference.image.geometry.findings
     findings = tuple(forms.as_image(each, bool(comparison.winner), theirs) for each in findings)
     if not upright:
         message = (

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bids_flipqc.align.lpc import LocalPearson
+from bids_flipqc.align.lpc import EITHER_SIGN, LocalPearson
 from bids_flipqc.align.prepare import FINE, Fixed, Moving
 from bids_flipqc.align.refine import covered_weights
 from bids_flipqc.arrays import Array
@@ -12,6 +12,9 @@ from bids_flipqc.arrays import Array
 # In a symmetric brain the two fits are nearly the same in every block, and a trifling lead,
 # such as from interpolation, would count as consistent. Real pairs have a larger spread.
 _MIN_SPREAD = 0.12
+_EXTENT = (0.02, 0.98)
+# A block that both poses lay on one and the same place must not outweigh all the others.
+_MAX_LIKENESS_Z = 2.0
 
 
 @dataclass(frozen=True)
@@ -34,19 +37,26 @@ class Blocks:
 class Comparison:
     """Two poses (as stored, mirrored) and how they compare.
 
-    `fits` is each pose's LPC times `sign`, so higher is better. `evidence` is in favour of the
-    better fit. `coverage` is the share of the image that the better fit lays on the reference.
-    `counterpart` is the LPC of the reference with itself under the two poses: it is well above
-    0 when one pose is the other's mirror image about the midline, as it should be.
+    `fits` is each pose's LPC times `sign`, so higher is better, and `strength` is the better one's
+    fit whatever the sign. `evidence` is in its favour, and `coverage` is the share of the image
+    that it lays on the reference.
+
+    One pose should be the other's mirror image about the midline. `counterpart`, the LPC of the
+    reference with itself under the two, is then well above 0 unless the brain is lopsided. `twist`
+    is how far the two are from being mirror images, in mm of a human head. `span` is the width
+    that both cover, evenly about that mirror, over their length: 0.7 or more for two hemispheres.
     """
 
     poses: Array
     sign: int
     fits: tuple[float, float]
+    strength: float
     evidence: float
     blocks: Blocks
     coverage: float
     counterpart: float
+    twist: float
+    span: float
 
     @property
     def winner(self) -> int:
@@ -63,7 +73,8 @@ def compare(fixed: Fixed, moving: Moving, poses: Array, sign: int) -> Comparison
     coverage = covered.sum(axis=1) / points.weights.sum()
     values = reference.sample(poses, points.positions)
     # Neither side gains by leaving the field of view: both are averaged over the larger overlap.
-    fits = sign * LocalPearson(points, covered).value(values) / max(coverage.max(), 1e-6)
+    each, overlap = LocalPearson(points, covered), max(coverage.max(), 1e-6)
+    fits = each.value(values, sign) / overlap
     winner = int(fits[1] > fits[0])
 
     common = covered.min(axis=0)
@@ -79,13 +90,32 @@ def compare(fixed: Fixed, moving: Moving, poses: Array, sign: int) -> Comparison
         evidence = max(0.0, lead.mean() / max(lead.std(), _MIN_SPREAD) * np.sqrt(lead.size))
 
     centres = points.block_centres + fixed.centre[:, None]
-    itself = LocalPearson(replace(points, values=values[0]), common).value(values[1])
+    itself = LocalPearson(replace(points, values=values[0]), common)
+    likeness = np.clip(itself.block_z(values[1]), -_MAX_LIKENESS_Z, _MAX_LIKENESS_Z)
+    counterpart = likeness * np.abs(likeness) @ both.block_weights / max(common.sum(), 1e-6)
+    twist_mm, span = _mirror_geometry(points.positions[:, common > 0], poses)
     return Comparison(
         poses=poses,
         sign=sign,
         fits=(float(fits[0]), float(fits[1])),
+        strength=float(each.value(values, EITHER_SIGN)[winner] / overlap),
         evidence=float(evidence),
         blocks=Blocks(centres[:, usable], FINE.block_side_mm * fixed.scale, leads),
         coverage=float(coverage[winner]),
-        counterpart=float(itself * points.weights.sum() / max(common.sum(), 1e-6)),
+        counterpart=float(counterpart),
+        twist=twist_mm / fixed.scale,
+        span=span,
     )
+
+
+def _mirror_geometry(positions: Array, poses: Array) -> tuple[float, float]:
+    """The twist in mm and the span, for the points (4, n) that both poses cover."""
+    if positions.shape[1] < 2:
+        return np.inf, 0.0
+    mirror = np.linalg.solve(poses[0], poses[1])
+    twice = (mirror @ mirror - np.eye(4)) @ positions
+    first, second = (poses @ positions)[:, :3]
+    left, right = np.quantile((first - second)[0] / 2, _EXTENT)
+    length = np.ptp(np.quantile(first[1:], _EXTENT, axis=1), axis=0).max()
+    twist_mm = np.sqrt((twice**2).sum(axis=0).mean())
+    return float(twist_mm), float(2 * min(-left, right) / max(length, 1e-6))

@@ -1,21 +1,29 @@
 """How far to search: no further than it takes to be sure."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from bids_flipqc.align import poses
-from bids_flipqc.align.prepare import BROAD, COARSE, MEDIUM, NARROW, Band, Level
-from bids_flipqc.align.search import NEAR_DEGREES, ROTATION_STEP_DEGREES, Search
+from bids_flipqc.align.lpc import EITHER_SIGN
+from bids_flipqc.align.prepare import BROAD, COARSE, EDGES, MEDIUM, NARROW, Band, Level
+from bids_flipqc.align.search import NEAR_DEGREES, ROTATION_STEP_DEGREES, Fits, Search
 from bids_flipqc.arrays import Array
+from bids_flipqc.flip import verdict
 from bids_flipqc.flip.evidence import Comparison, compare
-from bids_flipqc.flip.verdict import is_decisive
 
 _FAR_DEGREES = 64.0
 _SLAB_DEGREES, _SLAB_STEP_DEGREES = 30.0, 14.0
 # A sign whose best start scores less than this share of the other's is not worth fitting.
 _SIGN_SHARE = 0.6
+# The freer cost always fits a little better. With no verdict, it is reported only if by more.
+_SIGNED_BONUS = 1.25
+# Within a few percent, a fit is the same optimum again.
+_SAME_OPTIMUM = 1.03
+# Contrast of both signs gives no signed fit as good as this, so it need not be sought far.
+_ONE_SIGN_FIT = 0.18
 
 
 @dataclass(frozen=True)
@@ -30,32 +38,66 @@ class _Round:
 
 
 def _rounds() -> Iterator[_Round]:
+    """Cheap and likely ones first. Those on edges are for the cost that takes either sign."""
     near = poses.rotation_shell(0, NEAR_DEGREES, ROTATION_STEP_DEGREES)
     yield _Round(near, 3, from_headers=True)
-    yield _Round(poses.rotation_shell(NEAR_DEGREES, _FAR_DEGREES, ROTATION_STEP_DEGREES), 10)
+    yield _Round(near, 3, from_headers=True, band=EDGES)
+    far = poses.rotation_shell(NEAR_DEGREES, _FAR_DEGREES, ROTATION_STEP_DEGREES)
+    yield _Round(far, 10)
     # The coarse level is as blind to a small slab as the broad band is.
     close = poses.rotation_shell(0, _SLAB_DEGREES, _SLAB_STEP_DEGREES)
     yield _Round(close, 4, from_headers=True, band=NARROW, first_level=MEDIUM)
     yield _Round(poses.quarter_turns(near), 6)
+    yield _Round(far, 10, band=EDGES)
+
+
+def _starts(search: Search, each: _Round, signs: tuple[int, ...]) -> Iterator[tuple[Fits, bool]]:
+    """A round's starts for each sign, the likelier first, and whether that sign has a chance."""
+    if each.band.edges:
+        if EITHER_SIGN in signs:
+            # Edges are alike in any two contrasts.
+            like = search.starts(each.rotations, each.per_side, each.band)[1]
+            yield replace(like, sign=EITHER_SIGN), True
+    elif signed := [sign for sign in signs if sign != EITHER_SIGN]:
+        starts = search.starts(each.rotations, each.per_side, each.band)
+        peaks = {sign: starts[sign].scores.max() for sign in signed}
+        for sign in sorted(signed, key=lambda sign: -peaks[sign]):
+            yield starts[sign], peaks[sign] >= _SIGN_SHARE * max(peaks.values())
 
 
 def best_comparison(search: Search, signs: tuple[int, ...]) -> Comparison:
     """The first decisive comparison that nothing before it outfits, else the best fit."""
-    best: Comparison | None = None
-    best_score = -np.inf
+    # Each is by whether the cost takes either sign, as the two kinds of score do not compare.
+    best: dict[bool, Comparison] = {}
+    scores = {False: -np.inf, True: -np.inf}
     for each in _rounds():
-        starts = search.starts(each.rotations, each.per_side, each.band)
-        peaks = {sign: starts[sign].scores.max() for sign in signs}
-        for sign in sorted(signs, key=lambda sign: -peaks[sign]):
-            if best and peaks[sign] < _SIGN_SHARE * max(peaks.values()):
+        if each.band.edges and not each.from_headers and scores[False] >= _ONE_SIGN_FIT:
+            continue
+        for starts, has_chance in _starts(search, each, signs):
+            sign, free = starts.sign, starts.sign == EITHER_SIGN
+            if best and not has_chance:
                 continue
-            first = starts[sign] + search.header_starts(sign) if each.from_headers else starts[sign]
+            first = starts + search.header_starts(sign) if each.from_headers else starts
             fits = search.fine(search.medium(search.coarse(first, each.first_level)))
-            # Within a few percent it is the same optimum again.
-            if best is None or fits.scores.max() > 1.03 * best_score:
-                best_score = fits.scores.max()
-                best = compare(search.fixed, search.moving, fits.poses, sign)
-                if is_decisive(best):
-                    return best
-    assert best is not None
-    return best
+            if fits.scores.max() > _SAME_OPTIMUM * scores[free]:
+                scores[free], best[free] = fits.scores.max(), _compared(search, fits)
+                rival = max(other.strength for other in best.values())
+                outfitted = free and _SAME_OPTIMUM * best[free].strength < rival
+                if verdict.is_decisive(best[free]) and not outfitted:
+                    return best[free]
+    return max(best.values(), key=lambda c: c.strength * (_SIGNED_BONUS if c.sign else 1))
+
+
+def _compared(search: Search, fits: Fits) -> Comparison:
+    """In a lopsided brain the loser fits nowhere and strays. It is then put back, and held."""
+    compared = partial(compare, search.fixed, search.moving, sign=fits.sign)
+    found = compared(fits.poses)
+    if verdict.has_clear_winner(found) and not verdict.weighs_both_sides(found):
+        for mirror in search.mirror_images(fits):
+            pair = fits.poses.copy()
+            pair[1 - found.winner] = mirror
+            if verdict.spans_the_midline(compared(pair)):
+                held = compared(search.settled(pair, fits.sign).poses)
+                if verdict.is_decisive(held) and verdict.spans_the_midline(held):
+                    return held
+    return found

@@ -7,7 +7,10 @@ from bids_flipqc.findings import Finding
 
 Verdict = Literal["NO_FLIP", "DO_FLIP", "INCONCLUSIVE", "NOT_CHECKED", "ERROR"]
 VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
-COSTS = ("auto", "lpc", "lpa", "lpc+ZZ", "lpa+ZZ", "nmi", "mi", "hel", "crU", "crA", "crM", "ls")
+COSTS = (
+    *("auto", "lpc", "lpa", "lpc+ZZ", "lpa+ZZ"),
+    *("nmi", "mi", "hel", "crU", "crA", "crM", "ls", "lp2"),
+)
 
 # Different people and failed alignments stay below this; see docs/accuracy.md.
 EVIDENCE_THRESHOLD = 5.0

@@ -1,68 +1,70 @@
-"""From a comparison to a verdict, or to the reason why there is none.
+"""Whether a comparison is enough for a verdict.
 
 The thresholds are set by `benchmarks/accuracy.py`; docs/accuracy.md gives the margins.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from bids_flipqc.align.prepare import COARSE, FINE, Fixed
+from bids_flipqc.align.lpc import EITHER_SIGN
 from bids_flipqc.arrays import Array
 from bids_flipqc.flip.evidence import Comparison
 from bids_flipqc.flip.result import EVIDENCE_THRESHOLD
 
-MIN_FIT = 0.12
-MIN_FIT_RATIO = 1.3
+
+@dataclass(frozen=True)
+class Thresholds:
+    evidence: float
+    fit: float
+    fit_ratio: float
+
+
+SIGNED = Thresholds(EVIDENCE_THRESHOLD, 0.12, 1.3)
+# With either sign allowed, chance alone gives a fit near 0.08.
+SIGN_FREE = Thresholds(6.0, 0.16, 1.35)
 MIN_BLOCKS = 30
-# The loser must be the winner's mirror image, and not a failed search. The fairer the winner's
-# own fit, which the other hemisphere alone could give, the surer that must be.
-MIN_COUNTERPART, FAIR_FIT_COUNTERPART = 0.1, 0.5
+
+MIN_COUNTERPART, FULL_COUNTERPART = 0.1, 0.5
 CLOSE_FIT, STRONG_FIT = 0.5, 0.8
+# One hemisphere spans up to 0.43, and two span 0.65 or more.
+MIN_SPAN, MAX_TWIST_MM = 0.55, 15.0
+LOPSIDED_EVIDENCE = 7.0
 # No head turns this far in a coil, and the nearest change of axes is then under 30 degrees off.
 MISORIENTED_DEGREES = 65.0
 
-# These choose among reasons and never decide a verdict. Two different people fit at 0.08 to
-# 0.45. A brain's coarse detail is 0.3 to 0.4 of its fine detail: less is noise, more is blur.
-_FAILED_FIT = 0.06
-_MIN_COVERAGE = 0.5
-_MIN_CONTRAST = 0.011
-_DETAIL_RATIO = (0.27, 0.5)
-
 
 def is_decisive(comparison: Comparison) -> bool:
-    c = comparison
-    needed = MIN_COUNTERPART if c.best_fit >= CLOSE_FIT else FAIR_FIT_COUNTERPART
+    return has_clear_winner(comparison) and weighs_both_sides(comparison)
+
+
+def has_clear_winner(comparison: Comparison) -> bool:
+    c, needs = comparison, SIGN_FREE if comparison.sign == EITHER_SIGN else SIGNED
     return (
-        c.evidence >= EVIDENCE_THRESHOLD
-        and c.best_fit >= max(MIN_FIT, MIN_FIT_RATIO * min(c.fits))
+        c.evidence >= needs.evidence
+        and c.best_fit >= max(needs.fit, needs.fit_ratio * min(c.fits))
         and len(c.blocks) >= MIN_BLOCKS
-        and (c.counterpart >= needed or c.best_fit >= STRONG_FIT)
     )
 
 
-def why_undecided(comparison: Comparison, fixed: Fixed) -> str:
+def weighs_both_sides(comparison: Comparison) -> bool:
+    """Whether the loser is the winner's mirror image, and no failed search or missing hemisphere.
+
+    The better the winner's own fit, the less could the other hemisphere have given it. A brain
+    with a lesion is unlike its mirror image, so there the poses' geometry has to show it.
+    """
     c = comparison
-    coarse, fine = (float(fixed.levels[level].values.std()) for level in (COARSE, FINE))
-    if len(c.blocks) < MIN_BLOCKS or c.coverage < _MIN_COVERAGE:
-        return "Too little coverage: the two images share too little brain to compare its sides."
-    if coarse < _MIN_CONTRAST or not _DETAIL_RATIO[0] * fine < coarse < _DETAIL_RATIO[1] * fine:
-        return "Too little contrast: the image is too flat, noisy or blurred to show the folds."
-    if c.best_fit < _FAILED_FIT or c.counterpart < MIN_COUNTERPART:
-        return "The alignment failed: no position of the reference matches the image, either way."
-    clear_lead = c.best_fit >= MIN_FIT_RATIO * min(c.fits)
-    if c.evidence >= EVIDENCE_THRESHOLD or (clear_lead and c.best_fit >= CLOSE_FIT):
-        return (
-            "One side leads, but too weakly or unevenly to trust. The scans may have too little "
-            "contrast or coverage, or one may be another person's."
-        )
-    if c.best_fit >= CLOSE_FIT:
-        return (
-            "A near tie: both sides fit about equally well. The brain may be too symmetric, "
-            "or one scan may be another person's."
-        )
+    close = c.sign != EITHER_SIGN and c.best_fit >= CLOSE_FIT
+    lopsided = spans_the_midline(c) and c.evidence >= LOPSIDED_EVIDENCE
     return (
-        "Neither side fits more than fairly: it may be another person. A very symmetric brain "
-        "of low contrast looks the same."
+        c.counterpart >= FULL_COUNTERPART
+        or (c.counterpart >= MIN_COUNTERPART and (close or lopsided))
+        or (close and c.best_fit >= STRONG_FIT)
     )
+
+
+def spans_the_midline(comparison: Comparison) -> bool:
+    return comparison.span >= MIN_SPAN and comparison.twist <= MAX_TWIST_MM
 
 
 def describe_axis_change(change: Array) -> str:

@@ -4,11 +4,12 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.image import masks
+from bids_flipqc.image.background import without_bright_background
 from bids_flipqc.image.volume import Volume, transform
 
 # Between the width of a bare adult brain and that of a head, as `_width_mm` measures it.
 _HUMAN_WIDTH_MM = 138.0
-# Anything between these is a head with shoulders, or with the bright background of an MP2RAGE.
+# Anything between these is a head with shoulders, or with a bright background.
 _WIDEST_HEAD_MM, _WIDEST_BODY_MM = 158.0, 450.0
 _MASK_SIDE_VOXELS = 64
 
@@ -28,6 +29,8 @@ class Head:
         if not np.ptp(volume.data) > 1e-5 * np.abs(volume.data).max():
             raise NoTissueError("has the same value in every voxel")
         coarse = volume.coarse(_MASK_SIDE_VOXELS)
+        if cleared := without_bright_background(volume, coarse):
+            volume, coarse = cleared, cleared.coarse(_MASK_SIDE_VOXELS)
         level = masks.clip_level(coarse.data)
         if level == 0:
             raise NoTissueError("has no positive signal")

@@ -7,6 +7,7 @@ from bids_flipqc.dataset import kinds, names
 from bids_flipqc.dataset.sidecars import Sidecars
 from bids_flipqc.findings import InputError
 from bids_flipqc.flip.check import Checked, Reference, check, unusable
+from bids_flipqc.flip.quality import worth_as_reference
 from bids_flipqc.gate.staleness import Staleness
 from bids_flipqc.image.head import NoTissueError
 from bids_flipqc.image.reading import open_scan
@@ -83,7 +84,9 @@ class Stills:
     def quality(self, path: str) -> float:
         """How good a reference an image makes; 0 if it is none."""
         still = self.load(path)
-        return 1 / float(still.image.volume.voxel_size_mm.max()) if still else 0.0
+        if still and isinstance(still.prepared, Reference) and still.prepared.as_fixed:
+            return worth_as_reference(still.prepared.as_fixed)
+        return 0.0
 
     def check(self, still: Still, reference: Still) -> Checked:
         key = still.path, reference.path

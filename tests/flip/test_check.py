@@ -198,9 +198,9 @@ def test_too_little_contrast_or_coverage(rng):
     )
 
 
-def test_a_reference_of_noise_fails_to_align(rng):
+def test_a_reference_of_noise_is_blamed(rng):
     noise = like(t1w(), rng.integers(500, 600, t1w().shape).astype(np.int16))
-    assert "alignment failed" in inconclusive(noise, epi()).reason
+    assert "the reference is too poor" in inconclusive(noise, epi()).reason
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,8 @@ def head(who=0, mirrored=False, contrast=1, take=0):
 
 
 class Reference:
+    as_fixed = None
+
     def __init__(self, image):
         self.image = image
 
