@@ -3,16 +3,17 @@
 import os
 import shutil
 from dataclasses import replace
+from itertools import cycle, islice
 
 import nibabel as nib
 import numpy as np
-from bids_flipqc.dataset.fingerprints import Fingerprints
 
 from bids_flipqc.dataset import names
+from bids_flipqc.dataset.checksums import Checksums
 from bids_flipqc.dataset.records import read_records, write_record
 from bids_flipqc.files import write_text
 from bids_flipqc.image.reading import open_scan
-from bids_flipqc.image.volume import Volume
+from bids_flipqc.image.volume import Volume, apply_along_axes, resampling_plan
 from bids_flipqc.image.writing import write_chunks
 
 
@@ -44,6 +45,29 @@ def longer(source, target, times):
     write_chunks(target, chunks())
 
 
+def multiband(source, target, shape=(104, 90, 72), n_volumes=400):
+    """A run on a finer grid, played forth and back, with the noise that smaller voxels have."""
+    scan, rng = open_scan(source), np.random.default_rng(0)
+    stored = list(scan.stored_volumes())
+    steps = (np.array(scan.shape) - 1) / (np.array(shape) - 1)
+    matrices, new_to_old = resampling_plan(scan.shape, steps, np.zeros(3))
+    image = nib.Nifti1Image(np.zeros((1, 1, 1, 1), np.int16), scan.affine @ new_to_old)
+    header = image.header
+    header.set_data_shape((*shape, n_volumes))
+    header.set_xyzt_units("mm", "sec")
+    header["pixdim"][4], header["vox_offset"] = 0.8, header.single_vox_offset
+    gain = 10_000 / stored[0].max()
+
+    def chunks():
+        yield header.binaryblock + bytes(4)
+        for volume in islice(cycle(stored + stored[::-1]), n_volumes):
+            fine = apply_along_axes(volume, matrices) * gain
+            fine += 40 * rng.standard_normal(shape, dtype=np.float32)
+            yield np.abs(fine).astype(np.int16).tobytes(order="F")
+
+    write_chunks(target, chunks())
+
+
 def linked_dataset(root, anat, epi, participants=1, runs=1, suffix="bold"):
     """A dataset in which every participant has the same two files, as hard links."""
     write_text(root / "dataset_description.json", '{"Name": "Large", "BIDSVersion": "1.10.0"}')
@@ -61,7 +85,7 @@ def linked_dataset(root, anat, epi, participants=1, runs=1, suffix="bold"):
 def copy_results(root, out, participants):
     """Give every participant the first one's results, with metrics that vary by a few percent."""
     first, rng = "sub-00000", np.random.default_rng(0)
-    records, files = read_records(out, first)[0], Fingerprints(root)
+    records, files = list(read_records(out, first)[0].values()), Checksums(root)
     prints = {name: files.of(name) for record in records for name in record.inputs}
     for label in (f"sub-{number:05}" for number in range(1, participants)):
         for record in records:

@@ -101,6 +101,7 @@ def _options(arguments: argparse.Namespace, use_template: bool) -> "Options":
         threshold=a.threshold,
         noise_percent=a.noise_percent,
         estimate_motion=not a.no_motion,
+        head_radius_mm=a.head_radius,
         maps=not a.no_maps,
         ssd_series=a.ssd_series,
         force=a.force,

@@ -18,9 +18,15 @@ def add_temporal_options(group: Any, masks: Any) -> None:
         "--noise-percent",
         "--snr-percent",
         type=number(0, 100),
-        default=5.0,
         metavar="PERCENT",
-        help="the darkest share of voxels, taken as noise for the spatial SNR (default: 5)",
+        help="the darkest share of voxels, taken as noise for the spatial SNR (default: 5, and of "
+        "the voxels above 0 if the background is zeroed)",
+    )
+    group.add_argument(
+        "--head-radius",
+        type=number(0),
+        metavar="MM",
+        help="the radius at which turns count as motion (default: 50, or less for a small animal)",
     )
     group.add_argument("-x", "--no-maps", action="store_true", help="write no NIfTI maps")
     group.add_argument("--ssd-series", action="store_true", help="write the SSD as a 4D series too")

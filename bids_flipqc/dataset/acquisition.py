@@ -1,6 +1,7 @@
 """Scan parameters, from the header and the sidecar together."""
 
 import math
+import re
 
 import numpy as np
 from nibabel import affines, orientations
@@ -28,6 +29,8 @@ _SCANNER_KEYS = ("Manufacturer", "ManufacturersModelName", "StationName", "Devic
 _MAX_TEXT = 200
 # The slowest sparse designs wait half a minute; more than this is milliseconds.
 _MAX_TR_S = 45.0
+# BIDS has no key for them, so curators coin one, such as NumberOfNoiseVolumes or NoRFScans.
+_NOISE_KEY = re.compile(r"(?=.*(noise|no_?rf))(?=.*(vol|scan|frame|num|count))", re.IGNORECASE)
 
 
 def _text(sidecars: Sidecars, keys: tuple[str, ...]) -> dict[str, str]:
@@ -42,6 +45,12 @@ def shown_metadata(sidecars: Sidecars) -> dict[str, str]:
 
 def scanner(sidecars: Sidecars) -> str | None:
     return " ".join(_text(sidecars, _SCANNER_KEYS).values()) or None
+
+
+def declared_noise_volumes(sidecars: Sidecars) -> int | None:
+    """How many volumes without excitation the sidecar says that the run ends with."""
+    counts = (sidecars.number(key) for key in sidecars.metadata if _NOISE_KEY.match(key))
+    return next((int(count) for count in counts if count and count >= 1), None)
 
 
 def describe(scan: Scan, repetition_time_s: float | None = None) -> Acquisition:

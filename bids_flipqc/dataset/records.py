@@ -55,6 +55,7 @@ class Bold:
     unavailable: dict[str, str] = field(default_factory=dict)
     events: tuple[Event, ...] = ()
     motion_from: str | None = None
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

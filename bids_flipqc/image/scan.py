@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -98,6 +98,13 @@ class Scan(ABC):
                     self._drop_spool()
             yield volume
         self._verified = True
+
+    def chosen_volumes(self, indices: Sequence[int]) -> Iterator[Array]:
+        """One pass that gives only these volumes. Their numbers must rise."""
+        if self._at_hand(indices):
+            return map(self._volume, indices)
+        wanted = set(indices)
+        return (each for index, each in enumerate(self.stored_volumes()) if index in wanted)
 
     def retain(self, indices: Iterable[int]) -> None:
         """Have the next pass keep these volumes, so that `take` needs no pass of its own."""

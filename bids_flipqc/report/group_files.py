@@ -57,8 +57,10 @@ def bold_table(assessment: Assessment) -> str:
             summary, reason = {}, record.flip.reason
         else:
             continue
-        rows.append([record.participant_id, record.image, *map(summary.get, METRICS), reason])
-    return format_table(["participant_id", "image", *METRICS, "reason"], rows)
+        note = " ".join(record.bold.notes) if record.bold else None
+        values = map(summary.get, METRICS)
+        rows.append([record.participant_id, record.image, *values, reason, note or None])
+    return format_table(["participant_id", "image", *METRICS, "reason", "note"], rows)
 
 
 def findings_table(assessment: Assessment) -> str:

@@ -96,7 +96,9 @@ def _displacement(axes: Axes, result: TemporalResult) -> None:
 
 
 def _position(axes: Axes, result: TemporalResult) -> None:
-    distances = as_distances(np.column_stack([result.series[name] for name in MOTION_COLUMNS]))
+    distances = as_distances(
+        np.column_stack([result.series[name] for name in MOTION_COLUMNS]), result.head_radius_mm
+    )
     for index, name in enumerate(MOTION_COLUMNS):
         dashes = "--" if index > 2 else "-"
         axes.plot(distances[:, index], dashes, color=(BLUE, ORANGE, GREEN)[index % 3], label=name)

@@ -33,16 +33,13 @@ def z_scores(values: Array) -> Array:
 class Courses:
     """The time courses of the mask's voxels. Iterating gives each volume's, in true units.
 
-    `binned_carpet` is (bin, time). `spill_mm` is how far outside the mask bright tissue turns up
-    where there was none: a lower bound on how far the head is from its usual place in each
-    volume, which needs no motion estimate.
+    `binned_carpet` is (bin, time), and of all voxels.
     """
 
     spool: Spool
     slope: float
     intercept: float
     binned_carpet: Array
-    spill_mm: Array
 
     @property
     def n_volumes(self) -> int:
@@ -64,29 +61,25 @@ class Courses:
         return self.true(_sorted_median(np.sort(block)))
 
 
-def collect(
-    run: Stream, moments: Moments, mask: Array, outside_mm: Array, scratch: Path | None
-) -> Courses:
-    """The caller closes the result."""
+def collect(run: Stream, moments: Moments, mask: Array, scratch: Path | None) -> Courses:
+    """`mask` is flat. The caller closes the result."""
     order = np.argsort(moments.mean, kind="stable")
     order = order[moments.valid[order]]
     starts = np.arange(BINS) * order.size // BINS
-    inside = np.flatnonzero(mask)
-    tissue = np.median(moments.mean[inside])
-    dark = np.flatnonzero((outside_mm > 0) & moments.valid)
-    risen_above = moments.mean[dark] + 0.35 * tissue - run.intercept
-    bins, spill_mm = np.empty((BINS, len(run))), np.zeros(len(run))
+    # Within a bin the order is free, and that of the file is the fastest to gather.
+    order = np.concatenate([np.sort(each) for each in np.split(order, starts[1:])])
+    narrow = run.dtype.kind in "iu" and run.dtype.itemsize <= 2 and order.size < BINS * 2**15
+    inside, bins = np.flatnonzero(mask), np.empty((BINS, len(run)))
     with ExitStack() as on_failure:
         spool = Spool((len(run), inside.size), run.dtype, scratch)
         on_failure.callback(spool.close)
         for index, flat in enumerate(run):
             spool.append(flat.take(inside))
-            bins[:, index] = np.add.reduceat(flat.take(order), starts, dtype=np.float64)
-            risen = dark[flat.take(dark) * np.float64(run.slope) > risen_above]
-            if risen.size > 0.002 * inside.size:
-                spill_mm[index] = np.quantile(outside_mm[risen], 0.95)
+            bins[:, index] = np.add.reduceat(
+                flat.take(order), starts, dtype="i4" if narrow else "f8"
+            )
         on_failure.pop_all()
-    return Courses(spool, run.slope, run.intercept, z_scores(bins * np.sign(run.slope)), spill_mm)
+    return Courses(spool, run.slope, run.intercept, z_scores(bins * np.sign(run.slope)))
 
 
 @dataclass(frozen=True)
@@ -109,7 +102,8 @@ def robust_statistics(courses: Courses) -> RobustStatistics:
         values.sort()
         median = _sorted_median(values)
         quartile_range = values[:, 3 * (count - 1) // 4] - values[:, (count - 1) // 4]
-        deviation = _sorted_median(np.sort(np.abs(values - median[:, None])))
+        values -= median[:, None]
+        deviation = (_nearest(values, (count + 1) // 2) + _nearest(values, count // 2 + 1)) / 2
         parts.append([median, deviation, quartile_range, steps])
     median, deviation, quartile_range, steps = np.hstack(parts).astype(float) * abs(courses.slope)
     return RobustStatistics(
@@ -117,6 +111,13 @@ def robust_statistics(courses: Courses) -> RobustStatistics:
         deviation,
         quartile_range / _QUARTILE_RANGE_SDS,
         steps / _MEDIAN_STEP_SDS,
+    )
+
+
+def _nearest(rising: Array, count: int) -> Array:
+    """The size of the `count`-th nearest to 0 in each sorted row: those nearest lie together."""
+    return np.asarray(
+        np.maximum(-rising[:, : rising.shape[1] - count + 1], rising[:, count - 1 :]).min(axis=1)
     )
 
 
@@ -140,9 +141,10 @@ class VolumeStatistics:
 
 
 def volume_statistics(
-    courses: Courses, moments: Moments, mask: Array, robust: RobustStatistics, n_slices: int
+    courses: Courses, moments: Moments, mask: Array, robust: RobustStatistics
 ) -> VolumeStatistics:
-    count = courses.n_volumes
+    """`mask` is (i, j, k)."""
+    count, n_slices, mask = courses.n_volumes, mask.shape[2], mask.ravel(order="F")
     mean, variance = moments.mean[mask], moments.variance[mask]
     varies = variance > 0
     per_sd = varies / np.sqrt(np.where(varies, variance, 1)) / max(varies.sum(), 1)

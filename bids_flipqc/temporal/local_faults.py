@@ -1,15 +1,16 @@
 """Looking into each volume for lost regions and bad slices. Arrays are (k, j, i)."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.image.masks import clip_level
+from bids_flipqc.temporal.bursts import noise_bursts
 from bids_flipqc.temporal.courses import Courses, RobustStatistics
-from bids_flipqc.temporal.moments import Moments
+from bids_flipqc.temporal.mean_image import MeanImage
 
 # A dropout leaves under this share of a voxel's usual signal, in a lump three voxels thick.
 _DROPOUT_LEVEL = 0.5
@@ -43,27 +44,29 @@ class Dropout:
 
 @dataclass(frozen=True)
 class Inspection:
-    """One volume: its brightness against the run's, and its bad slices along `slice_axis`."""
+    """One volume: its brightness against the run's, and its bad slices along `slice_axis`.
+
+    In a burst of noise, `noise` is how many times as strong as usual that is.
+    """
 
     gain: float = np.nan
     dropout: Dropout | None = None
     slices: tuple[int, ...] = ()
     slice_axis: int = 2
+    noise: float = 0.0
 
 
-def wiped_slices(moments: Moments, intercept: float) -> Array:
-    """(volume, slice): the blank slices that hold tissue in other volumes."""
-    if not moments.blank.any():
-        return moments.blank
-    present = 1 - moments.blank.mean(axis=0)
-    signal = (moments.mean - intercept).reshape(present.size, -1) / np.maximum(present, 1e-9)[
-        :, None
-    ]
+def wiped_slices(blank: Array, signal: Array) -> Array:
+    """Of the `blank` (volume, slice), those with tissue in other volumes. `signal` is flat."""
+    if not blank.any():
+        return blank
+    present = 1 - blank.mean(axis=0)
+    signal = signal.reshape(present.size, -1) / np.maximum(present, 1e-9)[:, None]
     tissue = (signal > clip_level(signal)).sum(axis=1) >= _WIPED_VOXELS
-    return np.asarray(moments.blank & tissue & (present > 0))
+    return np.asarray(blank & tissue & (present > 0))
 
 
-def beyond_reach(wiped: Array, moved_slices: float) -> Array:
+def _beyond_reach(wiped: Array, moved_slices: float) -> Array:
     """Less the end slices that a head moved this far leaves blank in a resampled run."""
     ends = int(moved_slices + 0.5)
     kept = wiped.copy()
@@ -76,16 +79,20 @@ def beyond_reach(wiped: Array, moved_slices: float) -> Array:
 def inspect_volumes(
     courses: Courses,
     robust: RobustStatistics,
-    mask: Array,
-    voxel_mm: Array,
+    image: MeanImage,
     displaced_mm: Array,
     wiped: Array,
     unfit: Collection[int],
 ) -> list[Inspection]:
     """One for each volume; nothing is looked for in those that are `unfit`."""
-    inspect = _Inspector(courses, robust, mask, voxel_mm)
+    voxel_mm = image.mean.voxel_size_mm[::-1]
+    wiped = _beyond_reach(wiped, displaced_mm.max() / voxel_mm[0])
+    inspect = _Inspector(courses, robust, image.mask.T, voxel_mm)
+    noise = noise_bursts(courses, robust.median, inspect.pairs(), unfit).tolist()
     return [
-        Inspection() if v in unfit else inspect(v, values, displaced_mm[v], wiped[v])
+        Inspection()
+        if v in unfit
+        else replace(inspect(v, values, displaced_mm[v], wiped[v]), noise=noise[v])
         for v, values in enumerate(courses)
     ]
 
@@ -111,6 +118,11 @@ class _Inspector:
             _DROPOUT_LEVEL * robust.median, robust.median - _DROPOUT_SDS * robust.noise_sd
         )
         self._sizes = self._per_slice(self._bright)
+
+    def pairs(self) -> Array:
+        """The tissue voxels that have another beside them, next in the mask's order."""
+        beside = (np.diff(self._where).T == (0, 0, 1)).all(axis=1)
+        return np.flatnonzero(beside & self._bright[:-1] & self._bright[1:])
 
     def _unmasked(self, flags: Array) -> Array:
         volume = np.zeros(self._shape, dtype=bool)

@@ -1,15 +1,49 @@
 """The values that follow from a run's mean image. Arrays are (i, j, k)."""
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
 from bids_flipqc.findings import found
+from bids_flipqc.image.masks import clip_level
 from bids_flipqc.image.volume import Volume
 from bids_flipqc.temporal import spatial
+from bids_flipqc.temporal.blank_slices import BlankSlices, away_from, blank_slices
+from bids_flipqc.temporal.moments import Moments
 from bids_flipqc.temporal.section import Section
+from bids_flipqc.temporal.stream import Stream
 
 _SNR = ("mean_voxel_snr", "min_slice_snr", "max_slice_snr")
+USUAL_NOISE_PERCENT = 5.0
+
+
+@dataclass(frozen=True)
+class MeanImage:
+    """`valid` is true where a voxel is always finite; `mask` lies within it."""
+
+    mean: Volume
+    mask: Array
+    valid: Array
+    blank: BlankSlices
+    head_radius_mm: float
+
+
+def masked(
+    run: Stream, moments: Moments, given: Array | None, threshold: float | None
+) -> MeanImage:
+    mean, valid = Volume(run.as_map(moments.mean), run.affine), run.as_map(moments.valid)
+    # The head's size is never taken from the user's mask, which may be a small region.
+    brain, blank = spatial.automatic_mask(mean), blank_slices(mean.data, clip_level(mean.data))
+    if given is not None:
+        mask = given
+    elif threshold is not None:
+        mask = mean.data >= threshold
+    else:
+        mask = brain & away_from(blank, run.shape)
+    radius_mm = spatial.head_radius_mm(mean.with_data(brain))
+    return MeanImage(mean, np.asfortranarray(mask & valid), valid, blank, radius_mm)
 
 
 def mask_section(mean: Array, mask: Array, valid: Array) -> Section:
@@ -27,8 +61,24 @@ def mask_section(mean: Array, mask: Array, valid: Array) -> Section:
     )
 
 
-def snr_section(mean: Array, mask: Array, percent: float) -> Section:
-    noise = spatial.noise_mask(mean, mask, percent)
+def snr_section(mean: Array, mask: Array, percent: float | None) -> Section:
+    """Without a `percent`, a zeroed background gives way to the darkest voxels that are left."""
+    share = percent or USUAL_NOISE_PERCENT
+    usual = _snr(mean, mask, spatial.noise_mask(mean, mask, share), share)
+    if percent or "snr" in usual.maps or not (mean == 0).any():
+        return usual
+    darkest = spatial.darkest_above_zero(mean, mask, share)
+    fallback = _snr(mean, mask, darkest, share)
+    if "snr" not in fallback.maps:
+        return usual
+    message = (
+        f"The background is zeroed, so the spatial SNR rests on the darkest {share:g}% of the "
+        "voxels above 0. Compare it only with runs measured in this way."
+    )
+    return replace(fallback, findings=(found(Code.NOISE_FALLBACK, message),), notes=(message,))
+
+
+def _snr(mean: Array, mask: Array, noise: Array, percent: float) -> Section:
     noise_sd = float(mean[noise].std()) if noise.any() else None
     values = {"noise_voxels": int(noise.sum()), "noise_sd": noise_sd}
     if not (noise_sd and np.ptp(mean[noise]) > 0):

@@ -7,35 +7,53 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.image.scan import Scan
-from bids_flipqc.image.volume import Volume
 from bids_flipqc.temporal import courses as C
-from bids_flipqc.temporal import events, mean_image, motion, over_time, spatial, tracking
-from bids_flipqc.temporal.local_faults import beyond_reach, inspect_volumes, wiped_slices
+from bids_flipqc.temporal import events, mean_image, over_time, tracking
+from bids_flipqc.temporal.causes import diagnose
+from bids_flipqc.temporal.local_faults import inspect_volumes, wiped_slices
+from bids_flipqc.temporal.mean_image import MeanImage
 from bids_flipqc.temporal.moments import Moments, accumulate
-from bids_flipqc.temporal.result import METRICS, TemporalResult
+from bids_flipqc.temporal.motion import Motion, motion_event
+from bids_flipqc.temporal.motion_formats import MotionTable, best_reading
+from bids_flipqc.temporal.noise_volumes import noise_volumes
+from bids_flipqc.temporal.result import METRICS, MOTION_METRICS, TemporalResult
 from bids_flipqc.temporal.section import Section, assemble, lacking
+from bids_flipqc.temporal.sightings import settling_volumes, sightings
 from bids_flipqc.temporal.stream import Stream
+from bids_flipqc.temporal.survey import Survey, survey
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """`mask` is (i, j, k); `motion` is (volume, 6) and replaces the estimate."""
+    """`mask` is (i, j, k). `motion` replaces the estimate: (volume, 6), or a table to be checked.
+
+    `declared_noise_volumes` is how many volumes without excitation the sidecar gives.
+    """
 
     threshold: float | None = None
     mask: Array | None = None
-    noise_percent: float = 5.0
-    motion: Array | None = None
+    noise_percent: float | None = None
+    motion: Array | MotionTable | None = None
     estimate_motion: bool = True
+    head_radius_mm: float | None = None
+    declared_noise_volumes: int | None = None
     scratch: Path | None = None
 
 
 def measure(scan: Scan, settings: Settings) -> TemporalResult:
     with scan.spooled(settings.scratch):
-        return assemble(list(_sections(Stream.of(scan), settings)))
+        whole = Stream.of(scan)
+        seen = survey(whole)
+        noise = noise_volumes(whole, seen)
+        run = whole.only(sorted(set(whole.numbers) - set(noise)))
+        sections = [Section(values={"n_volumes": len(whole)}), *_sections(run, seen, settings)]
+    if noise:
+        found = events.noise_event(noise, len(whole), settings.declared_noise_volumes)
+        sections.append(Section(events=(found,), notes=(found.message,)))
+    return assemble(sections, run.numbers, len(whole))
 
 
 def ssd_volumes(scan: Scan, mean_squared_difference: float) -> Iterator[Array]:
@@ -46,68 +64,82 @@ def ssd_volumes(scan: Scan, mean_squared_difference: float) -> Iterator[Array]:
         yield run.as_map(difference**2 / mean_squared_difference)
 
 
-def _sections(run: Stream, settings: Settings) -> Iterator[Section]:
-    moments = accumulate(run)
-    mean, variance = Volume(run.as_map(moments.mean), run.affine), run.as_map(moments.variance)
-    mask = np.asfortranarray(_chosen_mask(mean, settings) & run.as_map(moments.valid))
-    yield Section(values={"n_volumes": len(run)})
-    yield mean_image.mask_section(mean.data, mask, moments.valid)
+def _sections(run: Stream, seen: Survey, settings: Settings) -> Iterator[Section]:
+    moments = accumulate(run, seen.valid)
+    image = mean_image.masked(run, moments, settings.mask, settings.threshold)
+    mean, mask, variance = image.mean.data, image.mask, run.as_map(moments.variance)
+    yield mean_image.mask_section(mean, mask, moments.valid)
     if not mask.any():
         yield lacking(METRICS, "the mask is empty")
         return
-    yield mean_image.snr_section(mean.data, mask, settings.noise_percent)
-    yield mean_image.contrast_section(mean, variance, mask)
+    if image.blank.slices:
+        yield Section(events=(events.blank_event(image.blank, run.numbers),))
+    yield mean_image.snr_section(mean, mask, settings.noise_percent)
+    yield mean_image.contrast_section(image.mean, variance, mask)
     if len(run) < 2:
         yield lacking(METRICS, "it needs at least 2 volumes")
         return
-    yield over_time.tsnr_section(mean.data, variance, mask)
-    yield from _sections_over_time(run, moments, mean, mask, settings)
+    yield over_time.tsnr_section(mean, variance, mask)
+    with closing(C.collect(run, moments, mask.ravel(order="F"), settings.scratch)) as courses:
+        yield from _sections_over_time(run, seen, moments, image, courses, settings)
     yield lacking(METRICS, "the signal does not vary over time")
 
 
-def _chosen_mask(mean: Volume, settings: Settings) -> Array:
-    if settings.mask is not None:
-        return settings.mask
-    if settings.threshold is not None:
-        return mean.data >= settings.threshold
-    return spatial.automatic_mask(mean)
-
-
 def _sections_over_time(
-    run: Stream, moments: Moments, mean: Volume, mask: Array, settings: Settings
+    run: Stream,
+    seen: Survey,
+    moments: Moments,
+    image: MeanImage,
+    courses: C.Courses,
+    settings: Settings,
 ) -> Iterator[Section]:
-    flat_mask, voxel_mm = mask.ravel(order="F"), mean.voxel_size_mm[::-1]
-    outside_mm = ndimage.distance_transform_edt(~mask.T, voxel_mm).ravel()
-    with closing(C.collect(run, moments, flat_mask, outside_mm, settings.scratch)) as courses:
-        robust = C.robust_statistics(courses)
-        seen = C.volume_statistics(courses, moments, flat_mask, robust, run.shape[2])
-        enough = len(run) >= over_time.MIN_VOLUMES
-        settling = events.settling_volumes(seen.mean) if enough else 0
-        yield Section(
-            series={"global_signal": seen.mean},
-            profiles={"binned_carpet": courses.binned_carpet, "voxel_carpet": seen.carpet},
-            events=tuple(events.whole_volume_events(moments, settling)),
-        )
-        yield over_time.ssd_section(seen, run.as_map(moments.squared_differences))
-        yield over_time.dvars_section(seen, float(np.median(mean.data[mask])))
-        yield over_time.outlier_section(seen, settling)
+    own, enough = seen.of(run.numbers), len(run) >= over_time.MIN_VOLUMES
+    robust = C.robust_statistics(courses)
+    volumes = C.volume_statistics(courses, moments, image.mask, robust)
+    settling = settling_volumes(volumes.mean) if enough else 0
+    yield Section(
+        series={"global_signal": volumes.mean},
+        profiles={"binned_carpet": courses.binned_carpet, "voxel_carpet": volumes.carpet},
+    )
+    yield over_time.ssd_section(volumes, run.as_map(moments.squared_differences))
+    yield over_time.dvars_section(volumes, float(np.median(image.mean.data[image.mask])))
+    yield over_time.outlier_section(volumes, settling)
 
-        wiped, unfit = wiped_slices(moments, run.intercept), {*range(settling), *moments.empty}
-        parameters = settings.motion
-        if parameters is None and not settings.estimate_motion:
-            yield lacking(motion.METRICS, "the motion estimate was turned off")
-        elif parameters is None and not tracking.can_track(mean.data, mask):
-            yield lacking(motion.METRICS, "the image is too thin, small or flat to realign")
-        elif parameters is None:
-            reference = tracking.reference_volume(seen.outlier_fraction, wiped, unfit)
-            parameters = tracking.track(run, moments, mask, reference, wiped)
-        if parameters is None:
-            displaced_mm = 1.25 * courses.spill_mm + voxel_mm.max() * (courses.spill_mm > 0)
-        else:
-            displaced_mm = motion.displacement_from_usual_mm(parameters)
-            yield motion.motion_section(parameters, float(voxel_mm.min()))
-        if enough:
-            wiped = beyond_reach(wiped, displaced_mm.max() / voxel_mm[0])
-            found = inspect_volumes(courses, robust, mask.T, voxel_mm, displaced_mm, wiped, unfit)
-            local = events.local_events(found, run.affine)
-            yield Section(events=(*events.intensity_events(found), *local))
+    wiped = wiped_slices(own.blank, moments.mean - run.intercept)
+    unfit = {*range(settling), *np.flatnonzero(own.empty).tolist()}
+    estimate = None
+    if settings.estimate_motion and not isinstance(settings.motion, np.ndarray):
+        reference = tracking.reference_volume(volumes.outlier_fraction, wiped, unfit)
+        estimate = tracking.track(run, own, image, reference, wiped)
+    motion, section = _motion(run, image, estimate, settings)
+    yield section
+
+    known = events.whole_volume_events(seen, run.numbers, settling)
+    if motion and (moved := motion_event(motion, run.numbers)):
+        known.append(moved)
+    found = []
+    if enough:
+        displaced_mm = motion.from_usual_mm if motion else tracking.spill_mm(run, image)
+        inspected = inspect_volumes(courses, robust, image, displaced_mm, wiped, unfit)
+        found = sightings(inspected, run.numbers)
+    moves = np.array(run.numbers)[motion.large_moves].tolist() if motion else []
+    yield Section(events=tuple(diagnose(known, found, moves, run.numbers[-1], run.affine)))
+
+
+def _motion(
+    run: Stream, image: MeanImage, estimate: Array | None, settings: Settings
+) -> tuple[Motion | None, Section]:
+    given, radius_mm = settings.motion, settings.head_radius_mm or image.head_radius_mm
+    parameters, doubt = estimate, None
+    if isinstance(given, MotionTable):
+        numbers = tracking.held(given.numbers[list(run.numbers)])
+        reading = best_reading(numbers, given.stated, estimate, radius_mm)
+        parameters, doubt = reading.parameters, reading.doubt and f"{given.name} {reading.doubt}"
+    elif given is not None:
+        parameters = tracking.held(given[list(run.numbers)])
+    if parameters is None:
+        too_poor = "the image is too thin, small or flat to realign"
+        reason = too_poor if settings.estimate_motion else "the motion estimate was turned off"
+        return None, lacking(MOTION_METRICS, reason)
+    motion = Motion(parameters, float(image.mean.voxel_size_mm.min()), radius_mm)
+    return motion, over_time.motion_section(motion, doubt)

@@ -1,6 +1,6 @@
-"""The first pass: each voxel's mean, variance and squared differences."""
+"""Each voxel's mean, variance and squared differences over time."""
 
-import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,58 +8,60 @@ import numpy as np
 from bids_flipqc.arrays import Array
 from bids_flipqc.temporal.stream import Stream
 
+# Volumes are summed several at a time, in blocks of voxels that stay in the processor's cache.
+_BATCH_VOLUMES, _BATCH_BYTES, _BLOCK_VALUES = 24, 32 * 2**20, 2**16
+
 
 @dataclass(frozen=True)
 class Moments:
-    """Flat maps in true units, 0 where not `valid`; then what was seen of each volume.
-
-    `at_peak` counts the voxels that share a volume's highest value. `copies` lists the volumes
-    that equal an earlier one, and `empty` those that hold a single value. `blank` is
-    (volume, slice), and true where a slice holds nothing but zeros.
-    """
+    """Flat maps in true units, 0 where not `valid`."""
 
     mean: Array
     variance: Array
     squared_differences: Array
     valid: Array
-    at_peak: Array
-    copies: tuple[int, ...]
-    empty: tuple[int, ...]
-    blank: Array
 
 
-def accumulate(run: Stream) -> Moments:
-    size, count = run.size, len(run)
-    total, squares, differences, previous, current, work = np.zeros((6, size))
-    first, valid = np.zeros(size), np.ones(size, dtype=bool)
-    at_peak, copies, empty, seen = np.zeros(count, dtype=int), [], [], set()
-    blank = np.zeros((count, run.shape[2]), dtype=bool)
-    for index, (flat, bad) in enumerate(run.with_gaps()):
-        if index == 0:
-            first[:] = flat
-        # Sums about the first volume lose nothing to a large offset, and are exact for integers.
-        np.subtract(flat, first, out=current)
-        total += current
-        squares += np.square(current, out=work)
-        differences += np.square(np.subtract(current, previous, out=work), out=work)
-        previous, current = current, previous
-
-        slices = flat.reshape(run.shape[2], -1)
-        lows, highs = slices.min(axis=1), slices.max(axis=1)
-        low, high, blank[index] = lows.min(), highs.max(), (lows == 0) & (highs == 0)
-        at_peak[index] = np.count_nonzero(flat == (high if run.slope > 0 else low))
-        key = (zlib.crc32(np.ascontiguousarray(flat).data), float(previous.sum()))
-        if low == high:
-            empty.append(index)
-        elif key in seen:
-            copies.append(index)
-        seen.add(key)
-        # A volume that is all NaN is an empty volume, and no reason to drop every voxel.
-        if bad is not None and low != high:
-            valid &= ~bad
+def accumulate(run: Stream, valid: Array) -> Moments:
+    # Sums of 16-bit integers are exact. Others are taken about the first volume, so that they
+    # lose nothing to a large offset.
+    exact = run.dtype.kind in "iu" and run.dtype.itemsize <= 2
+    total, squares, products = np.zeros((3, run.size))
+    first = None
+    for batch in _batches(run):
+        if first is None:
+            first = batch[1].astype(np.float64)
+        width, ones = _BLOCK_VALUES // len(batch), np.ones(len(batch) - 1)
+        for start in range(0, run.size, width):
+            part = slice(start, start + width)
+            block = batch[:, part].astype(np.float64)
+            if not exact:
+                block -= first[part]
+            total[part] += ones @ block[1:]
+            squares[part] += np.einsum("tv,tv->v", block[1:], block[1:])
+            products[part] += np.einsum("tv,tv->v", block[1:], block[:-1])
+    assert first is not None
+    count, last = len(run), batch[-1] - first
+    if exact:
+        squares += first * (count * first - 2 * total)
+        products += first * (count * first - 2 * total + last)
+        total -= count * first
 
     mean = (total + count * first) / count * run.slope + run.intercept
     variance = np.maximum(squares / count - (total / count) ** 2, 0) * run.slope**2
-    differences = differences * run.slope**2
+    differences = np.maximum(2 * (squares - products) - last**2, 0) * run.slope**2
     maps = [np.where(valid, values, 0) for values in (mean, variance, differences)]
-    return Moments(maps[0], maps[1], maps[2], valid, at_peak, tuple(copies), tuple(empty), blank)
+    return Moments(maps[0], maps[1], maps[2], valid)
+
+
+def _batches(run: Stream) -> Iterator[Array]:
+    """(volume, voxel), each led by the volume before it; the first by its own first volume."""
+    length = max(1, min(_BATCH_VOLUMES, len(run), _BATCH_BYTES // run.size // run.dtype.itemsize))
+    batch = np.empty((length + 1, run.size), run.dtype)
+    for index, flat in enumerate(run):
+        row = index % length + 1
+        if row == 1:
+            batch[0] = batch[-1] if index else flat
+        batch[row] = flat
+        if row == length or index == len(run) - 1:
+            yield batch[: row + 1]

@@ -3,7 +3,11 @@
 import numpy as np
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.catalogue import Code
+from bids_flipqc.findings import found
 from bids_flipqc.temporal.courses import VolumeStatistics
+from bids_flipqc.temporal.motion import Motion, summarise
+from bids_flipqc.temporal.result import HUMAN_RADIUS_MM, MOTION_COLUMNS
 from bids_flipqc.temporal.section import Section, lacking
 
 # Medians and outliers mean little with fewer.
@@ -58,6 +62,19 @@ def outlier_section(seen: VolumeStatistics, settling: int) -> Section:
     return Section(
         values={"aor": aor, "gcor": seen.gcor, "dummy_trs": settling},
         series={"outlier_fraction": seen.outlier_fraction},
+    )
+
+
+def motion_section(motion: Motion, doubt: str | None) -> Section:
+    """`doubt` is about the file from which the motion comes."""
+    summary = summarise(motion.parameters, motion.voxel_mm, motion.radius_mm)
+    series = dict(zip(MOTION_COLUMNS, motion.parameters.T, strict=True))
+    radius = f"Turns count as arcs on a sphere with a radius of {motion.radius_mm:g} mm."
+    return Section(
+        values=summary | {"head_radius_mm": motion.radius_mm},
+        series=series | {"framewise_displacement": after_first(motion.framewise_displacement)},
+        findings=(found(Code.MOTION_FORMAT, doubt),) if doubt else (),
+        notes=(radius,) * (motion.radius_mm != HUMAN_RADIUS_MM),
     )
 
 

@@ -21,6 +21,10 @@ _MIN_BLUR_VOXELS = 1.25
 _MAX_STEPS = 25
 # Residuals this many robust SDs out count half, so that a dropout is not taken for motion.
 _HALF_WEIGHT_SDS = 6.0
+# The distinct entries of a symmetric 7 x 7 matrix, and for each entry its place among them.
+_UPPER = np.triu_indices(7)
+_SYMMETRIC = np.zeros((7, 7), dtype=int)
+_SYMMETRIC[_UPPER] = _SYMMETRIC[_UPPER[::-1]] = np.arange(28)
 
 
 class Realigner:
@@ -87,6 +91,7 @@ class _Level:
         self._values, self._positions = values[chosen], homogeneous(positions)
         turning = np.cross(positions, gradient, axis=0) / self._radius_mm
         self._jacobian = np.vstack([gradient, turning, self._values], dtype=np.float32)
+        self._products = self._jacobian[_UPPER[0]] * self._jacobian[_UPPER[1]]
         still = Interpolator(self.reference)
         self._weights = _edge_weights(still, still.coordinates(np.eye(4), self._positions))
 
@@ -115,7 +120,7 @@ class _Level:
             weights /= 1 + np.square(residuals / half_at)
             # After a small step the weights are much the same, and so is this matrix.
             if length > 0.2 * self._reach_mm:
-                normal = ((self._jacobian * weights) @ self._jacobian.T).astype(float)
+                normal = (self._products @ weights).astype(float)[_SYMMETRIC]
                 normal += np.eye(7) * (1e-7 * np.trace(normal[:6, :6]) + 1e-12)
             step = np.linalg.solve(normal, self._jacobian @ (weights * residuals))[:6]
             length = float(np.linalg.norm(step))

@@ -1,19 +1,24 @@
 """The outcome of measuring a run. docs/outputs.md defines each value."""
 
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields, replace
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code, Severity
 from bids_flipqc.findings import Finding
 
 MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+# Power's sphere, on which turns count as arcs.
+HUMAN_RADIUS_MM = 50.0
 
 
 @dataclass(frozen=True)
 class Event:
-    """A fault at some volumes, numbered from 0. `position_mm` is in world coordinates."""
+    """A fault at some volumes, numbered from 0.
+
+    A local one has its place as `position_mm`, in world coordinates, and as `voxel` (i, j, k).
+    """
 
     code: str
     severity: Severity
@@ -21,6 +26,13 @@ class Event:
     message: str
     slices: tuple[int, ...] = ()
     position_mm: tuple[float, ...] = ()
+    voxel: tuple[int, ...] = ()
+
+    def at(self, place: str) -> "Event":
+        """With its place named in the message, as by "in the left hemisphere"."""
+        return replace(
+            self, message=self.message.replace("about voxel (", f"{place}, about voxel (")
+        )
 
     @property
     def finding(self) -> Finding:
@@ -34,10 +46,9 @@ def event(
     *,
     severity: Severity | None = None,
     slices: tuple[int, ...] = (),
-    position_mm: tuple[float, ...] = (),
 ) -> Event:
     """An event of the catalogue, at its usual severity unless another is given."""
-    return Event(code.value, code.severity(severity), tuple(volumes), message, slices, position_mm)
+    return Event(code.value, code.severity(severity), tuple(volumes), message, slices)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +88,7 @@ class Summary:
 
 
 METRICS = tuple(column.name for column in fields(Summary))
+MOTION_METRICS = tuple(name for name in METRICS if name.startswith(("fd_", "motion_", "moves_")))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,6 +97,7 @@ class TemporalResult(Summary):
 
     `unavailable` gives the reason for each value that is None. `maps` are (i, j, k) on the
     run's grid, `series` have one value a volume, and `profiles` are what else is plotted.
+    `notes` say what the values rest on, where that is unusual.
     """
 
     unavailable: dict[str, str] = field(default_factory=dict)
@@ -93,6 +106,8 @@ class TemporalResult(Summary):
     maps: dict[str, Array] = field(default_factory=dict, repr=False, compare=False)
     series: dict[str, Array] = field(default_factory=dict, repr=False, compare=False)
     profiles: dict[str, Array] = field(default_factory=dict, repr=False, compare=False)
+    notes: tuple[str, ...] = ()
+    head_radius_mm: float = HUMAN_RADIUS_MM
 
     @property
     def summary(self) -> dict[str, float | None]:
@@ -107,7 +122,7 @@ def why_unavailable(unavailable: dict[str, str]) -> str | None:
     return ". ".join(f"{', '.join(names)}: {why}" for why, names in by_reason.items()) or None
 
 
-def spans(numbers: tuple[int, ...] | list[int], limit: int = 8) -> str:
+def spans(numbers: Sequence[int], limit: int = 8) -> str:
     """Sorted numbers as text, such as "3, 7-9"."""
     runs: list[list[int]] = []
     for number in numbers:
@@ -119,6 +134,6 @@ def spans(numbers: tuple[int, ...] | list[int], limit: int = 8) -> str:
     return text + (f", ... ({len(numbers)} in all)" if len(runs) > limit else "")
 
 
-def named(noun: str, numbers: tuple[int, ...] | list[int]) -> str:
+def named(noun: str, numbers: Sequence[int]) -> str:
     """Such as "volume 3" or "volumes 3, 7-9"."""
     return f"{noun}{'s' * (len(numbers) > 1)} {spans(numbers)}"

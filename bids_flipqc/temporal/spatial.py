@@ -6,9 +6,17 @@ from scipy import ndimage
 from bids_flipqc.arrays import Array
 from bids_flipqc.image import masks
 from bids_flipqc.image.volume import Volume
+from bids_flipqc.temporal.blank_slices import blank_slices, bridged
+from bids_flipqc.temporal.result import HUMAN_RADIUS_MM
 
 # The cube root of an adult brain's volume.
 _HUMAN_SIDE_MM = 112.0
+# The length of an adult's brain mask, and one under that of any child born at term.
+_HUMAN_LENGTH_MM, _SHORTEST_HUMAN_MM = 170.0, 90.0
+# A mask that the field of view cuts off may be a part of a human head, down to this length.
+_SHORTEST_HUMAN_VIEW_MM = 50.0
+# A small head is scanned with small voxels, and many of them.
+_LARGEST_ANIMAL_VOXEL_MM, _MIN_ANIMAL_VOXELS = 2.0, 20
 
 
 def head_scale(mask: Volume) -> float:
@@ -17,12 +25,32 @@ def head_scale(mask: Volume) -> float:
     return float(min(1.0, side_mm / _HUMAN_SIDE_MM))
 
 
+def head_radius_mm(brain: Volume) -> float:
+    """The radius at which turns count: Power's for a human, and in proportion for an animal."""
+    filled = [np.asarray(brain.data.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+    counts = np.array([along.sum() for along in filled])
+    axis = int((counts * brain.voxel_size_mm).argmax())
+    length_mm = counts[axis] * brain.voxel_size_mm[axis]
+    cut_off = filled[axis][0] or filled[axis][-1]
+    if (
+        length_mm >= (_SHORTEST_HUMAN_VIEW_MM if cut_off else _SHORTEST_HUMAN_MM)
+        or brain.voxel_size_mm.min() > _LARGEST_ANIMAL_VOXEL_MM
+        or counts.max() < _MIN_ANIMAL_VOXELS
+    ):
+        return HUMAN_RADIUS_MM
+    # Rounded, so that the runs of one animal mostly share it.
+    return float(f"{HUMAN_RADIUS_MM * length_mm / _HUMAN_LENGTH_MM:.2g}")
+
+
 def automatic_mask(mean: Volume) -> Array:
     """The largest piece above a level that follows the local brightness, as 3dAutomask does."""
     level = masks.clip_level(mean.data)
     if level == 0:
         return np.zeros(mean.data.shape, dtype=bool)
-    image = mean.with_data(np.clip(mean.data / level, 0, 20))
+    # A blank slice would cut the brain in two, and the smaller piece be lost.
+    blank = blank_slices(mean.data, level)
+    whole = bridged(mean.data, blank) if blank.slices else mean.data
+    image = mean.with_data(np.clip(whole / level, 0, 20))
     width_mm = 0.3 * (mean.voxel_size_mm * mean.data.shape).max()
     local = masks.blurred_within(image, image.data > 0.7, width_mm)
     bright = image.data > np.clip(0.5 * local, 0.5, 1.5)
@@ -36,6 +64,18 @@ def automatic_mask(mean: Volume) -> Array:
 def noise_mask(mean: Array, mask: Array, percent: float) -> Array:
     rank = min(int(mean.size * percent / 100), mean.size - 1)
     return np.asarray((mean > 0) & (mean < np.partition(mean, rank, axis=None)[rank]) & ~mask)
+
+
+def darkest_above_zero(mean: Array, mask: Array, percent: float) -> Array:
+    """As `noise_mask`, with the percentage taken of the voxels above 0.
+
+    In rounded data the darkest share a few values. So all ties count, and two values at least.
+    """
+    values = np.sort(mean[mean > 0])
+    if not values.size:
+        return np.zeros(mean.shape, dtype=bool)
+    rank = max(int(values.size * percent / 100), int(np.searchsorted(values, values[0], "right")))
+    return np.asarray((mean > 0) & (mean <= values[min(rank, values.size - 1)]) & ~mask)
 
 
 def slice_means(values: Array, mask: Array) -> Array:

@@ -1,8 +1,8 @@
 """A run as the steps take it: flat volumes that can be gone through again and again."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ class Stream:
     A true value is `stored * slope + intercept`. `numbers` are the volumes' places in the file.
     """
 
-    stored: Callable[[], Iterator[Array]]
+    stored: Callable[[Sequence[int]], Iterator[Array]]
     numbers: tuple[int, ...]
     shape: tuple[int, int, int]
     affine: Array
@@ -32,7 +32,7 @@ class Stream:
     @classmethod
     def of(cls, scan: Scan) -> "Stream":
         return cls(
-            stored=scan.stored_volumes,
+            stored=scan.chosen_volumes,
             numbers=tuple(range(scan.n_volumes)),
             shape=scan.shape,
             affine=scan.affine,
@@ -53,10 +53,7 @@ class Stream:
 
     def with_gaps(self) -> Iterator[tuple[Array, Array | None]]:
         """Each volume, and where it is not finite, if anywhere."""
-        wanted = set(self.numbers)
-        for number, volume in enumerate(self.stored()):
-            if number not in wanted:
-                continue
+        for volume in self.stored(self.numbers):
             flat, bad = volume.T.reshape(-1), None
             if flat.dtype.kind == "f":
                 with np.errstate(invalid="ignore"):
@@ -64,6 +61,13 @@ class Stream:
                 if not good.all():
                     flat, bad = np.where(good, flat, 0), ~good
             yield flat, bad
+
+    def only(self, numbers: Sequence[int]) -> "Stream":
+        """The volumes at these places in the file, in rising order."""
+        return replace(self, numbers=tuple(numbers))
+
+    def true(self, stored: Array) -> Array:
+        return stored.astype(np.float64) * self.slope + self.intercept
 
     def as_map(self, flat: Array) -> Array:
         return flat.reshape(self.shape, order="F")

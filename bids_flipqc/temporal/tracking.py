@@ -1,22 +1,23 @@
 """Following the head through a run."""
 
 from collections.abc import Collection
-from itertools import islice
 
 import numpy as np
+from scipy import ndimage
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.image.volume import Volume
-from bids_flipqc.temporal.moments import Moments
+from bids_flipqc.temporal.blank_slices import away_from
+from bids_flipqc.temporal.mean_image import MeanImage
 from bids_flipqc.temporal.realign import MIN_SIDE_VOXELS, Realigner
 from bids_flipqc.temporal.stream import Stream
+from bids_flipqc.temporal.survey import Survey
 
 _MIN_MASK_VOXELS = 200
-
-
-def can_track(mean: Array, mask: Array) -> bool:
-    large = min(mask.shape) >= MIN_SIDE_VOXELS and mask.sum() >= _MIN_MASK_VOXELS
-    return bool(large and np.ptp(mean) > 0)
+# In units of the brain's mean, so that a wild value cannot overflow or rule the fit.
+_CLIP = 100.0
+# The edges of a blank slice stay put when the head moves, and the blur spreads them this far.
+_BLANK_MARGIN_SLICES = 2
 
 
 def reference_volume(outlier_fraction: Array, wiped: Array, unfit: Collection[int]) -> int:
@@ -28,26 +29,41 @@ def reference_volume(outlier_fraction: Array, wiped: Array, unfit: Collection[in
     )
 
 
-def track(run: Stream, moments: Moments, mask: Array, reference: int, wiped: Array) -> Array:
-    """(volume, 6): where the head is, from its place in the reference. `mask` is (i, j, k)."""
-    level = np.abs(run.as_map(moments.mean)[mask]).mean() or 1.0
-    weight = np.where(moments.valid, run.slope / level, 0)
-    offset = moments.valid * (run.intercept / level)
-    if run.dtype.itemsize <= 2 and run.intercept == 0:
-        weight, offset = weight.astype(np.float32), offset.astype(np.float32)
+def track(
+    run: Stream, seen: Survey, image: MeanImage, reference: int, wiped: Array
+) -> Array | None:
+    """(volume, 6): where the head is, from its place in the reference; None for too poor a run."""
+    mask = image.mask & away_from(image.blank, run.shape, _BLANK_MARGIN_SLICES)
+    if (
+        min(run.shape) < MIN_SIDE_VOXELS
+        or mask.sum() < _MIN_MASK_VOXELS
+        or np.ptp(image.mean.data) == 0
+    ):
+        return None
+    level = np.abs(image.mean.data[image.mask]).mean() or 1.0
+    weight, offset = run.slope / level, run.intercept / level
+    invalid = np.flatnonzero(~seen.valid)
+    wide = np.float32 if run.dtype.itemsize <= 2 and run.intercept == 0 else np.float64
 
-    def scaled(flat: Array) -> Array:
-        data: Array = flat * weight
-        data += offset
-        data.clip(-100, 100, out=data)
+    def scaled(index: int, flat: Array) -> Array:
+        data: Array = flat.astype(wide)
+        if seen.wrapped[index]:
+            # Folded back, wrapped values join their neighbours, and their flicker is no motion.
+            np.abs(data, out=data)
+        data *= wide(weight)
+        if offset:
+            data += offset
+        if seen.largest[index] * abs(weight) + abs(offset) > _CLIP:
+            data.clip(-_CLIP, _CLIP, out=data)
+        data[invalid] = 0
         return data.astype(np.float32, copy=False).reshape(run.shape[::-1])
 
-    latest, empty = scaled(next(islice(run, reference, None))), set(moments.empty)
+    latest = scaled(reference, next(iter(run.only([run.numbers[reference]]))))
     realign = Realigner(Volume(latest, run.affine[:, [2, 1, 0, 3]]), mask.T)
     parameters: Array = np.full((len(run), 6), np.nan)
     for index, flat in enumerate(run):
-        if index not in empty:
-            data = scaled(flat)
+        if not seen.empty[index]:
+            data = scaled(index, flat)
             # A wiped slice would pass for a moved head.
             data[wiped[index]] = latest[wiped[index]]
             parameters[index], latest = realign(data), data
@@ -55,8 +71,27 @@ def track(run: Stream, moments: Moments, mask: Array, reference: int, wiped: Arr
     return held(parameters)
 
 
+def spill_mm(run: Stream, image: MeanImage) -> Array:
+    """About how far the head is from its usual place in each volume, without a motion estimate.
+
+    It is told by how far outside the mask bright tissue turns up where there was none.
+    """
+    mean, voxel_mm = image.mean.data, image.mean.voxel_size_mm
+    outside_mm = ndimage.distance_transform_edt(~image.mask, voxel_mm).ravel(order="F")
+    above = mean + 0.35 * np.median(mean[image.mask]) - run.intercept
+    above = np.where(image.valid & ~image.mask, above, np.inf).ravel(order="F")
+    spill, least = np.zeros(len(run)), 0.002 * image.mask.sum()
+    for index, flat in enumerate(run):
+        risen = flat * np.float64(run.slope) > above
+        if np.count_nonzero(risen) > least:
+            spill[index] = 1.25 * np.quantile(outside_mm[risen], 0.95) + voxel_mm.max()
+    return spill
+
+
 def held(parameters: Array) -> Array:
     """Where a volume shows no head (a row of NaN), the head is taken to have stayed."""
     known = np.flatnonzero(np.isfinite(parameters[:, 0]))
+    if not known.size:
+        return np.zeros_like(parameters)
     last = np.searchsorted(known, np.arange(len(parameters)), side="right") - 1
     return np.asarray(parameters[known[np.maximum(last, 0)]])

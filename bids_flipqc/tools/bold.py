@@ -1,5 +1,6 @@
 """The temporal metrics of one run, without a dataset."""
 
+import math
 from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 from nibabel import orientations
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.dataset.motion_files import read_motion
+from bids_flipqc.dataset.motion_files import read_motion_table
 from bids_flipqc.dataset.records import to_json
 from bids_flipqc.files import write_text
 from bids_flipqc.findings import InputError
@@ -25,22 +26,30 @@ def temporal_metrics(
     *,
     threshold: float | None = None,
     mask: ImageLike | None = None,
-    noise_percent: float = 5.0,
+    noise_percent: float | None = None,
     motion: str | PathLike[str] | None = None,
     estimate_motion: bool = True,
+    head_radius_mm: float | None = None,
 ) -> TemporalResult:
     """Measure a run, given as a path or a nibabel image.
 
     The mask is the voxels whose mean reaches `threshold`, or the non-zero voxels of `mask`, or
-    automatic. A `motion` file replaces the motion estimate. Raises `InputError` for an input
-    that cannot be used.
+    automatic. The darkest `noise_percent` of the voxels give the noise level: by default 5, and of
+    those above 0 if the background is zeroed. A `motion` file replaces the motion estimate. Turns
+    count as arcs at `head_radius_mm`: by default 50, or less for a small animal. Raises
+    `InputError` for an input that cannot be used.
     """
     if threshold is not None and mask is not None:
         raise ValueError("give a threshold or a mask, not both")
-    if not 0 < noise_percent < 100:
+    if noise_percent is not None and not 0 < noise_percent < 100:
         raise ValueError(f"noise_percent must lie between 0 and 100, not {noise_percent}")
+    if head_radius_mm is not None and not 0 < head_radius_mm < math.inf:
+        raise ValueError(f"head_radius_mm must be a length above 0, not {head_radius_mm}")
     settings = Settings(
-        threshold=threshold, noise_percent=noise_percent, estimate_motion=estimate_motion
+        threshold=threshold,
+        noise_percent=noise_percent,
+        estimate_motion=estimate_motion,
+        head_radius_mm=head_radius_mm,
     )
     return measure_with_files(open_scan(bold), settings, mask, motion)
 
@@ -51,7 +60,7 @@ def measure_with_files(
     if mask is not None:
         settings = replace(settings, mask=_read_mask(open_scan(mask), scan))
     if motion is not None:
-        settings = replace(settings, motion=read_motion(Path(motion), scan.n_volumes))
+        settings = replace(settings, motion=read_motion_table(Path(motion), scan.n_volumes))
     result = measure(scan, settings)
     return replace(result, findings=(*scan.findings, *result.findings))
 
@@ -83,6 +92,7 @@ def bold_json(name: str, result: TemporalResult) -> str:
         "reason": why_unavailable(result.unavailable),
         "events": [asdict(event) for event in result.events],
         "findings": [asdict(finding) for finding in result.findings],
+        "note": " ".join(result.notes) or None,
     }
     return to_json(VERSIONS | {"image": name} | result.summary | details)
 

@@ -183,6 +183,8 @@ def _run_parts(
         noise_percent=o.noise_percent,
         motion=motion,
         estimate_motion=o.estimate_motion,
+        head_radius_mm=o.head_radius_mm,
+        declared_noise_volumes=acquisition.declared_noise_volumes(sidecars),
         scratch=o.scratch,
     )
     result = measure(scan, settings)

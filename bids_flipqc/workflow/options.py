@@ -20,8 +20,9 @@ class Options:
     save_aligned: bool = False
     template: TemplateFiles | None = None
     threshold: float | None = None
-    noise_percent: float = 5.0
+    noise_percent: float | None = None
     estimate_motion: bool = True
+    head_radius_mm: float | None = None
     maps: bool = True
     ssd_series: bool = False
     force: bool = False

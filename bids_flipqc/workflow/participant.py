@@ -38,6 +38,8 @@ class Participant:
         if image.kind in kinds.RUN_KINDS:
             keys = ("threshold", "noise_percent", "estimate_motion", "maps", "ssd_series")
             settings |= {key: getattr(o, key) for key in keys}
+            if o.head_radius_mm:
+                settings["head_radius_mm"] = o.head_radius_mm
         return settings | {"cost": o.cost, "save_aligned": o.save_aligned}
 
     def keep_motion(self, run: str, result: TemporalResult) -> None:

@@ -16,6 +16,7 @@ from tests.helpers import save
         ("rp_a.txt", "  1.0e+00 2 3 0.1 0.2 0.3"),
         ("rp_a.txt", "1, 2, 3, 0.1, 0.2, 0.3"),
         ("a.1D", "# roll pitch yaw dS dL dP\n-17.188734 5.729578 11.459156 -3 1 2\n"),
+        ("dfile", "0 -17.188734 5.729578 11.459156 -3 1 2 10.5 9.1\n"),
         (
             "a.tsv",
             "rot_x\trot_y\trot_z\tdvars\ttrans_x\ttrans_y\ttrans_z\n0.1\t0,2\t0.3\tn/a\t1\t2\t3",
@@ -37,6 +38,8 @@ def test_each_format(tmp_path, name, text):
         ("a.par", "a b c d e f\n", "line 1 holds something that is not a number"),
         ("a.par", "0 0 0 0 0 nan\n", "line 1 holds NaN"),
         ("fsl.txt", "0 0 0 0 0 2.5\n" * 2, "extension must match its format"),
+        ("a.1D", "5 0 0 0 0 0 0 1 1\n" * 2, "line 1 has 9 columns"),
+        ("a.txt", "0 0 90 0 0 90\n" * 2, "fits none of these formats"),
         ("a.dat", "0 0 0 0 0 0\n" * 2, "not a known motion file"),
     ],
 )

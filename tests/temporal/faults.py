@@ -45,6 +45,37 @@ def plant_all(data, affine):
     }
 
 
+def shake(data, affine, at, seed=0):
+    """A jerk in the middle of each of these volumes, with what follows it in a real run.
+
+    The slices are acquired interleaved, so those after the jerk see the head in its new place.
+    Spins excited twice or not at all leave bands in the next volume, and the front of the brain
+    loses signal while the head is turned.
+    """
+    rng, pose = np.random.default_rng(seed), np.zeros(6)
+    order = np.r_[0 : data.shape[2] : 2, 1 : data.shape[2] : 2]
+    i, j, k = (n // 2 for n in data.shape[:3])
+    for volume in range(min(at), data.shape[3]):
+        still = data[..., volume].copy()
+        data[..., volume] = moved(still, affine, pose[:3], pose[3:])
+        if volume in at:
+            pose = rng.choice([-1, 1], 6) * rng.uniform(0.3, 1, 6) * rng.choice([1.5, 3]) - pose / 2
+            late = order[rng.integers(len(order) // 4, 3 * len(order) // 4) :]
+            data[:, :, late, volume] = moved(still, affine, pose[:3], pose[3:])[:, :, late]
+            data[:, :, late[:3], volume] *= 0.7
+            data[..., volume] *= rng.choice([0.93, 1.06])
+            x = i + rng.integers(-10, 6)
+            data[x : x + 5, j + 8 : j + 13, k - 2 : k + 3, volume] *= 0.2
+        if volume - 1 in at:
+            data[:, :, rng.integers(k - 6, k + 6, 2), volume] *= 1.2
+
+
+def noise_like(data, count, level=0.015, seed=0):
+    """Volumes without excitation, at this share of the brain's signal."""
+    scale = level * data[..., -1][data[..., -1] > data[..., -1].mean()].mean()
+    return np.random.default_rng(seed).rayleigh(scale, (*data.shape[:3], count)).astype(np.float32)
+
+
 def volumes_by_code(result):
     found = {}
     for event in result.events:

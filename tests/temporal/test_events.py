@@ -44,9 +44,9 @@ def test_lost_slices_and_stripes_are_slice_artifacts(data):
     data[:, :, 36, 20] *= 1 + 0.2 * np.sin(np.arange(data.shape[1]))
     events = temporal_metrics(like(bold(), data)).events
     assert [(e.code, e.volumes, e.slices) for e in events] == [
-        ("slice_artifact", (10,), (30, 31, 32, 33)),
-        ("slice_artifact", (20,), (36,)),
+        ("slice_artifact", (10, 20), (30, 31, 32, 33, 36))
     ]
+    assert "slices 30-33 of volume 10, and in slice 36 of volume 20" in events[0].message
 
 
 def test_a_volume_of_nan_is_empty_and_costs_no_voxel(data):

@@ -8,11 +8,12 @@ import pytest
 
 from bids_flipqc import temporal_metrics
 from bids_flipqc.dataset.motion_files import read_motion
+from bids_flipqc.temporal.motion_formats import AFNI, FSL, LAYOUTS, best_reading
 from bids_flipqc.temporal.result import MOTION_COLUMNS
 from tests.helpers import (
     like,
 )
-from tests.temporal.faults import moved, plant_all, volumes_by_code
+from tests.temporal.faults import moved, plant_all, shake, volumes_by_code
 
 RUNS = {
     "sub-01": "data/real/sub-01/ses-b/func/sub-01_ses-b_task-oneback_bold.nii.gz",
@@ -53,6 +54,7 @@ def test_a_published_fsl_motion_file(shared):
     path = shared / "reference/sub-08_mcflirt.par"
     columns = np.loadtxt(path)
     np.testing.assert_array_equal(read_motion(path, len(columns)), np.roll(columns, 3, axis=1))
+    assert best_reading(columns, FSL, None, 50).doubt is None
 
 
 def test_known_motion_of_a_real_volume(shared):
@@ -70,6 +72,32 @@ def test_faults_planted_in_a_real_run(shared):
     data = image.get_fdata(dtype=np.float32)
     expected = plant_all(data, image.affine)
     assert volumes_by_code(temporal_metrics(like(image, data))) == expected
+
+
+def test_heavy_motion_is_one_event_and_hides_no_other_fault(shared):
+    image = nib.load(shared / RUNS["sub-01"])
+    data = np.asarray(image.dataobj[..., :30], dtype=np.float32)
+    shake(data, image.affine, [12, 18, 19, 26])
+    data[28:38, 35:45, 12:22, 5] = 0
+    found = volumes_by_code(temporal_metrics(like(image, data)))
+    assert found == {"local_dropout": [5], "motion": [12, 13, 18, 19, 20, 26, 27]}
+
+
+def test_afnis_motion_under_other_names(shared):
+    theirs = shared / "reference/sub-01_3dvolreg.1D"
+    series = temporal_metrics(shared / RUNS["sub-01"]).series
+    estimate = np.column_stack([series[name] for name in MOTION_COLUMNS])
+    for stated in LAYOUTS:
+        reading = best_reading(np.loadtxt(theirs), stated, estimate, 50)
+        np.testing.assert_array_equal(reading.parameters, read_motion(theirs, 156))
+        assert reading.doubt is None if stated == AFNI else "fits the motion" in reading.doubt
+
+
+def test_every_real_run_has_a_spatial_snr_and_no_fault(shared):
+    for path in sorted(shared.glob("data/real/**/*_bold.nii.gz")):
+        result = temporal_metrics(path, estimate_motion=False)
+        assert result.mean_voxel_snr > 10, path
+        assert {each.severity for each in (*result.events, *result.findings)} <= {"info"}, path
 
 
 def test_a_mask_full_of_air_raises_no_event(shared):

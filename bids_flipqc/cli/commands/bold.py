@@ -21,8 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-m",
         "--motion",
         metavar="MOTION",
-        help="motion parameters from FSL (.par), SPM (.txt), AFNI (.1D) or a confounds .tsv, "
-        "in place of the estimate",
+        help="motion parameters from FSL (.par), SPM (.txt), AFNI (.1D or -dfile) or a confounds "
+        ".tsv, in place of the estimate",
     )
     common.add_result_options(parser)
 
@@ -45,6 +45,7 @@ def run(a: argparse.Namespace) -> Exit:
         threshold=a.threshold,
         noise_percent=a.noise_percent,
         estimate_motion=not a.no_motion,
+        head_radius_mm=a.head_radius,
         scratch=scratch,
     )
     result = measure_with_files(scan, settings, a.mask, a.motion)
@@ -59,7 +60,11 @@ def run(a: argparse.Namespace) -> Exit:
         say(f"{name:<24}{'n/a' if value is None else f'{value:.7g}'}")
     if reason := why_unavailable(result.unavailable):
         say(f"No value for {reason}.")
-    for each in (*result.findings, *(event.finding for event in result.events)):
+    findings = (*result.findings, *(event.finding for event in result.events))
+    for note in result.notes:
+        if all(note != each.message for each in findings):
+            say(note)
+    for each in findings:
         say(f"{each.severity}: {each.code}: {each.message}")
     if not out:
         say("Add -o DIR for the page, the maps and the confounds.", sys.stderr)

@@ -39,6 +39,7 @@ def bold_record(result: TemporalResult, motion_from: str | None) -> Bold:
         unavailable=result.unavailable,
         events=result.events,
         motion_from=motion_from,
+        notes=result.notes,
     )
 
 

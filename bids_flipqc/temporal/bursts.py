@@ -1,0 +1,82 @@
+"""Volumes that are far noisier than the rest of their run."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.temporal.courses import Courses
+
+_PAIRS, _MIN_PAIRS = 4000, 200
+# As a share of the signal. Less than this is rounding.
+_LEAST_NOISE = 1e-6
+# How much rougher than usual a volume must be against the run's median, and against the volumes
+# beside it. One noisy volume raises the second less, since it is shared with a quiet one.
+_ROUGHER_THAN_RUN, _ROUGHER_THAN_NEIGHBOURS = 1.8, 1.35
+# Noise differs between neighbouring voxels about as much as it agrees, and is of one size
+# throughout (for a Gaussian, RMS over median size is 1.48). Motion changes the edges most.
+_MIN_WHITENESS, _MAX_UNEVENNESS = 0.75, 1.85
+# Noise adds to the brain's detail. A move displaces it, so half of the change opposes the detail.
+_OPPOSED_SHARE, _OPPOSED_SDS = 0.35, 3.5
+
+
+def noise_bursts(courses: Courses, median: Array, pairs: Array, unfit: Collection[int]) -> Array:
+    """For each volume of a burst, its noise over the usual; 0 for the others.
+
+    `median` is each mask voxel's. `pairs` are the tissue voxels whose successor lies beside them.
+    """
+    count = courses.n_volumes
+    if pairs.size < _MIN_PAIRS:
+        return np.zeros(count)
+    first = pairs[:: max(1, pairs.size // _PAIRS)]
+    both = np.array([first, first + 1])
+    level = median[both].mean()
+    usual, previous = median[both] / level, np.zeros(both.shape)
+    gains, rough, steps = np.zeros((3, count))
+    white, displaced = np.zeros((2, count + 1), dtype=bool)
+    for index, row in enumerate(courses.spool.rows()):
+        values = courses.true(row.take(both)) / level
+        gains[index] = _typical(values[0] / usual[0])
+        residual = values - gains[index] * usual
+        step, previous = residual - previous, residual
+        rough[index], steps[index] = _typical(_detail(residual)), _typical(_detail(step))
+        white[index] = index > 0 and _is_white(step)
+        displaced[index] = _opposes(_detail(residual), _detail(usual))
+
+    fit = np.ones(count, dtype=bool)
+    fit[list(unfit)] = False
+    gains = np.where(gains > 0, gains, 1)
+    raised = _excess(steps[1:], (gains[1:] + gains[:-1]) / 2) > _ROUGHER_THAN_NEIGHBOURS
+    raised = np.pad(raised, 1, constant_values=True)
+    excess = _excess(rough, gains)
+    burst = (excess > _ROUGHER_THAN_RUN) & raised[1:] & raised[:-1] & (white[1:] | white[:-1])
+    return np.asarray(excess * (burst & fit & ~displaced[:-1]))
+
+
+def _excess(sizes: Array, gains: Array) -> Array:
+    """Over the run's quiet volumes. Where the brightness changes, the noise may follow or not."""
+    both = np.array([sizes, sizes / gains])
+    quiet = np.quantile(both, 0.25, axis=1, keepdims=True)
+    return np.asarray((both / np.where(quiet > _LEAST_NOISE, quiet, np.inf)).min(axis=0))
+
+
+def _detail(pairs: Array) -> Array:
+    return np.asarray(pairs[0] - pairs[1])
+
+
+def _is_white(step: Array) -> bool:
+    apart, rms = _typical(_detail(step)), np.sqrt(np.mean(_detail(step) ** 2))
+    return bool(
+        apart > _MIN_WHITENESS * _typical(step[0] + step[1]) and rms < _MAX_UNEVENNESS * apart
+    )
+
+
+def _opposes(change: Array, detail: Array) -> bool:
+    by_chance = np.linalg.norm(change) * np.linalg.norm(detail) / np.sqrt(change.size)
+    return bool(
+        -(change @ detail) > max(_OPPOSED_SHARE * change @ change, _OPPOSED_SDS * by_chance)
+    )
+
+
+def _typical(values: Array) -> float:
+    return float(np.sort(np.abs(values))[values.size // 2])
