@@ -1,5 +1,6 @@
 """The dataset's coverage of an atlas: the table, and what the group page says of it."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -61,11 +62,19 @@ class GroupCoverage:
 def regions_table(group: GroupCoverage) -> Iterator[str]:
     """A run at a time, since there can be millions of rows."""
     yield format_table(COLUMNS, [])
+    regions = [_cells(region) for region in group.regions]
     for run, coverage, tsnr in zip(group.runs, group.coverage, group.tsnr, strict=True):
-        values = coverage.astype(float).round(3).tolist(), tsnr.astype(float).round(2).tolist()
-        who, reason = participant_of(run), group.reasons.get(run)
-        rows = ([who, run, *row, reason] for row in zip(group.regions, *values, strict=True))
-        yield format_table(COLUMNS, rows).partition("\n")[2]
+        who, reason = _cells(participant_of(run), run), _cells(group.reasons.get(run))
+        rows = zip(regions, _numbers(coverage), _numbers(tsnr), strict=True)
+        yield "".join(f"{who}\t{region}\t{c}\t{t}\t{reason}\n" for region, c, t in rows)
+
+
+def _cells(*values: str | None) -> str:
+    return format_table(["header"], [values]).split("\n")[1]
+
+
+def _numbers(values: Array) -> list[str]:
+    return ["n/a" if math.isnan(value) else f"{value:g}" for value in values.tolist()]
 
 
 def page_rows(group: GroupCoverage) -> list[list[Any]]:

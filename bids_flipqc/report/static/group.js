@@ -51,7 +51,7 @@ function keep(key, edit) {
 // Once the reviews that the page was made with say something new of a flag, they stand.
 function restore() {
   try {
-    for (const row of tables.flags) {
+    for (const row of localStorage.length ? tables.flags : []) {
       const flag = { image: row[1], code: row.at(-2), checksum: row.at(-1) };
       const name = itemName(reviewKey(flag), flag);
       const edit = JSON.parse(localStorage.getItem(name));
