@@ -145,7 +145,6 @@ def _run_levels(
             only = () if group else options.participants
             validated = stack.enter_context(validation.validator(options, only))
         if examine:
-            stack.enter_context(common.drawing_cache(options.scratch))
             with ProgressDisplay(len(jobs)) as progress:
                 processed = participant_level.run_jobs(jobs, progress)
         further = validation.description_findings(options.bids_dir) + (

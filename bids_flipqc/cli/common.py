@@ -8,8 +8,7 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -126,8 +125,6 @@ def run_command(program: str, verbosity: int, command: Callable[[], int]) -> int
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     logger.handlers, logger.propagate = [_Handler()], False
     logger.setLevel(max(logging.DEBUG, logging.WARNING - 10 * verbosity))
-    # It reports the building of its font cache.
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     try:
         return int(command())
     except (Exception, KeyboardInterrupt) as error:
@@ -171,20 +168,3 @@ def scratch_folder(work: Path | None, out: Path | None) -> Path | None:
         os.environ.get("TMPDIR") or ("/tmp" if os.name == "posix" else tempfile.gettempdir())
     )
     return work or (system if _writable(system.absolute()) and system.is_dir() else out)
-
-
-@contextmanager
-def drawing_cache(scratch: Path | None) -> Iterator[None]:
-    """Give matplotlib somewhere to write when its usual folders are read-only or absent."""
-    home = Path(os.path.expanduser("~")).absolute()  # noqa: PTH111
-    chosen = os.environ.get("MPLCONFIGDIR")
-    usual = [
-        Path(os.environ.get(variable) or home / default, "matplotlib")
-        for variable, default in (("XDG_CACHE_HOME", ".cache"), ("XDG_CONFIG_HOME", ".config"))
-    ]
-    if all(_writable(folder.absolute()) for folder in ([Path(chosen)] if chosen else usual)):
-        yield
-        return
-    with tempfile.TemporaryDirectory(prefix=".flipqc-", dir=scratch) as folder:
-        os.environ["MPLCONFIGDIR"] = folder
-        yield

@@ -35,19 +35,28 @@ class Checksums:
     def __init__(self, root: Path) -> None:
         self.root = root
         self._known: dict[str, Checksum] = {}
+        self._stamps: dict[str, str | None] = {}
 
     def of(self, name: str) -> Checksum:
         if name not in self._known:
             path = self.root / name
-            # The stamp is taken first, so that a change during the reading shows later.
-            stamp = self.stamp(name)
-            digest = None if _pointer(path) else _digest(path)
-            self._known[name] = Checksum(digest, stamp if digest else None, _annex_key(path))
+            self.expect(name)
+            self.offer(name, None if _pointer(path) else _digest(path))
         return self._known[name]
 
-    def offer(self, name: str, stamp: str | None, sha256: str) -> None:
-        """Take the digest from a reading that began after `stamp` was taken."""
-        self._known.setdefault(name, Checksum(sha256, stamp, _annex_key(self.root / name)))
+    def expect(self, name: str) -> bool:
+        """Call this before a file is read. Returns whether its digest is still wanted."""
+        if name not in self._known:
+            self._stamps.setdefault(name, self.stamp(name))
+        return name not in self._known
+
+    def offer(self, name: str, sha256: str | None) -> None:
+        """Take the digest from a reading. It is of no use if the file has changed meanwhile."""
+        if name not in self._known:
+            stamp = self._stamps.pop(name)
+            digest = sha256 if stamp == self.stamp(name) else None
+            key = _annex_key(self.root / name)
+            self._known[name] = Checksum(digest, stamp if digest else None, key)
 
     def stamp(self, name: str) -> str | None:
         try:

@@ -33,7 +33,7 @@ _PLOTS: dict[str, str] = {
     Code.INTENSITY_RISE: "together",
     Code.SLICE_ARTIFACT: "ssd_slices",
     Code.NOISE_BURST: "binned_carpet",
-    Code.NOISE_VOLUMES: "voxel_carpet",
+    Code.NOISE_VOLUMES: "contrast",
     Code.REPEATED_VOLUME: "ssd_mean",
 }
 _MOSAICS: dict[str, str] = {

@@ -19,13 +19,17 @@ PLOT_CAPTIONS = {
         "Events",
         "Where each kind was found. Triangles mark the graver ones on every plot.",
     ),
+    "contrast": (
+        "Contrast of each volume",
+        "The spread of its voxels' values. Without excitation there is next to none.",
+    ),
     "displacement": (
         "Framewise displacement",
         "How far the head moved since the volume before. Look for spikes.",
     ),
     "position": (
         "Head position",
-        "From the first volume, with turns as arcs at 50 mm. It should stay under 2 mm.",
+        "From the first volume, with turns as arcs on the head. It should stay under 2 mm.",
     ),
     "ssd_mean": (
         "Mean scaled squared difference (SSD)",

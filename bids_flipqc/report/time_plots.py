@@ -1,162 +1,126 @@
-"""A run's plots. Those over time share one axis, and are cut apart to take their captions."""
+"""A run's plots."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from matplotlib import style
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.report import pixels
+from bids_flipqc.report.chart import BLUE, GREEN, GREY, ORANGE, RED, Cells, Chart, Line, draw_chart
+from bids_flipqc.report.strokes import DASHED, DOTTED
 from bids_flipqc.temporal.courses import z_scores
 from bids_flipqc.temporal.motion import FD_LIMIT_MM, as_distances
-from bids_flipqc.temporal.result import MOTION_COLUMNS, Event, TemporalResult
+from bids_flipqc.temporal.result import MOTION_COLUMNS, TemporalResult
 
-# Okabe and Ito's colours, which stay apart under colour blindness.
-BLUE, ORANGE, GREEN, RED, GREY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#59636e"
-_WIDTH_PX, _PANEL_PX, _DPI = 1400, 170, 125
-_LEFT_PX, _RIGHT_PX, _TOP_PX, _BOTTOM_PX = 150, 175, 10, 28
-_STYLE: Any = {
-    "font.size": 8,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.edgecolor": GREY,
-    "lines.linewidth": 1.0,
-    "legend.frameon": False,
-}
-
-Draw = Callable[[Axes, TemporalResult], None]
+_SMALL_DOT, _DOT = (3.0, 3.0), (7.0, 7.0)
 
 
 def time_plots(result: TemporalResult) -> dict[str, str]:
     """The picture of each plot that the run has the data for, in reading order."""
     have = {*result.series, *result.profiles, *["events"] * bool(result.events)}
-    panels = {name: draw for name, (needs, draw) in _PANELS.items() if needs in have}
-    if not panels:
-        return {}
-    height = _PANEL_PX * len(panels)
-    with style.context(["default", _STYLE]):
-        figure = Figure(figsize=(_WIDTH_PX / _DPI, height / _DPI), dpi=_DPI)
-        for place, (name, draw) in enumerate(panels.items()):
-            bottom = height - (place + 1) * _PANEL_PX + _BOTTOM_PX
-            width, tall = _WIDTH_PX - _LEFT_PX - _RIGHT_PX, _PANEL_PX - _TOP_PX - _BOTTOM_PX
-            box = _LEFT_PX / _WIDTH_PX, bottom / height, width / _WIDTH_PX, tall / height
-            axes = figure.add_axes(box)
-            axes.xaxis.set_major_locator(MaxNLocator(10, integer=True))
-            axes.yaxis.set_major_locator(MaxNLocator(4))
-            draw(axes, result)
-            over_time = not name.startswith("by_slice")
-            if over_time:
-                _mark(axes, result.events)
-                axes.set_xlim(-0.5, result.n_volumes - 0.5)
-            label = "volume" if over_time else "slice"
-            axes.annotate(label, (1, 0), (22, -14), "axes fraction", "offset points", color=GREY)
-            if axes.get_legend_handles_labels()[0]:
-                axes.legend(loc="upper left", bbox_to_anchor=(1, 1.08), handlelength=1.5)
-        canvas: Any = FigureCanvasAgg(figure)
-        canvas.draw()
-    strips = np.array_split(np.asarray(canvas.buffer_rgba())[..., :3], len(panels))
-    return {name: pixels.data_uri(strip, 82) for name, strip in zip(panels, strips, strict=True)}
+    # A fault of every volume that was measured points to none.
+    measured = np.isfinite(result.series.get("global_signal", 0)).sum()
+    grave = [e for e in result.events if e.severity != "info" and len(e.volumes) != measured]
+    marked = np.array([volume for event in grave for volume in event.volumes])
+    charts = {name: make(result) for name, (needs, make) in _CHARTS.items() if needs in have}
+    return {
+        name: pixels.data_uri(
+            draw_chart(each, marked if each.x_label == "volume" else marked[:0]), 82
+        )
+        for name, each in charts.items()
+    }
 
 
-def _mark(axes: Axes, events: tuple[Event, ...]) -> None:
-    volumes = sorted({v for event in events if event.severity != "info" for v in event.volumes})
-    along = axes.get_xaxis_transform()
-    axes.plot(
-        volumes, np.full(len(volumes), 1.03), "v", c=RED, ms=4, transform=along, clip_on=False
+def _events(result: TemporalResult) -> Chart:
+    lines, events = [], result.events[::-1]
+    for row, event in enumerate(events):
+        heights = np.full(result.n_volumes, np.nan)
+        heights[list(event.volumes)] = row
+        colour, size = (GREY, (2, 10)) if event.severity == "info" else (RED, (9, 10))
+        lines.append(Line(heights, colour, dot_px=size, joined=False))
+    return Chart(lines=tuple(lines), rows=tuple(event.code for event in events))
+
+
+def _contrast(result: TemporalResult) -> Chart:
+    line = Line(result.profiles["contrast"], dot_px=_SMALL_DOT)
+    return Chart(y_label="SD in space", lines=(line,), from_zero=True)
+
+
+def _displacement(result: TemporalResult) -> Chart:
+    limit = Line(np.full(result.n_volumes, FD_LIMIT_MM), GREY, f"{FD_LIMIT_MM} mm", DOTTED)
+    moves = Line(result.series["framewise_displacement"], dot_px=_SMALL_DOT)
+    return Chart(y_label="FD (mm)", lines=(limit, moves), from_zero=True)
+
+
+def _position(result: TemporalResult) -> Chart:
+    parameters = np.column_stack([result.series[name] for name in MOTION_COLUMNS])
+    distances = as_distances(parameters, result.head_radius_mm)
+    lines = (
+        Line(distances[:, n], (BLUE, ORANGE, GREEN)[n % 3], name, DASHED if n > 2 else None)
+        for n, name in enumerate(MOTION_COLUMNS)
     )
-    if not axes.images:
-        axes.vlines(volumes, 0, 1, RED, alpha=0.2, linewidth=2, transform=along, zorder=0)
+    return Chart(y_label="position (mm)", lines=tuple(lines))
 
 
-def _cells(axes: Axes, values: Array, **settings: Any) -> None:
-    """Sharp cells where each has a pixel; otherwise averaged, so that none is dropped."""
-    sharp = values.shape[0] <= axes.bbox.height and values.shape[1] <= axes.bbox.width
-    axes.imshow(values, aspect="auto", interpolation="nearest" if sharp else "hanning", **settings)
+def _ssd_mean(result: TemporalResult) -> Chart:
+    line = Line(result.series["ssd_mean"], dot_px=_SMALL_DOT)
+    return Chart(y_label="mean SSD", lines=(line,), from_zero=True)
 
 
-def _events(axes: Axes, result: TemporalResult) -> None:
-    codes = list(dict.fromkeys(event.code for event in result.events))
-    for event in result.events:
-        row = np.full(len(event.volumes), codes.index(event.code))
-        marker, colour = ("|", GREY) if event.severity == "info" else ("s", RED)
-        axes.plot(event.volumes, row, marker, color=colour, markersize=5)
-    axes.set_yticks(range(len(codes)), codes)
-    axes.set_ylim(len(codes) - 0.5, -0.5)
-
-
-def _displacement(axes: Axes, result: TemporalResult) -> None:
-    axes.plot(result.series["framewise_displacement"], color=BLUE, marker=".", markersize=2)
-    axes.axhline(FD_LIMIT_MM, color=GREY, linestyle=":", label=f"{FD_LIMIT_MM} mm")
-    axes.set(ylabel="FD (mm)", ylim=(0, None))
-
-
-def _position(axes: Axes, result: TemporalResult) -> None:
-    distances = as_distances(
-        np.column_stack([result.series[name] for name in MOTION_COLUMNS]), result.head_radius_mm
-    )
-    for index, name in enumerate(MOTION_COLUMNS):
-        dashes = "--" if index > 2 else "-"
-        axes.plot(distances[:, index], dashes, color=(BLUE, ORANGE, GREEN)[index % 3], label=name)
-    axes.set_ylabel("position (mm)")
-
-
-def _ssd_mean(axes: Axes, result: TemporalResult) -> None:
-    axes.plot(result.series["ssd_mean"], color=BLUE, marker=".", markersize=2)
-    axes.set(ylabel="mean SSD", ylim=(0, None))
-
-
-def _ssd_slices(axes: Axes, result: TemporalResult) -> None:
-    values = result.profiles["slice_ssd"]
-    extent = 0.5, result.n_volumes - 0.5, -0.5, len(values) - 0.5
+def _ssd_slices(result: TemporalResult) -> Chart:
+    values = np.pad(result.profiles["slice_ssd"], ((0, 0), (1, 0)), constant_values=np.nan)
     high = max(4.0, float(np.nanquantile(values, 0.99)))
-    _cells(axes, values, cmap="magma", origin="lower", extent=extent, vmin=0, vmax=high)
-    axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    axes.set_ylabel("slice")
-    axes.annotate(f"black 0\nwhite {high:.3g}", (1.015, 0.75), xycoords="axes fraction")
+    remarks = "black 0", f"white {high:.3g}"
+    return Chart(y_label="slice", cells=Cells(values, "magma", 0, high), remarks=remarks)
 
 
-def _together(axes: Axes, result: TemporalResult) -> None:
-    axes.plot(z_scores(result.series["global_signal"]), color=BLUE, label="mean intensity")
-    later = np.arange(1, result.n_volumes)
-    axes.plot(
-        later, z_scores(result.series["ssd_variance"][1:]), color=ORANGE, label="SSD variance"
+def _together(result: TemporalResult) -> Chart:
+    kinds = (
+        ("global_signal", BLUE, "mean intensity", None),
+        ("ssd_variance", ORANGE, "SSD variance", None),
+        ("framewise_displacement", GREEN, "relative motion", DASHED),
     )
-    if "framewise_displacement" in result.series:
-        moves = z_scores(result.series["framewise_displacement"][1:])
-        axes.plot(later, moves, "--", color=GREEN, label="relative motion")
-    axes.set_ylabel("z")
+    lines = (
+        Line(_standardised(result.series[key]), colour, name, dashes)
+        for key, colour, name, dashes in kinds
+        if key in result.series
+    )
+    return Chart(y_label="z", lines=tuple(lines))
 
 
-def _carpet(name: str, label: str) -> Draw:
-    def draw(axes: Axes, result: TemporalResult) -> None:
-        _cells(axes, result.profiles[name], cmap="gray", vmin=-2.5, vmax=2.5)
-        axes.set(ylabel=label, yticks=[])
-
-    return draw
-
-
-def _ssd_by_slice(axes: Axes, result: TemporalResult) -> None:
-    values: Array = result.profiles["slice_ssd"]
-    axes.plot(values.max(axis=1), "--", color=RED, label="maximum")
-    axes.plot(values.mean(axis=1), color=BLUE, marker=".", label="mean")
-    axes.plot(values.min(axis=1), ":", color=GREEN, label="minimum")
-    axes.set(ylabel="SSD", xlim=(-0.5, len(values) - 0.5))
+def _standardised(values: Array) -> Array:
+    scores, known = values.copy(), np.isfinite(values)
+    if known.any():
+        scores[known] = z_scores(values[known])
+    return scores
 
 
-def _snr_by_slice(axes: Axes, result: TemporalResult) -> None:
-    values = result.profiles["slice_snr"]
-    axes.plot(values, color=BLUE, marker=".")
-    axes.set(ylabel="spatial SNR", xlim=(-0.5, len(values) - 0.5), ylim=(0, None))
+def _carpet(name: str, label: str) -> Callable[[TemporalResult], Chart]:
+    return lambda result: Chart(
+        y_label=label, cells=Cells(result.profiles[name][::-1], "gray", -2.5, 2.5), rows=()
+    )
+
+
+def _ssd_by_slice(result: TemporalResult) -> Chart:
+    values = result.profiles["slice_ssd"]
+    values = values[:, np.isfinite(values).any(axis=0)]
+    lines = (
+        Line(values.max(axis=1), RED, "maximum", DASHED),
+        Line(values.mean(axis=1), BLUE, "mean", dot_px=_DOT),
+        Line(values.min(axis=1), GREEN, "minimum", DOTTED),
+    )
+    return Chart(y_label="SSD", x_label="slice", lines=lines)
+
+
+def _snr_by_slice(result: TemporalResult) -> Chart:
+    line = Line(result.profiles["slice_snr"], dot_px=_DOT)
+    return Chart(y_label="spatial SNR", x_label="slice", lines=(line,), from_zero=True)
 
 
 # Each plot, with the series or profile that it needs.
-_PANELS: dict[str, tuple[str, Draw]] = {
+_CHARTS: dict[str, tuple[str, Callable[[TemporalResult], Chart]]] = {
     "events": ("events", _events),
+    "contrast": ("contrast", _contrast),
     "displacement": ("framewise_displacement", _displacement),
     "position": ("trans_x", _position),
     "ssd_mean": ("ssd_mean", _ssd_mean),

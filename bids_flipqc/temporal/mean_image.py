@@ -65,7 +65,7 @@ def snr_section(mean: Array, mask: Array, percent: float | None) -> Section:
     """Without a `percent`, a zeroed background gives way to the darkest voxels that are left."""
     share = percent or USUAL_NOISE_PERCENT
     usual = _snr(mean, mask, spatial.noise_mask(mean, mask, share), share)
-    if percent or "snr" in usual.maps or not (mean == 0).any():
+    if percent or "snr" in usual.maps or not (mean <= 0).any():
         return usual
     darkest = spatial.darkest_above_zero(mean, mask, share)
     fallback = _snr(mean, mask, darkest, share)

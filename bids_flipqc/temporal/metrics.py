@@ -52,7 +52,8 @@ def measure(scan: Scan, settings: Settings) -> TemporalResult:
         sections = [Section(values={"n_volumes": len(whole)}), *_sections(run, seen, settings)]
     if noise:
         found = events.noise_event(noise, len(whole), settings.declared_noise_volumes)
-        sections.append(Section(events=(found,), notes=(found.message,)))
+        contrast = {"contrast": seen.spread * abs(scan.slope)}
+        sections.append(Section(events=(found,), notes=(found.message,), profiles=contrast))
     return assemble(sections, run.numbers, len(whole))
 
 

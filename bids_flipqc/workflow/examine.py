@@ -67,7 +67,9 @@ def examine(participant: Participant, task: Task) -> Record:
     image, files = task.image, participant.files
     reference = [task.reference.image] if task.reference else []
     inputs = [image.path, *participant.sidecars.companions(image.path), *task.tried, *reference]
-    for name in inputs:
+    # The image's own digest comes from the pass that reads its voxels.
+    files.expect(image.path)
+    for name in inputs[1:]:
         files.of(name)
     record = replace(blank_record(image, participant), reference=next(iter(reference), None))
     figures: dict[str, Any] = {}
@@ -109,12 +111,15 @@ def _parts(participant: Participant, task: Task) -> Iterator[Part]:
     if image.kind in kinds.RUN_KINDS:
         # The passes for the metrics then serve the flip check too.
         scan.retain(candidate_volumes(scan))
-        yield from _run_parts(participant, task, scan, sidecars)
+        with scan.spooled(o.scratch):
+            yield from _run_parts(participant, task, scan, sidecars)
     volumes = volumes_to_align(image.path, scan, sidecars)
     if image.kind == "dwi":
         scan.retain(candidate_volumes(scan, volumes))
         yield gradients_part(scan, o.bids_dir, participant.sidecars.companions(image.path))
     still = participant.stills.keep(Still(image.path, representative(scan, volumes)))
+    if scan.sha256:
+        participant.files.offer(image.path, scan.sha256)
     yield Part(findings=_voxel_findings(still, image))
     if image.kind == "T1w" and o.template:
         yield template_part(still, o.template)
@@ -136,7 +141,8 @@ def _open(
     try:
         require_file(path, image.path)
         exempt = why_no_picture(path, image.path)
-        scan = None if exempt else open_scan(path, image.path)
+        checksum = participant.files.expect(image.path) and not kinds.why_exempt(image.path)
+        scan = None if exempt else open_scan(path, image.path, checksum=checksum)
     except InputError:
         yield _described(participant.sidecars.read(image.path, None))
         raise

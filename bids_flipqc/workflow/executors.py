@@ -22,7 +22,7 @@ from bids_flipqc.workflow.resources import job_memory_gb
 
 logger = logging.getLogger(__name__)
 
-# matplotlib's styles are global, so the threads of one Dask worker take turns.
+# Thread limits are global and a job's memory is large, so a Dask worker's threads take turns.
 _ONE_JOB_A_PROCESS = threading.Lock()
 
 

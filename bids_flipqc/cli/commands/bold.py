@@ -48,11 +48,12 @@ def run(a: argparse.Namespace) -> Exit:
         head_radius_mm=a.head_radius,
         scratch=scratch,
     )
-    result = measure_with_files(scan, settings, a.mask, a.motion)
+    with scan.spooled(scratch):
+        result = measure_with_files(scan, settings, a.mask, a.motion)
+        if out:
+            write_run_files(out, stem_of(a.nifti), scan, result, not a.no_maps, a.ssd_series)
     if out:
-        write_run_files(out, stem_of(a.nifti), scan, result, not a.no_maps, a.ssd_series)
-        with common.drawing_cache(scratch):
-            say(f"Open {write_bold(out, scan, result, a.motion)}", sys.stderr)
+        say(f"Open {write_bold(out, scan, result, a.motion)}", sys.stderr)
     if a.json:
         print(bold_json(a.nifti, result), end="")
         return Exit.DONE

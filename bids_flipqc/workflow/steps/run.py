@@ -8,6 +8,8 @@ from bids_flipqc.dataset.records import Bold
 from bids_flipqc.files import write_text
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.writing import write_volume, write_volumes
+from bids_flipqc.report.mosaics import mosaics
+from bids_flipqc.report.time_plots import time_plots
 from bids_flipqc.tables import format_table
 from bids_flipqc.temporal.metrics import ssd_volumes
 from bids_flipqc.temporal.result import TemporalResult
@@ -44,8 +46,4 @@ def bold_record(result: TemporalResult, motion_from: str | None) -> Bold:
 
 
 def bold_pictures(scan: Scan, result: TemporalResult) -> dict[str, Any]:
-    # matplotlib takes a third of a second to import, which `--json` alone should not pay.
-    from bids_flipqc.report.mosaics import mosaics
-    from bids_flipqc.report.time_plots import time_plots
-
     return {"plots": time_plots(result), "mosaics": mosaics(result.maps, scan.affine)}
