@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.image.banded import Banded
 from bids_flipqc.image.header import Geometry
 from bids_flipqc.image.masks import clip_level
 from bids_flipqc.image.scan import Scan
@@ -100,7 +101,8 @@ class _Shrinker:
         wanted = (sizes * scan.shape).max() / MAX_SIDE_VOXELS / sizes
         self._shrunk = wanted > 1.1
         steps = np.where(self._shrunk, wanted, 1.0)
-        self._matrices, self.new_to_old = resampling_plan(scan.shape, steps, np.sqrt(steps**2 - 1))
+        matrices, self.new_to_old = resampling_plan(scan.shape, steps, np.sqrt(steps**2 - 1))
+        self._along = [Banded(matrix, 2 - axis) for axis, matrix in enumerate(matrices)]
         self.non_finite = self.seen = 0
 
     def plane(self, slab: Array) -> Array:
@@ -113,13 +115,13 @@ class _Shrinker:
             self.non_finite += int(np.count_nonzero(bad))
             data[bad] = 0
         if self._shrunk[1]:
-            data = self._matrices[1] @ data
+            data = self._along[1](data)
         if self._shrunk[0]:
-            data = data @ self._matrices[0].T
+            data = self._along[0](data)
         return data
 
     def depth(self, data: Array) -> Array:
-        return np.tensordot(self._matrices[2], data, axes=1) if self._shrunk[2] else data
+        return self._along[2](data) if self._shrunk[2] else data
 
 
 def _robust_mean(volumes: list[Array]) -> Array:

@@ -133,7 +133,7 @@ class Scan(ABC):
     def _volume(self, index: int) -> Array:
         if self._spool is None or index in self._kept:
             return self._kept[index]
-        return self._spool.block(range(index, index + 1)).reshape(self.shape[::-1]).T
+        return self._spool.row(index).reshape(self.shape[::-1]).T
 
     def _drop_spool(self) -> None:
         if self._spool:

@@ -60,9 +60,11 @@ class Spool:
             self._stream.readinto(block[index])  # type: ignore[attr-defined]
         return block
 
+    def row(self, index: int) -> Array:
+        return self.block(range(index, index + 1)).reshape(-1)
+
     def rows(self) -> Iterator[Array]:
-        for row in range(self.shape[0]):
-            yield self.block(range(row, row + 1))[0]
+        return map(self.row, range(self.shape[0]))
 
     def column_chunks(self, width: int) -> Iterator[Array]:
         """Whole time courses, as (voxel, time), `width` voxels at a time."""

@@ -31,26 +31,39 @@ def noise_bursts(courses: Courses, median: Array, pairs: Array, unfit: Collectio
     first = pairs[:: max(1, pairs.size // _PAIRS)]
     both = np.array([first, first + 1])
     level = median[both].mean()
-    usual, previous = median[both] / level, np.zeros(both.shape)
-    gains, rough, steps = np.zeros((3, count))
-    white, displaced = np.zeros((2, count + 1), dtype=bool)
-    for index, row in enumerate(courses.spool.rows()):
-        values = courses.true(row.take(both)) / level
-        gains[index] = _typical(values[0] / usual[0])
-        residual = values - gains[index] * usual
-        step, previous = residual - previous, residual
-        rough[index], steps[index] = _typical(_detail(residual)), _typical(_detail(step))
-        white[index] = index > 0 and _is_white(step)
-        displaced[index] = _opposes(_detail(residual), _detail(usual))
+    usual = median[both] / level
 
-    fit = np.ones(count, dtype=bool)
-    fit[list(unfit)] = False
+    def residual(volume: int) -> tuple[Array, float]:
+        """What is left of a volume's pairs, given its gain; and that gain."""
+        values = courses.true(courses.spool.row(volume).take(both)) / level
+        gain = _typical(values[0] / usual[0])
+        return values - gain * usual, gain
+
+    gains, rough, steps = np.zeros((3, count))
+    previous = np.zeros(first.size)
+    for volume in range(count):
+        left, gains[volume] = residual(volume)
+        detail = _detail(left)
+        rough[volume], steps[volume], previous = (
+            _typical(detail),
+            _typical(detail - previous),
+            detail,
+        )
+
     gains = np.where(gains > 0, gains, 1)
     raised = _excess(steps[1:], (gains[1:] + gains[:-1]) / 2) > _ROUGHER_THAN_NEIGHBOURS
     raised = np.pad(raised, 1, constant_values=True)
-    excess = _excess(rough, gains)
-    burst = (excess > _ROUGHER_THAN_RUN) & raised[1:] & raised[:-1] & (white[1:] | white[:-1])
-    return np.asarray(excess * (burst & fit & ~displaced[:-1]))
+    excess, bursts = _excess(rough, gains), np.zeros(count)
+    for volume in np.flatnonzero((excess > _ROUGHER_THAN_RUN) & raised[1:] & raised[:-1]).tolist():
+        left = residual(volume)[0]
+        beside = (other for other in (volume - 1, volume + 1) if 0 <= other < count)
+        if (
+            volume not in unfit
+            and not _opposes(_detail(left), _detail(usual))
+            and any(_is_white(left - residual(other)[0]) for other in beside)
+        ):
+            bursts[volume] = excess[volume]
+    return bursts
 
 
 def _excess(sizes: Array, gains: Array) -> Array:
@@ -79,4 +92,4 @@ def _opposes(change: Array, detail: Array) -> bool:
 
 
 def _typical(values: Array) -> float:
-    return float(np.sort(np.abs(values))[values.size // 2])
+    return float(np.sort(np.abs(values).astype(np.float32))[values.size // 2])

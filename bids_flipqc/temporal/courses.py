@@ -49,7 +49,11 @@ class Courses:
         self.spool.close()
 
     def true(self, stored: Array) -> Array:
-        return stored.astype(np.float64) * self.slope + self.intercept
+        values = stored.astype(np.float64)
+        values *= self.slope
+        if self.intercept:
+            values += self.intercept
+        return values
 
     def __iter__(self) -> Iterator[Array]:
         return (self.true(row) for row in self.spool.rows())
@@ -164,7 +168,11 @@ def volume_statistics(
         outliers[index] = np.count_nonzero(np.abs(values - robust.median) > limit) / mean.size
         squares = np.square(values - previous)
         slices[filled, index] = np.add.reduceat(squares, slice_starts)
-        spreads[index] = (squares / (squares.max() or 1)).std() * squares.max()
+        # Scaled, so that their squares cannot overflow.
+        largest = squares.max() or 1
+        squares -= slices[filled, index].sum() / mean.size
+        squares *= 1 / largest
+        spreads[index] = np.sqrt(squares @ squares / mean.size) * largest
         carpet[:, index], previous = values[shown], values
 
     # Twice (1 - the lag-1 autocorrelation), from the sums that are already at hand.

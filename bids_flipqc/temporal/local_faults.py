@@ -102,7 +102,7 @@ class _Inspector:
         self, courses: Courses, robust: RobustStatistics, mask: Array, voxel_mm: Array
     ) -> None:
         self._courses, self._robust, self._shape = courses, robust, mask.shape
-        self._where = np.nonzero(mask)
+        self._where = [np.ascontiguousarray(index) for index in np.nonzero(mask)]
         self._voxel_mm = voxel_mm
         # A mask that the user gave may hold more air than tissue.
         level = max(np.median(robust.median), 2 * clip_level(robust.median))
@@ -140,16 +140,18 @@ class _Inspector:
         usable = self._sample[baseline[self._sample] > 0]
         if not usable.size:
             return np.nan
-        ratios, slices = values[usable] / baseline[usable], self._where[0][usable]
-        by_slice = np.bincount(slices, values[usable]) / np.maximum(
-            np.bincount(slices, baseline[usable]), np.finfo(float).tiny
+        values, baseline, slices = values[usable], baseline[usable], self._where[0][usable]
+        ratios = values / baseline
+        by_slice = np.bincount(slices, values) / np.maximum(
+            np.bincount(slices, baseline), np.finfo(float).tiny
         )
         low, high = np.sort(by_slice[slices])[[usable.size // 4, 3 * usable.size // 4]]
         if high - low > _SPLIT_GAIN * high:
             # So many slices are bad that the sound ones are known by their usual brightness.
             sound = min(low, high, key=lambda gain: abs(gain - 1))
             ratios = ratios[np.abs(by_slice[slices] - sound) <= (high - low) / 2]
-        return float(np.median(ratios))
+        ratios.sort()
+        return float(ratios[(ratios.size - 1) // 2] + ratios[ratios.size // 2]) / 2
 
     def __call__(self, index: int, values: Array, displaced_mm: float, wiped: Array) -> Inspection:
         """`wiped` says which slices have lost all their signal."""
@@ -158,7 +160,7 @@ class _Inspector:
             slices = tuple(np.flatnonzero(wiped).tolist())
             return Inspection(slices=slices) if slices else Inspection(gain)
         deviant = (np.abs(values / gain - self._robust.median) > self._limit) & self._bright
-        if deviant.sum() > _OUT_OF_PLACE * self._bright.sum():
+        if np.count_nonzero(deviant) > _OUT_OF_PLACE * self._sizes[0].sum():
             nearby = self._courses.median_about(index, _NEARBY_VOLUMES)
             if (nearby_gain := self._gain(values, nearby)) > 0:
                 deviant &= np.abs(values / nearby_gain - nearby) > self._limit
@@ -185,6 +187,8 @@ class _Inspector:
                 continue
             share = counts[judged] / sizes[judged]
             excess = _OTHER_AXIS_EXCESS if axis else _SLICE_EXCESS
+            if share.max() <= excess:
+                continue
             high = share > np.quantile(share, 0.25) + excess
             edges = np.abs(np.diff(share)) > _SLICE_EDGE
             runs, _ = ndimage.label(high)
@@ -196,7 +200,7 @@ class _Inspector:
         return 0, np.zeros(self._shape[0], dtype=bool)
 
     def _dropout(self, lost: Array) -> Dropout | None:
-        if lost.sum() < _DROPOUT_VOXELS:
+        if np.count_nonzero(lost) < _DROPOUT_VOXELS:
             return None
         volume = self._unmasked(lost)
         core = ndimage.binary_erosion(volume)

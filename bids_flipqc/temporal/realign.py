@@ -9,7 +9,8 @@ import numpy as np
 from bids_flipqc.align.interpolation import Interpolator, homogeneous
 from bids_flipqc.align.poses import pose, rotation, translation
 from bids_flipqc.arrays import Array
-from bids_flipqc.image.volume import Volume, apply_along_axes, resampling_plan, transform
+from bids_flipqc.image.banded import Banded
+from bids_flipqc.image.volume import Volume, resampling_plan, transform
 from bids_flipqc.temporal.spatial import head_scale
 
 MIN_SIDE_VOXELS = 4
@@ -36,7 +37,7 @@ class Realigner:
         centred = translation(-transform(reference.affine, middle)[:, 0]) @ reference.affine
         reference = Volume(reference.data, centred)
         self._fine = _Level(reference, mask, scale, *_FINE)
-        inside = apply_along_axes(mask, self._fine.matrices) > 0.5
+        inside = self._fine.smoothed(mask).data > 0.5
         self._coarse = _Level(self._fine.reference, inside, scale, *_COARSE)
         self._pose = np.eye(4)
 
@@ -75,13 +76,14 @@ class _Level:
         sizes, shape = reference.voxel_size_mm, np.array(mask.shape)
         steps = np.clip(spacing_mm * scale / sizes, 1, np.maximum((shape - 1) / 4, 1))
         fwhm = np.maximum(fwhm_mm * scale / sizes, _MIN_BLUR_VOXELS)
-        self.matrices, new_to_old = resampling_plan(mask.shape, steps, fwhm)
+        matrices, new_to_old = resampling_plan(mask.shape, steps, fwhm)
+        self._blurs = [Banded(matrix, axis) for axis, matrix in enumerate(matrices)]
         self._affine = reference.affine @ new_to_old
         self.reference = self.smoothed(reference.data)
         self._tolerance_mm, self._radius_mm = tolerance_mm * scale, 50 * scale
         self._reach_mm = 0.25 * fwhm_mm * scale
 
-        inside = apply_along_axes(mask, self.matrices) > 0.2
+        inside = self.smoothed(mask).data > 0.2
         by_voxel = np.array([slope[inside] for slope in np.gradient(self.reference.data)])
         gradient = np.linalg.inv(self._affine[:3, :3]).T @ by_voxel
         positions, values = self.reference.positions(inside), self.reference.data[inside]
@@ -96,7 +98,9 @@ class _Level:
         self._weights = _edge_weights(still, still.coordinates(np.eye(4), self._positions))
 
     def smoothed(self, data: Array) -> Volume:
-        return Volume(apply_along_axes(data, self.matrices), self._affine)
+        for blur in self._blurs:
+            data = blur(data)
+        return Volume(data, self._affine)
 
     def _residuals(self, moving: Interpolator, to_moving: Array) -> tuple[Array, Array]:
         coordinates = moving.coordinates(to_moving, self._positions)
