@@ -1,7 +1,9 @@
 """What both commands share: argument types, messages, the environment, and exit codes."""
 
 import argparse
+import atexit
 import errno
+import gc
 import logging
 import math
 import os
@@ -26,6 +28,7 @@ _THREAD_VARIABLES = (
     "MKL_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+_RARE_COLLECTIONS = 200_000
 
 
 class Parser(argparse.ArgumentParser):
@@ -125,6 +128,11 @@ def run_command(program: str, verbosity: int, command: Callable[[], int]) -> int
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     logger.handlers, logger.propagate = [_Handler()], False
     logger.setLevel(max(logging.DEBUG, logging.WARNING - 10 * verbosity))
+    # Importing makes a million lasting objects. Looking among them for garbage, again and again
+    # and once more at the exit, would take a quarter of a short command's time.
+    usual_thresholds = gc.get_threshold()
+    gc.set_threshold(_RARE_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         return int(command())
     except (Exception, KeyboardInterrupt) as error:
@@ -135,6 +143,8 @@ def run_command(program: str, verbosity: int, command: Callable[[], int]) -> int
         else:
             say(f"{program}: {message}", sys.stderr)
         return int(code)
+    finally:
+        gc.set_threshold(*usual_thresholds)
 
 
 def _explain(error: BaseException) -> tuple[Exit, str]:

@@ -77,5 +77,10 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
+def compile_participant_templates() -> None:
+    for name in _environment().list_templates(filter_func=lambda name: "group" not in name):
+        _environment().get_template(name)
+
+
 def render(template: str, **context: Any) -> str:
     return _environment().get_template(template).render(context)

@@ -3,19 +3,23 @@
 Both yield each job's steps as they come, and then how the job ended.
 """
 
+import gc
 import logging
 import multiprocessing
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from importlib import import_module
 from multiprocessing.connection import wait
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from bids_flipqc.exits import Exit, RefusalError
+from bids_flipqc.report.html import compile_participant_templates
 from bids_flipqc.workflow.job import Step, run_job
 from bids_flipqc.workflow.plan import Job
 from bids_flipqc.workflow.resources import job_memory_gb
@@ -24,6 +28,7 @@ logger = logging.getLogger(__name__)
 
 # Thread limits are global and a job's memory is large, so a Dask worker's threads take turns.
 _ONE_JOB_A_PROCESS = threading.Lock()
+_JOB_COLLECTIONS = 2000
 
 
 @dataclass(frozen=True)
@@ -51,16 +56,29 @@ def _work(job: Job, send: Callable[[Step | Ended], None]) -> None:
 
 def _work_in_child(job: Job, pipe: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # The collector leaves the parent's objects alone, so that their memory stays shared. A job's
+    # own garbage may hold large arrays, and is looked for often.
+    gc.freeze()
+    gc.set_threshold(_JOB_COLLECTIONS)
     try:
         _work(job, pipe.send)
     except BrokenPipeError:
         sys.exit("bids-flipqc: a worker stops, since its parent has gone")
 
 
+def _load_once() -> None:
+    """What every job would otherwise load for itself after the fork."""
+    for module in ("PIL.WebPImagePlugin", "PIL.PngImagePlugin", "sqlalchemy.dialects.sqlite"):
+        with suppress(ImportError):
+            import_module(module)
+    compile_participant_templates()
+
+
 def run_locally(jobs: Iterable[Job], nprocs: int, mem_gb: float | None) -> Iterator[Message]:
     """A new process for each job, so that a kill costs one job and memory cannot build up."""
     # A fork starts at once with everything imported, and needs no writable folder.
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    _load_once()
     waiting = ((job, job_memory_gb(job.options.bids_dir, job.participant)) for job in jobs)
     running: dict[Any, tuple[Job, Any, float]] = {}
     upcoming = next(waiting, None)
