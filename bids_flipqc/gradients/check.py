@@ -13,9 +13,9 @@ from bids_flipqc.gradients.result import UNCHANGED, GradientResult, inconclusive
 from bids_flipqc.gradients.scheme import CannotTellError, scheme_of
 from bids_flipqc.gradients.table import CHANGES, Table, change_matrix, table_to_world
 
-# Noise and phantoms stay under 2, and whole brains reach 7 to 20.
+# Heads without fibres stay under 2, and whole brains reach 6 to 14.
 MIN_EVIDENCE = 4.0
-# Right tables reach 0.85 to 0.95. One that is turned by 30 degrees cannot pass this.
+# Right tables reach about 0.9, shuffled ones about 0.3. One turned by 30 degrees lies near this.
 _MIN_AGREEMENT = 0.7
 # A shuffled table's agreement scatters by 1 / sqrt(5 (directions - 1)), which matters for few.
 _CHANCE_SDS = 4.2
