@@ -21,7 +21,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from bids_flipqc.dataset import acquisition
-from bids_flipqc.dataset.motion_files import read_motion
+from bids_flipqc.dataset.motion_files import read_motion_table
 from bids_flipqc.dataset.sidecars import Sidecars
 from bids_flipqc.exits import RefusalError
 from bids_flipqc.findings import InputError
@@ -29,6 +29,7 @@ from bids_flipqc.image.reading import open_scan
 from bids_flipqc.synthetic.demo import anatomical, bold_run
 from bids_flipqc.synthetic.phantom import Phantom
 from bids_flipqc.temporal import motion
+from bids_flipqc.temporal.motion_formats import best_reading
 from bids_flipqc.temporal.result import MOTION_COLUMNS
 from bids_flipqc.tools.bold import bold_json, temporal_metrics, write_bold
 from bids_flipqc.tools.mirror import mirror
@@ -102,7 +103,8 @@ def damaged_motion(extension, rng):
 
 
 def use_motion(path):
-    parameters = read_motion(path, 6)
+    table, estimate = read_motion_table(path, 6), np.random.default_rng(0).normal(0, 0.01, (6, 6))
+    parameters = best_reading(table.numbers, table.stated, estimate, 50).parameters
     assert parameters.shape == (6, 6)
     assert np.isfinite(list(motion.summarise(parameters, 3.0).values())).all()
 

@@ -141,6 +141,30 @@ def bold(inputs, work, repeats):
             row(label, used.cpu_s, used.cpu_s / floor.cpu_s, round(used.peak_mb))
 
 
+def multiband(inputs, work, repeats):
+    large_inputs.multiband(inputs.bold, work / "run.nii.gz")
+    root = large_inputs.linked_dataset(work / "bids", inputs.anat, work / "run.nii.gz")
+    commands = {
+        "inflating it once": (sys.executable, "-c", _INFLATE, work / "run.nii.gz"),
+        "`flipqc bold --json`": (FLIPQC, "bold", "-n", work / "run.nii.gz", "--json"),
+        "its participant": (APP, root, work / "out", "participant", "--force", QUICK),
+    }
+    heading("104 x 90 x 72 x 400", "CPU seconds", "times inflating", "peak MB")
+    floor = None
+    for label, command in commands.items():
+        used = usage(*command, repeats=repeats)
+        floor = floor or used
+        row(label, used.cpu_s, used.cpu_s / floor.cpu_s, round(used.peak_mb))
+
+
+def participant(inputs, work, repeats):
+    label = inputs.bold.relative_to(inputs.root).parts[0]
+    flags = "--participant-label", label, "--force", QUICK
+    used = usage(APP, inputs.root, work / "out", "participant", *flags, repeats=repeats)
+    heading("participant level", "CPU seconds", "peak MB")
+    row(label, used.cpu_s, round(used.peak_mb))
+
+
 def drawing(inputs, work, repeats):
     scan, anat = open_scan(inputs.bold), representative(open_scan(inputs.anat))
     result, checked = measure(scan, Settings()), check(Reference(anat), representative(scan))
@@ -228,7 +252,8 @@ def _until_usable(path):
 
 
 PARTS = {
-    part.__name__: part for part in (pairs, fine, bold, drawing, parallel, start, memory, group)
+    part.__name__: part
+    for part in (pairs, fine, bold, multiband, participant, drawing, parallel, start, memory, group)
 }
 
 

@@ -70,4 +70,4 @@ class Spool:
         """Whole time courses, as (voxel, time), `width` voxels at a time."""
         for first in range(0, self.shape[1], width):
             columns = range(first, min(first + width, self.shape[1]))
-            yield np.ascontiguousarray(self.block(range(self.shape[0]), columns).T)
+            yield self.block(range(self.shape[0]), columns).T

@@ -25,16 +25,22 @@ _SCALES = {
 }
 
 
-def mosaics(maps: dict[str, Array], affine: Array) -> dict[str, dict[str, Any]]:
-    """For each map: its picture, and the values and colours at the ends of its scale."""
+def mosaics(
+    maps: dict[str, Array], affine: Array, automatic: bool = False
+) -> dict[str, dict[str, Any]]:
+    """For each map: its picture, and the values and colours at the ends of its scale.
+
+    `automatic` says that the mask among the maps is the automatic one, and need not be made again.
+    """
     upright = {name: Volume(data, affine).canonical() for name, data in maps.items()}
     mean = upright["mean"].data
-    # Not the user's mask, which may take in the face.
-    brain = upright["mean"].with_data(automatic_mask(upright["mean"]))
+    blank, brain = blank_slices(mean, clip_level(mean)), upright["mask"]
+    # The user's mask may take in the face.
+    if blank.slices or not automatic:
+        brain = brain.with_data(automatic_mask(upright["mean"]))
     if not brain.data.any():
         return {}
     shown = shown_region(brain, head_scale(brain)).data
-    blank = blank_slices(mean, clip_level(mean))
     wanted = blank.slices if blank.axis == 2 else ()
     layout = _Layout(brain.with_data(shown | brain.data), wanted)
     pictures: dict[str, dict[str, Any]] = {}

@@ -92,4 +92,6 @@ def _opposes(change: Array, detail: Array) -> bool:
 
 
 def _typical(values: Array) -> float:
-    return float(np.sort(np.abs(values).astype(np.float32))[values.size // 2])
+    """The median size. float32 sorts twice as fast."""
+    sizes = np.minimum(np.abs(values), np.finfo(np.float32).max).astype(np.float32)
+    return float(np.sort(sizes)[values.size // 2])

@@ -15,7 +15,7 @@ from bids_flipqc.temporal.stream import Stream
 
 BINS = 50
 CARPET_ROWS = 128
-CHUNK_VALUES = 2**20
+CHUNK_VALUES, _CACHED_VALUES = 2**21, 2**16
 # The median of |x[t] - x[t-1]|, and the interquartile range, for noise with an SD of 1.
 _MEDIAN_STEP_SDS = 0.9539
 _QUARTILE_RANGE_SDS = 1.349
@@ -50,7 +50,8 @@ class Courses:
 
     def true(self, stored: Array) -> Array:
         values = stored.astype(np.float64)
-        values *= self.slope
+        if self.slope != 1:
+            values *= self.slope
         if self.intercept:
             values += self.intercept
         return values
@@ -97,18 +98,13 @@ class RobustStatistics:
 
 
 def robust_statistics(courses: Courses) -> RobustStatistics:
-    count, parts = courses.n_volumes, []
-    for chunk in courses.spool.column_chunks(max(256, CHUNK_VALUES // count)):
-        # float32 sorts twice as fast, and is exact for 16-bit integers.
-        values: Array = chunk.astype(np.float32 if chunk.itemsize <= 2 else np.float64)
-        values *= np.sign(courses.slope)
-        steps = _sorted_median(np.sort(np.abs(np.diff(values))))
-        values.sort()
-        median = _sorted_median(values)
-        quartile_range = values[:, 3 * (count - 1) // 4] - values[:, (count - 1) // 4]
-        values -= median[:, None]
-        deviation = (_nearest(values, (count + 1) // 2) + _nearest(values, count // 2 + 1)) / 2
-        parts.append([median, deviation, quartile_range, steps])
+    count = courses.n_volumes
+    # Chunks are read wide, since each row is a read, and then worked on in the processor's cache.
+    parts = [
+        _order_statistics(piece, courses.slope < 0)
+        for chunk in courses.spool.column_chunks(max(256, CHUNK_VALUES // count))
+        for piece in np.array_split(chunk, min(len(chunk), chunk.size // _CACHED_VALUES + 1))
+    ]
     median, deviation, quartile_range, steps = np.hstack(parts).astype(float) * abs(courses.slope)
     return RobustStatistics(
         median + courses.intercept,
@@ -116,6 +112,22 @@ def robust_statistics(courses: Courses) -> RobustStatistics:
         quartile_range / _QUARTILE_RANGE_SDS,
         steps / _MEDIAN_STEP_SDS,
     )
+
+
+def _order_statistics(stored: Array, negated: bool) -> list[Array]:
+    """For (voxel, time): the median, and the median deviation, quartile range and median step."""
+    # float32 sorts twice as fast, and is exact for 16-bit integers.
+    values: Array = stored.astype(np.float32 if stored.itemsize <= 2 else np.float64, order="C")
+    if negated:
+        values *= -1
+    count, steps = values.shape[1], np.abs(np.diff(values))
+    steps.sort()
+    values.sort()
+    median = _sorted_median(values)
+    quartile_range = values[:, 3 * (count - 1) // 4] - values[:, (count - 1) // 4]
+    values -= median[:, None]
+    deviation = (_nearest(values, (count + 1) // 2) + _nearest(values, count // 2 + 1)) / 2
+    return [median, deviation, quartile_range, _sorted_median(steps)]
 
 
 def _nearest(rising: Array, count: int) -> Array:

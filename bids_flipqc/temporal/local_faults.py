@@ -102,7 +102,7 @@ class _Inspector:
         self, courses: Courses, robust: RobustStatistics, mask: Array, voxel_mm: Array
     ) -> None:
         self._courses, self._robust, self._shape = courses, robust, mask.shape
-        self._where = [np.ascontiguousarray(index) for index in np.nonzero(mask)]
+        self._where = [index.astype(np.int16) for index in np.nonzero(mask)]
         self._voxel_mm = voxel_mm
         # A mask that the user gave may hold more air than tissue.
         level = max(np.median(robust.median), 2 * clip_level(robust.median))
@@ -114,9 +114,12 @@ class _Inspector:
         ][mask]
         self._sample = np.flatnonzero(self._bright)[:: max(1, mask.sum() // 4000)]
         self._limit = np.maximum(_DEVIATION_SDS * robust.noise_sd, _DEVIATION_SHARE * robust.median)
+        self._limit[~self._bright] = np.inf
+        self._usual_sample = robust.median[self._sample]
         self._lost_below = np.minimum(
             _DROPOUT_LEVEL * robust.median, robust.median - _DROPOUT_SDS * robust.noise_sd
         )
+        self._sample_slices = self._where[0][self._sample].astype(np.intp)
         self._sizes = self._per_slice(self._bright)
 
     def pairs(self) -> Array:
@@ -137,10 +140,12 @@ class _Inspector:
         ]
 
     def _gain(self, values: Array, baseline: Array) -> float:
-        usable = self._sample[baseline[self._sample] > 0]
+        """`baseline` is of the sample only."""
+        usable = np.flatnonzero(baseline > 0)
         if not usable.size:
             return np.nan
-        values, baseline, slices = values[usable], baseline[usable], self._where[0][usable]
+        values, baseline = values[self._sample[usable]], baseline[usable]
+        slices = self._sample_slices[usable]
         ratios = values / baseline
         by_slice = np.bincount(slices, values) / np.maximum(
             np.bincount(slices, baseline), np.finfo(float).tiny
@@ -155,21 +160,25 @@ class _Inspector:
 
     def __call__(self, index: int, values: Array, displaced_mm: float, wiped: Array) -> Inspection:
         """`wiped` says which slices have lost all their signal."""
-        gain = self._gain(values, self._robust.median)
+        gain = self._gain(values, self._usual_sample)
         if not gain > 0.05:
             slices = tuple(np.flatnonzero(wiped).tolist())
             return Inspection(slices=slices) if slices else Inspection(gain)
-        deviant = (np.abs(values / gain - self._robust.median) > self._limit) & self._bright
+        scaled = values * (1 / gain)
+        lost = scaled < self._lost_below
+        scaled -= self._robust.median
+        deviant = np.abs(scaled, out=scaled) > self._limit
         if np.count_nonzero(deviant) > _OUT_OF_PLACE * self._sizes[0].sum():
             nearby = self._courses.median_about(index, _NEARBY_VOLUMES)
-            if (nearby_gain := self._gain(values, nearby)) > 0:
+            if (nearby_gain := self._gain(values, nearby[self._sample])) > 0:
                 deviant &= np.abs(values / nearby_gain - nearby) > self._limit
         axis, bad = self._bad_slices(deviant, displaced_mm)
         if wiped.any():
             axis, bad = 0, wiped if axis else bad | wiped
 
         # A moved head empties the voxels at its surface, as deep as it has moved.
-        lost = (values < gain * self._lost_below) & (self._depth_mm > displaced_mm)
+        if np.count_nonzero(lost) >= _DROPOUT_VOXELS:
+            lost &= self._depth_mm > displaced_mm
         if bad.any():
             lost &= ~bad[self._where[axis]]
         slices = tuple(np.flatnonzero(bad).tolist())

@@ -4,10 +4,12 @@ The Jacobian is that of the reference, and is worked out once. So a step costs o
 interpolation and one 7 x 7 solve: six parameters and the overall brightness.
 """
 
+import math
+
 import numpy as np
 
 from bids_flipqc.align.interpolation import Interpolator, homogeneous
-from bids_flipqc.align.poses import pose, rotation, translation
+from bids_flipqc.align.poses import translation
 from bids_flipqc.arrays import Array
 from bids_flipqc.image.banded import Banded
 from bids_flipqc.image.volume import Volume, resampling_plan, transform
@@ -108,7 +110,9 @@ class _Level:
         weights = self._weights * _edge_weights(moving, coordinates)
         weighted = weights * self._values
         gain = max(float(weighted @ values) / max(float(weighted @ self._values), 1e-20), 1e-3)
-        return values / np.float32(gain) - self._values, weights
+        values *= np.float32(1 / gain)
+        values -= self._values
+        return values, weights
 
     def misfit(self, moving: Interpolator, to_moving: Array) -> float:
         residuals, weights = self._residuals(moving, to_moving)
@@ -131,18 +135,30 @@ class _Level:
             if give_up and length > self._reach_mm:
                 return start, True
             step *= min(1, 2 * self._reach_mm / max(length, 1e-12))
-            found = found @ pose(rotation(-step[3:] / self._radius_mm), -step[:3])
+            found = found @ _small_pose(-step[3:] / self._radius_mm, -step[:3])
             if length < self._tolerance_mm:
                 return found, False
         return found, True
 
 
+def _small_pose(turn: Array, shift: Array) -> Array:
+    """As `poses.pose` of a `rotation`, at a tenth of the overhead of those for whole stacks."""
+    x, y, z = turn.tolist()
+    angle = math.hypot(x, y, z) or 1e-30
+    cross, matrix = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]]) / angle, np.eye(4)
+    matrix[:3, :3] += math.sin(angle) * cross + (1 - math.cos(angle)) * cross @ cross
+    matrix[:3, 3] = shift
+    return matrix
+
+
 def _middle(values: Array) -> float:
     """The upper median, at a tenth of the overhead of `np.median`."""
-    return float(np.partition(values, values.size // 2)[values.size // 2])
+    return float(np.sort(values)[values.size // 2])
 
 
 def _edge_weights(moving: Interpolator, coordinates: Array) -> Array:
     """0 on the outermost voxels, where the blur is one-sided, rising to 1 two voxels in."""
-    margin = np.minimum(coordinates, moving.last - coordinates).min(axis=0)
-    return np.asarray(np.clip((margin - 0.5) / 1.5, 0, 1))
+    margins = moving.last - coordinates
+    np.minimum(margins, coordinates, out=margins)
+    margin = np.minimum(np.minimum(margins[0], margins[1]), margins[2])
+    return np.asarray((margin.clip(0.5, 2) - 0.5) / 1.5)

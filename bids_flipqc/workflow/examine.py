@@ -200,7 +200,7 @@ def _run_parts(
     yield Part(
         values={"bold": bold_record(result, source)},
         findings=result.findings,
-        figures=bold_pictures(scan, result),
+        figures=bold_pictures(scan, result, automatic_mask=o.threshold is None),
         inputs=(source,) if source else (),
         outputs=tuple(written),
     )

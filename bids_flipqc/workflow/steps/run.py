@@ -45,5 +45,10 @@ def bold_record(result: TemporalResult, motion_from: str | None) -> Bold:
     )
 
 
-def bold_pictures(scan: Scan, result: TemporalResult) -> dict[str, Any]:
-    return {"plots": time_plots(result), "mosaics": mosaics(result.maps, scan.affine)}
+def bold_pictures(
+    scan: Scan, result: TemporalResult, automatic_mask: bool = False
+) -> dict[str, Any]:
+    return {
+        "plots": time_plots(result),
+        "mosaics": mosaics(result.maps, scan.affine, automatic_mask),
+    }
