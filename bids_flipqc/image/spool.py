@@ -16,16 +16,30 @@ from bids_flipqc.arrays import Array
 MEMORY_BYTES = 64 * 2**20
 # A spool may take this share of the free space: other spools and other jobs need room too.
 _ROOM_SHARE = 0.25
+# A file on a tmpfs is memory, and counts against a container's or a SLURM job's limit.
+_IN_MEMORY_BYTES = 2**30
+MOUNTS = Path("/proc/self/mounts")
 
 
 def has_room(scratch: Path | None, size_bytes: int) -> bool:
     """Whether a scratch file of this size can be written, with plenty to spare."""
     try:
-        with tempfile.TemporaryFile(dir=scratch):
-            free = shutil.disk_usage(scratch or tempfile.gettempdir()).free
+        folder = Path(scratch or tempfile.gettempdir()).resolve()
+        with tempfile.TemporaryFile(dir=folder):
+            free = shutil.disk_usage(folder).free
     except OSError:
         return False
-    return size_bytes < _ROOM_SHARE * free
+    too_large = size_bytes > _IN_MEMORY_BYTES and _is_in_memory(folder)
+    return size_bytes < _ROOM_SHARE * free and not too_large
+
+
+def _is_in_memory(folder: Path) -> bool:
+    try:
+        kinds = dict(line.split()[1:3] for line in MOUNTS.read_text(errors="replace").splitlines())
+    except OSError:
+        return False
+    mounted = (kinds[str(each)] for each in (folder, *folder.parents) if str(each) in kinds)
+    return next(mounted, None) in ("tmpfs", "ramfs")
 
 
 class Spool:

@@ -38,7 +38,9 @@ def test_echoes_that_end_in_declared_noise(tmp_path):
     found = [(row["code"], row["severity"]) for row in table(out / "group_findings.tsv")]
     assert found.count(("noise_volumes", "info")) == 2
     records = [json.loads(path.read_text()) for path in out.glob("sub-01/func/*echo-2*.json")]
-    assert [each["bold"]["motion_from"] for each in records if "bold" in each] == [next(iter(files))]
+    assert [each["bold"]["motion_from"] for each in records if "bold" in each] == [
+        next(iter(files))
+    ]
 
 
 def test_a_motion_file_in_another_layout_is_read_and_named(tmp_path):

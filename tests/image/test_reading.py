@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from bids_flipqc import InputError, temporal_metrics
 from bids_flipqc.image.reading import NiftiScan, open_scan
 from bids_flipqc.image.representative import representative
+from bids_flipqc.image.spool import has_room
 from bids_flipqc.synthetic.demo import nifti
 from bids_flipqc.temporal.metrics import Settings, measure
 from tests.helpers import save, with_header
@@ -105,6 +106,14 @@ def test_without_room_to_spool_a_series_is_read_again(tmp_path, passes, folder):
         for _ in range(2):
             np.testing.assert_array_equal(values(scan), DATA)
     assert passes.call_count == 2
+
+
+@pytest.mark.parametrize(("kind", "expected"), [("ext4", True), ("tmpfs", False)])
+def test_a_large_series_is_not_spooled_into_memory(tmp_path, monkeypatch, kind, expected):
+    mounts = save(tmp_path / "mounts", f"a / tmpfs rw 0 0\nb {tmp_path.resolve()} {kind} rw 0 0\n")
+    monkeypatch.setattr("bids_flipqc.image.spool.MOUNTS", mounts)
+    monkeypatch.setattr("bids_flipqc.image.spool._IN_MEMORY_BYTES", 1000)
+    assert (has_room(tmp_path, 1000), has_room(tmp_path, 1001)) == (True, expected)
 
 
 def test_an_image_loaded_by_nibabel_reads_like_its_file(tmp_path):
