@@ -70,7 +70,7 @@ def _ssd_mean(result: TemporalResult) -> Chart:
 def _ssd_slices(result: TemporalResult) -> Chart:
     values = np.pad(result.profiles["slice_ssd"], ((0, 0), (1, 0)), constant_values=np.nan)
     high = max(4.0, float(np.nanquantile(values, 0.99)))
-    remarks = "black 0", f"white {high:.3g}"
+    remarks = "black 0", f"white {high:.3g}", "pale blue: no value"
     return Chart(y_label="slice", cells=Cells(values, "magma", 0, high), remarks=remarks)
 
 
