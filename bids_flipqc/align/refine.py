@@ -36,6 +36,7 @@ def refine(
     affine: bool,
     step_mm: float,
     iterations: int,
+    stiffness: float = _STRETCH_PENALTY,
 ) -> tuple[Array, Array]:
     """Improve poses (k, 4, 4), and return them with their LPC times `sign`: higher is better.
 
@@ -44,7 +45,7 @@ def refine(
     size = max(1, _BATCH_POINTS // points.values.size)
     steps = Steps(points.positions, affine)
     batches = [
-        _Objective(points, moving, poses[at : at + size], sign, steps)
+        _Objective(points, moving, poses[at : at + size], sign, steps, stiffness)
         for at in range(0, len(poses), size)
     ]
     results = [_minimise(batch, step_mm, iterations) for batch in batches]
@@ -83,9 +84,15 @@ class Steps:
 
 class _Objective:
     def __init__(
-        self, points: Points, moving: Interpolator, starts: Array, sign: int, steps: Steps
+        self,
+        points: Points,
+        moving: Interpolator,
+        starts: Array,
+        sign: int,
+        steps: Steps,
+        stiffness: float,
     ) -> None:
-        self.starts, self.steps = starts, steps
+        self.starts, self.steps, self._stiffness = starts, steps, stiffness
         self._positions, self._moving, self._sign = points.positions, moving, sign
         # Which points count is settled at the start, which keeps the cost smooth.
         self._lpc = LocalPearson(points, covered_weights(points, moving, starts))
@@ -102,8 +109,8 @@ class _Objective:
         if self.steps.affine:
             stretch = linear.mT @ linear
             excess = stretch - np.eye(3)
-            cost = cost + _STRETCH_PENALTY * (excess**2).sum(axis=(1, 2))
-            by_change[:, :, :3] += 4 * _STRETCH_PENALTY * stretch @ excess
+            cost = cost + self._stiffness * (excess**2).sum(axis=(1, 2))
+            by_change[:, :, :3] += 4 * self._stiffness * stretch @ excess
         return cost, self.steps.gradient(by_change)
 
 

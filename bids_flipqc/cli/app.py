@@ -98,6 +98,7 @@ def _options(arguments: argparse.Namespace, use_template: bool) -> "Options":
         cost=a.cost,
         save_aligned=a.save_aligned,
         template=find_template(a.template, a.template_mask) if use_template else None,
+        fingerprints=not a.no_fingerprints,
         threshold=a.threshold,
         noise_percent=a.noise_percent,
         estimate_motion=not a.no_motion,

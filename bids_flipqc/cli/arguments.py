@@ -86,7 +86,7 @@ def build_parser() -> common.Parser:
         "--template",
         type=Path,
         metavar="T1W",
-        help="an asymmetric template, to catch a dataset that is mirrored throughout "
+        help="an asymmetric template, to score the sides of children or animals against "
         "(default: MNI152NLin2009cAsym from a TemplateFlow folder)",
     )
     flip.add_argument(
@@ -94,6 +94,12 @@ def build_parser() -> common.Parser:
         type=Path,
         metavar="MASK",
         help="its brain mask (default: the one beside it)",
+    )
+
+    flip.add_argument(
+        "--no-fingerprints",
+        action="store_true",
+        help="store and compare no fingerprints, which trace swapped scans but can identify people",
     )
 
     temporal = parser.add_argument_group("temporal metrics")

@@ -8,6 +8,7 @@ from datetime import datetime
 RECORD_ENDING = "_flipqc.json"
 FIGURES_ENDING = "_figures.json"
 REGIONS_ENDING = "_regions.json"
+FINGERPRINT_ENDING = "_fingerprint.npy"
 
 GROUP_PAGE = "group.html"
 GROUP_IMAGES = "group_images.tsv"
@@ -27,6 +28,7 @@ BIDSIGNORE = (
     f"*{RECORD_ENDING}",
     f"*{FIGURES_ENDING}",
     f"*{REGIONS_ENDING}",
+    f"*{FINGERPRINT_ENDING}",
     "*_boldmap.nii.gz",
     "*_timeseries.tsv",
     "*_aligned.nii.gz",
@@ -90,6 +92,10 @@ def figures(stem: str) -> str:
 
 def regions(stem: str) -> str:
     return _named(stem, "") + REGIONS_ENDING
+
+
+def fingerprint(stem: str) -> str:
+    return _named(stem, "") + FINGERPRINT_ENDING
 
 
 def key_picture(stem: str, label: str, extension: str) -> str:

@@ -18,6 +18,8 @@ from bids_flipqc.files import write_text
 from bids_flipqc.findings import Finding, InputError
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.gradients.result import GradientResult
+from bids_flipqc.image.digest import VoxelDigest
+from bids_flipqc.side.result import SideResult
 from bids_flipqc.temporal.result import Event
 
 # A change that an older record cannot meet with defaults needs a new number and a migration.
@@ -106,6 +108,8 @@ class Record:
     placement: Placement | None = None
     gradients: GradientResult | None = None
     laterality: Laterality | None = None
+    side: SideResult | None = None
+    voxels: VoxelDigest | None = None
     findings: tuple[Finding, ...] = ()
     acquisition: Acquisition | None = None
     metadata: dict[str, str] = field(default_factory=dict)

@@ -10,7 +10,7 @@ from bids_flipqc.flip.evidence import Comparison
 _MIN_COVERAGE = 0.5
 # Two different people's brains are found both ways, and neither side leads by this much.
 _FOUND_STRENGTH, _FOUND_COUNTERPART = 0.1, 0.25
-_LEAD_EVIDENCE, _LEAD_RATIO = 4.0, 1.2
+_LEAD_EVIDENCE, _LEAD_RATIO = 3.0, 1.3
 # One person's slabs of fewer blocks are too often undecided for that to say whose they are.
 _TELLING_BLOCKS = 100
 _WHOLE_SHARE = 0.6
@@ -59,7 +59,7 @@ def why_undecided(
     if len(c.blocks) < verdict.MIN_BLOCKS or c.coverage < _MIN_COVERAGE:
         return Doubt.COVERAGE
     if verdict.has_clear_winner(c):
-        return Doubt.HEMISPHERE if c.span < verdict.MIN_SPAN else Doubt.LOPSIDED
+        return Doubt.HEMISPHERE if c.width < verdict.MIN_SPAN else Doubt.LOPSIDED
     if _is_poor(image):
         return Doubt.POOR_IMAGE
     if (other := reference()) and _is_poor(other):

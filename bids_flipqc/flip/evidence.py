@@ -45,6 +45,7 @@ class Comparison:
     reference with itself under the two, is then well above 0 unless the brain is lopsided. `twist`
     is how far the two are from being mirror images, in mm of a human head. `span` is the width
     that both cover, evenly about that mirror, over their length: 0.7 or more for two hemispheres.
+    `width` is the same for what the better fit alone covers, wherever the mirror is.
     """
 
     poses: Array
@@ -57,6 +58,7 @@ class Comparison:
     counterpart: float
     twist: float
     span: float
+    width: float
 
     @property
     def winner(self) -> int:
@@ -105,6 +107,7 @@ def compare(fixed: Fixed, moving: Moving, poses: Array, sign: int) -> Comparison
         counterpart=float(counterpart),
         twist=twist_mm / fixed.scale,
         span=span,
+        width=_width(poses[winner] @ points.positions[:, covered[winner] > 0]),
     )
 
 
@@ -116,6 +119,14 @@ def _mirror_geometry(positions: Array, poses: Array) -> tuple[float, float]:
     twice = (mirror @ mirror - np.eye(4)) @ positions
     first, second = (poses @ positions)[:, :3]
     left, right = np.quantile((first - second)[0] / 2, _EXTENT)
-    length = np.ptp(np.quantile(first[1:], _EXTENT, axis=1), axis=0).max()
     twist_mm = np.sqrt((twice**2).sum(axis=0).mean())
-    return float(twist_mm), float(2 * min(-left, right) / max(length, 1e-6))
+    return float(twist_mm), float(2 * min(-left, right) / _extents(first)[1:].max())
+
+
+def _width(landings: Array) -> float:
+    extents = _extents(landings[:3]) if landings.size else np.array([0.0, 1.0])
+    return float(extents[0] / extents[1:].max())
+
+
+def _extents(points: Array) -> Array:
+    return np.asarray(np.maximum(np.ptp(np.quantile(points, _EXTENT, axis=1), axis=0), 1e-6))

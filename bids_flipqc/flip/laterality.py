@@ -17,7 +17,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.flip import verdict
 from bids_flipqc.flip.check import Reference
 from bids_flipqc.image import masks
-from bids_flipqc.image.head import NoTissueError
+from bids_flipqc.image.head import MisorientedError, NoTissueError
 from bids_flipqc.image.volume import Volume
 
 _MNI_BRAIN_MM3 = 1.88e6
@@ -28,10 +28,6 @@ _ASYMMETRY_FWHM_MM = 7.0
 _MIN_FIT, _GOOD_FIT, _BETTER_TURNED = 0.1, 0.14, 1.5
 _MIN_COVERAGE = 0.75
 _SEARCH_DEGREES = (0, 40, 76)
-
-
-class MisorientedError(NoTissueError):
-    """The scan fits the template only with other axes than its header gives."""
 
 
 class Template:

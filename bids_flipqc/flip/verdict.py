@@ -30,6 +30,9 @@ CLOSE_FIT, STRONG_FIT = 0.5, 0.8
 # One hemisphere spans up to 0.43, and two span 0.65 or more.
 MIN_SPAN, MAX_TWIST_MM = 0.55, 15.0
 LOPSIDED_EVIDENCE = 7.0
+_SLAB_WIDTH = 0.26
+# Against its true mirror image, a healthy brain fits no more than this many times as well.
+_MAX_RATIO = 4.3
 # No head turns this far in a coil, and the nearest change of axes is then under 30 degrees off.
 MISORIENTED_DEGREES = 65.0
 
@@ -55,11 +58,16 @@ def weighs_both_sides(comparison: Comparison) -> bool:
     """
     c = comparison
     close = c.sign != EITHER_SIGN and c.best_fit >= CLOSE_FIT
+    strong = close and c.best_fit >= STRONG_FIT
+    if _SLAB_WIDTH < c.width < MIN_SPAN and c.span > 0:
+        # One hemisphere, mirrored within itself. Its midline structures fit the other's closely.
+        centred = c.counterpart >= FULL_COUNTERPART and c.best_fit <= _MAX_RATIO * min(c.fits)
+        return strong or centred
     lopsided = spans_the_midline(c) and c.evidence >= LOPSIDED_EVIDENCE
     return (
         c.counterpart >= FULL_COUNTERPART
         or (c.counterpart >= MIN_COUNTERPART and (close or lopsided))
-        or (close and c.best_fit >= STRONG_FIT)
+        or strong
     )
 
 

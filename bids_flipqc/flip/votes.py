@@ -94,7 +94,7 @@ class Lean:
         return self.low is not None and self.low > 0
 
 
-def pool(scores: Iterable[tuple[str, float]]) -> Lean:
+def pool(scores: Iterable[tuple[str, float]], least_sd: float) -> Lean:
     """Pool (person, score) pairs, counting each person once."""
     by_person: dict[str, list[float]] = {}
     for person, score in scores:
@@ -103,7 +103,6 @@ def pool(scores: Iterable[tuple[str, float]]) -> Lean:
     count, mean = len(means), float(means.mean())
     if count < MIN_PEOPLE:
         return Lean(count, mean)
-    # People differ by at least this SD, even when the few at hand happen not to.
-    spread = max(means.std(ddof=1), 0.02)
+    spread = max(means.std(ddof=1), least_sd)
     margin = float(special.stdtrit(count - 1, 0.975) * spread / np.sqrt(count))
     return Lean(count, mean, mean - margin, mean + margin)

@@ -44,7 +44,7 @@ def assess(
     flags = list(flagger.of_findings(each for each in findings if each not in causes))
 
     current = by_participant(record for record in records if record.image not in stale)
-    sides = _known_sides(records, flags)
+    sides = _known_sides((record for record in records if record.image not in stale), flags)
     suspects = {
         image: suspect
         for own in current.values()
@@ -92,13 +92,23 @@ def _findings(record: Record, partners: list[Record]) -> list[Finding]:
     return findings
 
 
-def _known_sides(records: list[Record], flags: list[Flag]) -> dict[str, bool]:
-    return {}
+def _known_sides(records: Iterable[Record], flags: list[Flag]) -> dict[str, bool]:
+    """Whether each T1w with a decided side is mirrored. A review may say that the brain is."""
+    accepted = {f.image for f in flags if f.code == Code.ANATOMICAL_MIRRORED and f.accepted}
+    return {
+        record.image: record.side.side == "MIRRORED" and record.image not in accepted
+        for record in records
+        if record.side and record.side.side != "UNDECIDED"
+    }
 
 
 def _suspects(own: list[Record], sides: dict[str, bool]) -> dict[str, votes.Suspect]:
     known = {record.image: sides[record.image] for record in own if record.image in sides}
-    return votes.suspects(decided_links(own), known, names.run_of)
+    # One faulty tool sets every sform against its qform, as one mistake mirrors all of a run.
+    opposed = {record.image for record in own if forms.conflict(record.findings)}
+    return votes.suspects(
+        decided_links(own), known, lambda image: "" if image in opposed else names.run_of(image)
+    )
 
 
 def _checks(

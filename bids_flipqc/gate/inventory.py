@@ -11,6 +11,7 @@ from bids_flipqc.dataset.listing import Listing, participant_of
 from bids_flipqc.dataset.records import Record, read_records
 from bids_flipqc.findings import InputError, found
 from bids_flipqc.gate.model import Located
+from bids_flipqc.gate.wording import listed
 
 
 @dataclass(frozen=True)
@@ -45,19 +46,15 @@ def orphaned_outputs(inventory: Inventory, out: Path) -> Iterator[Located]:
         left = [name for name in (page, f"{participant}/") if _holds_something(out / name)]
         if left:
             message = f"The dataset has no image of {participant}, but the output folder has"
-            yield Located(participant, found(Code.ORPHANED_OUTPUTS, f"{message} {_list(left)}."))
+            yield Located(participant, found(Code.ORPHANED_OUTPUTS, f"{message} {listed(left)}."))
     unread = tuple(f"{folder}/" for folder in inventory.unreadable_folders)
     in_use = {name for record in inventory.records for name in record.outputs}
     for name, record in inventory.orphans.items():
         if participant_of(name) in present and not record.image.startswith(unread):
             left = [name, *(o for o in record.outputs if o not in in_use and (out / o).exists())]
-            message = f"These outputs have no source any more: {_list(left)}."
+            message = f"These outputs have no source any more: {listed(left, len(left))}."
             yield Located(record.image, found(Code.ORPHANED_OUTPUTS, message))
 
 
 def _holds_something(path: Path) -> bool:
     return path.is_file() or any(files for _, _, files in os.walk(path))
-
-
-def _list(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -93,7 +93,12 @@ class Ledger:
         elif any(self._accepted(partner.image, "DO_FLIP") for partner in decided):
             parts.append("A flip against it was accepted in review.")
         if record.image in self._confirmed:
-            parts.append("Its side is confirmed by its own asymmetries.")
+            typical = record.side and record.side.side == "TYPICAL"
+            parts.append(
+                "Its side is confirmed by its own asymmetries."
+                if typical
+                else "Its reversed asymmetries were accepted in review."
+            )
         return " ".join(parts)
 
     def _why_unverified(self, record: Record) -> str:
@@ -115,7 +120,9 @@ class Ledger:
             return f"Its reference, {record.reference}, has no current result."
         if self._partners.get(image):
             return "No image that was checked against it has a verdict that vouches for it."
-        return "It has no partner: no other image of this participant could be checked against it."
+        alone = "It has no partner: no other image of this participant could be checked against it."
+        side = record.side and record.side.reason
+        return f"{alone} Its own side is undecided. {side}" if side else alone
 
     def _accepted(self, image: str, *codes: str) -> bool:
         return any(flag.accepted and flag.code in codes for flag in self._flags.get(image, ()))

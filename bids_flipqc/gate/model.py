@@ -110,6 +110,8 @@ class Assessment:
     suspects: dict[str, Suspect] = field(default_factory=dict)
     # Pooled laterality scores: under None the dataset's, then each scanner's.
     leans: dict[str | None, Lean] = field(default_factory=dict)
+    # How many participants' fingerprints were compared.
+    fingerprinted: int = 0
 
     def failures(self, categories: tuple[str, ...]) -> list[Flag]:
         return [flag for flag in self.flags if flag.fails(categories)]

@@ -1,8 +1,8 @@
 """What the gate judges: a whole dataset, one participant, or a part of one."""
 
 from collections import defaultdict
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_flipqc.catalogue import Code
@@ -21,6 +21,14 @@ from bids_flipqc.gate.outliers import geometry_outliers
 from bids_flipqc.gate.staleness import Staleness
 
 
+@dataclass(frozen=True)
+class Compared:
+    """What comparing participants with each other found, and how many had a fingerprint."""
+
+    findings: list[Located]
+    participants: int
+
+
 def assess_dataset(
     root: Path,
     out: Path,
@@ -28,8 +36,12 @@ def assess_dataset(
     template: TemplateFiles | None = None,
     further: Iterable[Located] = (),
     inventory: Inventory | None = None,
+    compare: Callable[[list[Record], dict[str, str]], Compared] | None = None,
 ) -> Assessment:
-    """`further` are findings from elsewhere; `inventory` spares taking it a second time."""
+    """`further` are findings from elsewhere; `inventory` spares taking it a second time.
+
+    `compare` is given the current results, and the person behind each label that names one.
+    """
     inventory = inventory or take_inventory(Listing(root), out)
     records, images = inventory.records, inventory.images
     found_here = [gap(None, Code.RESULT_UNREADABLE, f"{e}.") for e in inventory.unreadable_results]
@@ -43,9 +55,18 @@ def assess_dataset(
         found_here.append(gap(None, Code.NO_RESULTS, "There are no results at all."))
     stray = found(Code.MISNAMED, "It is in no sub-<label> folder, so it cannot be checked.")
     found_here += [Located(image, stray) for image in images if not participant_of(image)]
-    leans, lateral = pooled_laterality(records, sidecars.people(root))
-    everything = [*further, *found_here, *geometry_outliers(records), *lateral]
-    return replace(assess(records, reviews, everything, images or None), leans=leans)
+    stale = {each.image for each in found_here if each.finding.code == Code.STALE_RESULT}
+    current = [record for record in records if record.image not in stale]
+    people = (
+        sidecars.people(root)
+        if images
+        else {r.participant_id: r.person for r in records if r.person}
+    )
+    compared = compare(current, people) if compare else Compared([], 0)
+    leans, lateral = pooled_laterality(records, people)
+    everything = [*further, *found_here, *geometry_outliers(records), *lateral, *compared.findings]
+    assessment = assess(records, reviews, everything, images or None)
+    return replace(assessment, leans=leans, fingerprinted=compared.participants)
 
 
 def assess_participant(

@@ -54,5 +54,11 @@ def verdict_sentence(result: FlipResult, reference: str | None) -> str:
     return result.reason or ""
 
 
+def listed(items: list[str], most: int = 5) -> str:
+    """As "a, b and c"; a long list is cut short, with a count."""
+    shown = [*items[:most], f"{len(items) - most:,} more"] if len(items) > most + 1 else items
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -18,6 +18,10 @@ class NoTissueError(Exception):
     """An image holds too little to align. The text completes "the image ..."."""
 
 
+class MisorientedError(NoTissueError):
+    """The scan fits a template only with other axes than its header gives."""
+
+
 class Head:
     """The tissue in a canonical volume.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.image.banded import Banded
+from bids_flipqc.image.digest import Digester, VoxelDigest, sampled_volumes
 from bids_flipqc.image.header import Geometry
 from bids_flipqc.image.masks import clip_level
 from bids_flipqc.image.scan import Scan
@@ -33,6 +34,7 @@ class Representative:
     non_finite_share: float = 0.0
     peak: float = 1.0
     floor: float = 0.0
+    digest: VoxelDigest | None = None
 
 
 def candidate_volumes(scan: Scan, allowed: Sequence[int] | None = None) -> list[int]:
@@ -44,14 +46,26 @@ def candidate_volumes(scan: Scan, allowed: Sequence[int] | None = None) -> list[
     return [allowed[int((n + 0.5) * len(allowed) / count)] for n in range(count)]
 
 
-def representative(scan: Scan, allowed: Sequence[int] | None = None) -> Representative:
+def representative(
+    scan: Scan, allowed: Sequence[int] | None = None, digest: bool = False
+) -> Representative:
     """For a series, the mean of the least-outlier candidate and those that lie near it."""
-    shrink = _Shrinker(scan)
+    shrink, digester = _Shrinker(scan), Digester(scan)
     if scan.n_volumes == 1:
         depth = max(1, _SLAB_VOXELS // (scan.shape[0] * scan.shape[1]))
-        data = shrink.depth(np.concatenate([shrink.plane(s) for *_, s in scan.stored_slabs(depth)]))
+        planes = []
+        for *_, slab in scan.stored_slabs(depth):
+            planes.append(shrink.plane(slab))
+            if digest:
+                digester.update(slab)
+        data = shrink.depth(np.concatenate(planes))
+        del planes
     else:
+        sampled = sampled_volumes(scan) if digest else []
+        scan.retain(sampled)
         volumes = scan.take(candidate_volumes(scan, allowed))
+        for each in scan.take(sampled):
+            digester.update(each)
         data = _robust_mean([shrink.depth(shrink.plane(volume)) for volume in volumes])
     data = data * np.float64(scan.slope) + scan.intercept
     peak = float(np.abs(data).max()) or 1.0
@@ -60,7 +74,8 @@ def representative(scan: Scan, allowed: Sequence[int] | None = None) -> Represen
     if floor := _background_level(volume):
         volume = volume.with_data(volume.data - np.float32(floor))
     non_finite_share = shrink.non_finite / shrink.seen
-    return Representative(volume, scan.geometry, non_finite_share, peak, floor * peak)
+    voxels = digester.digest() if digest else None
+    return Representative(volume, scan.geometry, non_finite_share, peak, floor * peak, voxels)
 
 
 def _background_level(volume: Volume) -> float:

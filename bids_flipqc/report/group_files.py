@@ -12,7 +12,7 @@ from bids_flipqc.dataset.listing import participant_of
 from bids_flipqc.dataset.records import FORMAT_VERSION
 from bids_flipqc.gate.model import CATEGORIES, STRICT, Assessment, Flag, Gate
 from bids_flipqc.gate.wording import grounds
-from bids_flipqc.report import tallies
+from bids_flipqc.report import side_summary, tallies
 from bids_flipqc.report.answer import answer
 from bids_flipqc.tables import format_table
 from bids_flipqc.temporal.result import METRICS, why_unavailable
@@ -77,13 +77,6 @@ def findings_table(assessment: Assessment) -> str:
     return format_table(["participant_id", "image", "code", "severity", "message"], rows)
 
 
-def laterality_table(assessment: Assessment) -> str:
-    rows = [
-        [r.participant_id, r.image, r.laterality.score] for r in assessment.records if r.laterality
-    ]
-    return format_table(["participant_id", "image", "score"], rows)
-
-
 def summary(assessment: Assessment, gate: Gate) -> dict[str, Any]:
     said = answer(assessment, gate.fail_on)
     open_flags = Counter(flag.category for flag in assessment.failures(CATEGORIES))
@@ -102,6 +95,8 @@ def summary(assessment: Assessment, gate: Gate) -> dict[str, Any]:
         "tallies": tallies.tallies(assessment.checks),
         "systematic_flips": tallies.systematic_flips(assessment.checks),
         "laterality": [{"scanner": name} | asdict(lean) for name, lean in assessment.leans.items()],
+        "sides_confirmed": side_summary.confirmed(assessment),
+        "fingerprinted": assessment.fingerprinted,
         "open_flags": {category: open_flags[category] for category in CATEGORIES},
         "flags": [
             {

@@ -80,7 +80,7 @@ def group_page(
         totals=tallies.verdict_counts(assessment.checks),
         tallies=tallies.tallies(assessment.checks),
         systematic=tallies.systematic_flips(assessment.checks),
-        templates=sorted({each.template for each in scored}),
+        templates=sorted({each.template for each in scored if each.score is not None}),
         unscored=sum(each.score is None for each in scored),
         strips=strips,
         regions=regions,

@@ -14,7 +14,8 @@ from markupsafe import Markup, escape
 from bids_flipqc._version import __version__
 from bids_flipqc.dataset import names
 from bids_flipqc.dataset.listing import participant_of
-from bids_flipqc.report import gradient_summary, run_wording, wording
+from bids_flipqc.report import gradient_summary, run_wording, side_summary, wording
+from bids_flipqc.side.result import DECIDED_SCORE
 
 
 @cache
@@ -73,6 +74,8 @@ def _environment() -> jinja2.Environment:
         "wording": wording,
         "run_wording": run_wording,
         "gradient_summary": gradient_summary,
+        "side_summary": side_summary,
+        "decided_score": DECIDED_SCORE,
     }
     return environment
 

@@ -16,6 +16,7 @@ from bids_flipqc.files import require_file
 from bids_flipqc.findings import Finding, InputError, found
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.image.contents import why_no_picture
+from bids_flipqc.image.digest import sampled_volumes
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import candidate_volumes, representative
 from bids_flipqc.image.scan import Scan
@@ -24,10 +25,12 @@ from bids_flipqc.temporal.result import TemporalResult
 from bids_flipqc.workflow.figures import write_figures
 from bids_flipqc.workflow.participant import Participant
 from bids_flipqc.workflow.references import Still, volumes_to_align
+from bids_flipqc.workflow.steps.fingerprint import fingerprint_part
 from bids_flipqc.workflow.steps.flip import flip_part, unchecked_part
 from bids_flipqc.workflow.steps.gradients import gradients_part
 from bids_flipqc.workflow.steps.part import Part
 from bids_flipqc.workflow.steps.run import bold_pictures, bold_record, write_run_files
+from bids_flipqc.workflow.steps.side import side_part
 from bids_flipqc.workflow.steps.template import template_part
 
 logger = logging.getLogger(__name__)
@@ -108,6 +111,8 @@ def _parts(participant: Participant, task: Task) -> Iterator[Part]:
     if opened is None:
         return
     scan, sidecars = opened
+    if scan.n_volumes > 1:
+        scan.retain(sampled_volumes(scan))
     if image.kind in kinds.RUN_KINDS:
         # The passes for the metrics then serve the flip check too.
         scan.retain(candidate_volumes(scan))
@@ -117,12 +122,14 @@ def _parts(participant: Participant, task: Task) -> Iterator[Part]:
     if image.kind == "dwi":
         scan.retain(candidate_volumes(scan, volumes))
         yield gradients_part(scan, o.bids_dir, participant.sidecars.companions(image.path))
-    still = participant.stills.keep(Still(image.path, representative(scan, volumes)))
+    still = participant.stills.keep(Still(image.path, representative(scan, volumes, digest=True)))
     if scan.sha256:
         participant.files.offer(image.path, scan.sha256)
-    yield Part(findings=_voxel_findings(still, image))
-    if image.kind == "T1w" and o.template:
-        yield template_part(still, o.template)
+    yield _voxels_part(still, image)
+    if image.kind == "T1w":
+        yield side_part(still)
+        if o.template:
+            yield template_part(still, o.template)
     reference = task.reference and participant.stills.load(task.reference.image)
     if reference:
         checked = participant.stills.check(still, reference)
@@ -131,6 +138,10 @@ def _parts(participant: Participant, task: Task) -> Iterator[Part]:
         )
     else:
         yield unchecked_part(still, task.alone)
+    if o.fingerprints:
+        yield fingerprint_part(
+            o.out_dir, image.stem, still, (checked, reference) if reference else None
+        )
 
 
 def _open(
@@ -166,14 +177,16 @@ def _described(sidecars: Sidecars) -> Part:
     return Part(values={"scanner": scanner, "metadata": metadata}, findings=sidecars.findings)
 
 
-def _voxel_findings(still: Still, image: Image) -> tuple[Finding, ...]:
+def _voxels_part(still: Still, image: Image) -> Part:
     findings, share = [], still.image.non_finite_share
     if share and image.kind not in kinds.RUN_KINDS:
         message = f"{share:.2%} of the voxels hold NaN or infinity, read as 0."
         findings.append(found(Code.NON_FINITE_VOXELS, message))
     if np.ptp(still.image.volume.data) == 0:
-        findings.append(found(Code.IMAGE_BLANK, "Every voxel has the same value."))
-    return tuple(findings)
+        return Part(
+            findings=(*findings, found(Code.IMAGE_BLANK, "Every voxel has the same value."))
+        )
+    return Part(values={"voxels": still.image.digest}, findings=tuple(findings))
 
 
 def _run_parts(

@@ -1,5 +1,7 @@
 """The group level: from the gate's judgement to the tables and the pages."""
 
+from functools import partial
+
 from bids_flipqc.dataset import names, sidecars
 from bids_flipqc.dataset.records import to_json
 from bids_flipqc.dataset.reviews import Reviews
@@ -7,15 +9,17 @@ from bids_flipqc.files import write_text
 from bids_flipqc.findings import InputError
 from bids_flipqc.gate import scopes
 from bids_flipqc.gate.model import Assessment, Gate, Located
-from bids_flipqc.report import gradient_summary, group_files
+from bids_flipqc.report import gradient_summary, group_files, side_summary
 from bids_flipqc.report.group_page import group_page
+from bids_flipqc.workflow.identity import compare_participants
 from bids_flipqc.workflow.options import Options
 from bids_flipqc.workflow.pages import write_pages
 
 
 def assess_dataset(options: Options, reviews: Reviews, further: list[Located]) -> Assessment:
     root, out = options.bids_dir, options.out_dir
-    return scopes.assess_dataset(root, out, reviews, options.template, further)
+    compare = partial(compare_participants, options)
+    return scopes.assess_dataset(root, out, reviews, options.template, further, compare=compare)
 
 
 def write_group(options: Options, assessment: Assessment, reviews: Reviews, gate: Gate) -> None:
@@ -24,7 +28,7 @@ def write_group(options: Options, assessment: Assessment, reviews: Reviews, gate
         names.GROUP_FLIPCHECK: group_files.flipcheck_table(assessment),
         names.GROUP_BOLD: group_files.bold_table(assessment),
         names.GROUP_FINDINGS: group_files.findings_table(assessment),
-        names.GROUP_LATERALITY: group_files.laterality_table(assessment),
+        names.GROUP_LATERALITY: side_summary.laterality_table(assessment),
         names.GROUP_GRADIENTS: gradient_summary.gradients_table(assessment),
         names.GROUP_SUMMARY: to_json(group_files.summary(assessment, gate)),
         names.GROUP_JUNIT: group_files.junit(assessment, gate.categories),

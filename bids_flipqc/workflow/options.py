@@ -19,6 +19,7 @@ class Options:
     cost: str = "auto"
     save_aligned: bool = False
     template: TemplateFiles | None = None
+    fingerprints: bool = True
     threshold: float | None = None
     noise_percent: float | None = None
     estimate_motion: bool = True

@@ -40,7 +40,11 @@ class Participant:
             settings |= {key: getattr(o, key) for key in keys}
             if o.head_radius_mm:
                 settings["head_radius_mm"] = o.head_radius_mm
-        return settings | {"cost": o.cost, "save_aligned": o.save_aligned}
+        return settings | {
+            "fingerprints": o.fingerprints,
+            "cost": o.cost,
+            "save_aligned": o.save_aligned,
+        }
 
     def keep_motion(self, run: str, result: TemporalResult) -> None:
         if result.fd_mean is not None:

@@ -3,17 +3,21 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from bids_flipqc.arrays import Array
 from bids_flipqc.dataset import kinds, names
 from bids_flipqc.dataset.sidecars import Sidecars
 from bids_flipqc.findings import InputError
 from bids_flipqc.flip.check import Checked, Reference, check, unusable
 from bids_flipqc.flip.quality import worth_as_reference
 from bids_flipqc.gate.staleness import Staleness
+from bids_flipqc.identity.fingerprint import rough_pose
 from bids_flipqc.image.head import NoTissueError
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import Representative, representative, unweighted_volumes
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.report.flip_pictures import Underlay
+from bids_flipqc.side.fitting import Fitted, fit
+from bids_flipqc.side.model import load_model
 
 # Images come session by session, so the first reference and the session's own are enough.
 _KEPT = 4
@@ -38,10 +42,37 @@ class Still:
         return self.image.geometry.oriented and isinstance(self.prepared, Reference)
 
     @cached_property
+    def fitted(self) -> Fitted | NoTissueError:
+        """A T1w on the average brain, or why it does not fit there."""
+        try:
+            return fit(load_model(), oriented(self.prepared))
+        except NoTissueError as error:
+            return error.with_traceback(None)
+
+    @cached_property
+    def from_standard(self) -> Array | None:
+        """The affine from the average brain to this image, whatever its contrast."""
+        if names.suffix_of(self.path) == "T1w" and isinstance(self.fitted, Fitted):
+            return self.fitted.placed.to_scan
+        try:
+            return rough_pose(load_model().target, oriented(self.prepared)).to_scan
+        except NoTissueError:
+            return None
+
+    @cached_property
     def underlay(self) -> Underlay:
         """Only for an image that could be prepared."""
         assert isinstance(self.prepared, Reference)
         return Underlay(self.image.volume, self.prepared.moving.scale)
+
+
+def oriented(prepared: Reference | NoTissueError) -> Reference:
+    """Raises `NoTissueError` unless an image could be prepared and says which side is left."""
+    if isinstance(prepared, NoTissueError):
+        raise prepared
+    if not prepared.image.geometry.oriented:
+        raise NoTissueError("does not say which side is left")
+    return prepared
 
 
 def volumes_to_align(path: str, scan: Scan, sidecars: Sidecars) -> list[int] | None:

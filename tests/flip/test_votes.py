@@ -26,7 +26,7 @@ def test_three_or_more_outvote_one(checks, expected):
 
 def test_the_interval_is_students():
     scores = [-0.02, -0.11, -0.15, -0.08, -0.2]
-    lean = pool(zip("abcde", scores, strict=True))
+    lean = pool(zip("abcde", scores, strict=True), 0.02)
     assert (lean.low, lean.high) == pytest.approx(
         stats.t.interval(0.95, 4, np.mean(scores), stats.sem(scores))
     )
@@ -34,7 +34,7 @@ def test_the_interval_is_students():
 
 
 def test_one_persons_repeated_scans_count_once():
-    lean = pool([("a", -0.1), ("a", -0.11), ("a", -0.12), ("a", -0.11), ("b", -0.09)])
+    lean = pool([("a", -0.1), ("a", -0.11), ("a", -0.12), ("a", -0.11), ("b", -0.09)], 0.02)
     assert (lean.people, lean.mean, lean.mirrored) == (2, pytest.approx(-0.1), False)
 
 

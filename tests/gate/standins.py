@@ -8,6 +8,7 @@ import numpy as np
 
 from bids_flipqc import FlipResult
 from bids_flipqc.flip.check import Checked
+from bids_flipqc.image.head import NoTissueError
 from bids_flipqc.synthetic.demo import nifti
 from bids_flipqc.workflow import executors
 from tests.helpers import bids_flipqc, make_dataset, save, table
@@ -45,6 +46,10 @@ def run_here(jobs, *_):
 def install(patch):
     patch.setattr("bids_flipqc.workflow.references.Reference", Reference)
     patch.setattr("bids_flipqc.workflow.references.check", check)
+    patch.setattr("bids_flipqc.workflow.references.Still.fitted", NoTissueError("is a stand-in"))
+    patch.setattr("bids_flipqc.workflow.references.Still.from_standard", None)
+    # Stand-ins are copies of each other.
+    patch.setattr("bids_flipqc.workflow.identity.copied_images", lambda *_: [])
     patch.setattr(executors, "run_locally", run_here)
     patch.setattr("bids_flipqc.dataset.index._paths", lambda _: [])
     patch.setattr("bids_flipqc.dataset.index._layout", lambda *_: SimpleNamespace())

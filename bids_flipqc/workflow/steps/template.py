@@ -2,16 +2,16 @@
 
 from functools import lru_cache
 
-from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.records import Laterality
 from bids_flipqc.dataset.templates import TemplateFiles
-from bids_flipqc.findings import InputError, found
-from bids_flipqc.flip.laterality import MisorientedError, Template
-from bids_flipqc.image.head import NoTissueError
+from bids_flipqc.findings import InputError
+from bids_flipqc.flip.laterality import Template
+from bids_flipqc.image.head import MisorientedError, NoTissueError
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import representative
-from bids_flipqc.workflow.references import Still
+from bids_flipqc.workflow.references import Still, oriented
 from bids_flipqc.workflow.steps.part import Part
+from bids_flipqc.workflow.steps.side import mislabelled
 
 
 @lru_cache(maxsize=1)
@@ -29,17 +29,10 @@ def load_template(files: TemplateFiles) -> Template:
 def template_part(still: Still, files: TemplateFiles) -> Part:
     score, reason, findings = None, None, []
     try:
-        if not still.image.geometry.oriented:
-            raise NoTissueError("does not say which side is left")
-        if isinstance(still.prepared, NoTissueError):
-            raise still.prepared
-        score = load_template(files).score(still.prepared)
+        score = load_template(files).score(oriented(still.prepared))
     except NoTissueError as error:
         reason = f"The image {error}."
-        if isinstance(error, MisorientedError):
-            message = (
-                f"{reason} Its axes are mislabelled, as are those of images that agree with it."
-            )
-            findings.append(found(Code.AXES_MISORIENTED, message))
+        if isinstance(error, MisorientedError) and not isinstance(still.fitted, MisorientedError):
+            findings.append(mislabelled(reason))
     laterality = Laterality(template=files.image.name, score=score, reason=reason)
     return Part(values={"laterality": laterality}, findings=tuple(findings))

@@ -1,0 +1,1 @@
+"""Whose brain an image shows: fingerprints of its folds, and which of them are alike."""
