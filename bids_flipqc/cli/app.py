@@ -44,6 +44,10 @@ def run(arguments: argparse.Namespace, use_template: bool = True) -> Exit:
     folders.require_separate(options.bids_dir, options.out_dir)
     if "participant" in levels or not any(options.out_dir.glob("sub-*/")):
         folders.require_dataset(options.bids_dir)
+    if options.atlas:
+        from bids_flipqc.workflow.spaces import load_atlas
+
+        load_atlas(options.atlas, options.template)
     reviews = read_reviews(arguments.reviews) if arguments.reviews else Reviews()
     asked = {*arguments.fail_on, *STRICT * arguments.strict}
     gate = Gate(tuple(each for each in CATEGORIES if each in asked), arguments.release)
@@ -66,6 +70,7 @@ def run(arguments: argparse.Namespace, use_template: bool = True) -> Exit:
 
 
 def _options(arguments: argparse.Namespace, use_template: bool) -> "Options":
+    from bids_flipqc.dataset.atlas import find_atlas
     from bids_flipqc.dataset.selection import Selection, read_filter_file
     from bids_flipqc.dataset.templates import find_template
     from bids_flipqc.workflow import resources
@@ -99,6 +104,7 @@ def _options(arguments: argparse.Namespace, use_template: bool) -> "Options":
         save_aligned=a.save_aligned,
         template=find_template(a.template, a.template_mask) if use_template else None,
         fingerprints=not a.no_fingerprints,
+        atlas=a.atlas and find_atlas(a.atlas),
         threshold=a.threshold,
         noise_percent=a.noise_percent,
         estimate_motion=not a.no_motion,

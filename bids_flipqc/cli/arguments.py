@@ -104,6 +104,13 @@ def build_parser() -> common.Parser:
 
     temporal = parser.add_argument_group("temporal metrics")
     add_temporal_options(temporal, temporal)
+    temporal.add_argument(
+        "--atlas",
+        type=Path,
+        metavar="DSEG",
+        help="NAME_dseg.nii.gz, with NAME_dseg.tsv beside it, in MNI152NLin2009cAsym space or that "
+        "of --template: gives each region's coverage, and names the places of events",
+    )
 
     add = parser.add_argument_group("release gate").add_argument
     add(

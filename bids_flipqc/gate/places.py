@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset.atlas import AtlasFiles
@@ -34,6 +34,9 @@ def routes(assessment: Assessment) -> dict[str, Route]:
     for flag in assessment.flags:
         found[flag.code].add(flag.image or "")
     doubted = {image for code in _DOUBTS for image in found[code]}
+    if found[Code.DATASET_MIRRORED]:
+        unconfirmed = (r for r in assessment.records if not (r.side and r.side.side == "TYPICAL"))
+        doubted |= {record.image for record in unconfirmed}
     current = (r for r in assessment.records if r.image not in found[Code.STALE_RESULT])
     result = {
         record.image: Route(reason="its result is stale")
@@ -53,6 +56,26 @@ def routes(assessment: Assessment) -> dict[str, Route]:
                 reason = unlinked
             result[run.image] = Route(reason=reason) if reason else Route(reached[run.image])
     return result
+
+
+def without_doubtful_places(assessment: Assessment) -> Assessment:
+    """The whole dataset may cast a doubt that the job which named a place could not see."""
+    route_of, plain = routes(assessment), dict[tuple[str | None, str], str]()
+    for run in assessment.records:
+        if run.bold and run.placement and route_of[run.image].reason:
+            messages = zip(run.bold.events, run.placement.messages, strict=False)
+            plain |= {(run.image, event.message): before for event, before in messages}
+    findings = [
+        replace(each, finding=replace(each.finding, message=before))
+        if (before := plain.get((each.image, each.finding.message)))
+        else each
+        for each in assessment.findings
+    ]
+    flags = [
+        replace(flag, message=before) if (before := plain.get((flag.image, flag.message))) else flag
+        for flag in assessment.flags
+    ]
+    return replace(assessment, findings=findings, flags=flags)
 
 
 def _disputed(own: list[Record], mirrored: set[str]) -> set[str]:

@@ -10,8 +10,9 @@ from bids_flipqc.regions.atlas import nearest_values
 
 # Below this share of a region, the group page calls it poorly covered.
 POOR_COVERAGE = 0.8
-# A mask has its holes filled, so it takes in voids. Iron-rich nuclei stay above this level.
-_MIN_SIGNAL = 0.4
+# Of the brain's median. A brain mask would not do: it fills voids, and under a many-channel coil
+# it drops deep tissue that still has a tSNR of 60.
+_MIN_SIGNAL = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,7 @@ def measure_coverage(
 
     `brain` and `tsnr` are on the grid of `mean`.
     """
-    usable = (
-        brain & (mean.data > _MIN_SIGNAL * np.median(mean.data[brain])) if brain.any() else brain
-    )
+    usable = mean.data > (_MIN_SIGNAL * np.median(mean.data[brain]) if brain.any() else np.inf)
     covered = nearest_values(mean.with_data(usable), positions_mm)
     steady = np.zeros(mean.data.shape) if tsnr is None else tsnr * usable
     values = nearest_values(mean.with_data(steady), positions_mm)

@@ -19,6 +19,7 @@ from bids_flipqc.workflow.pages import refresh_page
 from bids_flipqc.workflow.participant import Participant
 from bids_flipqc.workflow.plan import Job, Plan, plan
 from bids_flipqc.workflow.steps.flip import is_conclusive
+from bids_flipqc.workflow.steps.regions import place_runs
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ def run_job(job: Job, notify: Callable[[Step], None]) -> None:
     for image in planned.asked:
         work.ensure(image)
     work.link_up()
+    place_runs(work.participant, job.participant, planned.asked)
     staleness = work.participant.staleness
     refresh_page(job.options.out_dir, job.participant, job.reviews, staleness, work.redrawn)
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from bids_flipqc.dataset.atlas import AtlasFiles
 from bids_flipqc.dataset.selection import Selection
 from bids_flipqc.dataset.templates import TemplateFiles
 
@@ -20,6 +21,7 @@ class Options:
     save_aligned: bool = False
     template: TemplateFiles | None = None
     fingerprints: bool = True
+    atlas: AtlasFiles | None = None
     threshold: float | None = None
     noise_percent: float | None = None
     estimate_motion: bool = True

@@ -8,7 +8,7 @@ from bids_flipqc.findings import InputError
 from bids_flipqc.image.volume import Volume
 from bids_flipqc.regions.atlas import Atlas
 from bids_flipqc.regions.coverage import measure_coverage
-from bids_flipqc.regions.places import describe
+from bids_flipqc.regions.places import Space, describe
 from tests.helpers import save
 
 GRID = np.array([[2.0, 0, 0, -39], [0, 2, 0, -39], [0, 0, 2, -39], [0, 0, 0, 1]])
@@ -53,7 +53,7 @@ def test_a_region_of_one_voxel_is_kept_beside_a_huge_one():
     ],
 )
 def test_the_words_for_a_place(position, words):
-    assert describe(np.array(position, dtype=float), "MNI", halves(reverse=True)) == words
+    assert describe(np.array(position, dtype=float), Space("MNI"), halves(reverse=True)) == words
 
 
 @pytest.mark.parametrize(

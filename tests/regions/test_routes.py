@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import pytest
 
-from bids_flipqc import FlipResult
-from bids_flipqc.dataset.records import Bold, Record
+from bids_flipqc import Event, FlipResult
+from bids_flipqc.dataset.records import Bold, Placement, Record
 from bids_flipqc.dataset.reviews import Review, Reviews
 from bids_flipqc.findings import Finding
 from bids_flipqc.gate.assess import assess
-from bids_flipqc.gate.places import routes
+from bids_flipqc.gate.model import Located
+from bids_flipqc.gate.places import routes, without_doubtful_places
+from bids_flipqc.side.result import SideResult
 
 
 def path(name):
@@ -59,3 +61,14 @@ def test_a_run_is_placed_only_through_checks_that_leave_no_doubt(records, expect
     else:
         assert route.through == ()
         assert any(words in route.reason for words in expected.split("|"))
+
+
+@pytest.mark.parametrize(("side", "message"), [("TYPICAL", "Lost, left."), ("UNDECIDED", "Lost.")])
+def test_a_mirrored_dataset_takes_back_the_places_that_rest_on_an_undecided_t1w(side, message):
+    bold = Bold(summary={}, events=(Event("local_dropout", "warning", (1,), "Lost, left."),))
+    run = replace(RUN, bold=bold, placement=Placement(basis="", messages=("Lost.",)))
+    mirrored = Located(None, Finding("dataset_mirrored", "error", ""))
+    judged = assess([replace(T1W, side=SideResult(side=side)), run], Reviews(), [mirrored])
+    judged = without_doubtful_places(judged)
+    said = [*(f.message for f in judged.flags), *(f.finding.message for f in judged.findings)]
+    assert [each for each in said if "Lost" in each] == [message] * 2
