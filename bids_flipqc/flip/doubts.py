@@ -59,7 +59,7 @@ def why_undecided(
     if len(c.blocks) < verdict.MIN_BLOCKS or c.coverage < _MIN_COVERAGE:
         return Doubt.COVERAGE
     if verdict.has_clear_winner(c):
-        return Doubt.HEMISPHERE if c.width < verdict.MIN_SPAN else Doubt.LOPSIDED
+        return Doubt.HEMISPHERE if c.width < verdict.HEMISPHERE_WIDTH else Doubt.LOPSIDED
     if _is_poor(image):
         return Doubt.POOR_IMAGE
     if (other := reference()) and _is_poor(other):

@@ -27,10 +27,10 @@ MIN_BLOCKS = 30
 
 MIN_COUNTERPART, FULL_COUNTERPART = 0.1, 0.5
 CLOSE_FIT, STRONG_FIT = 0.5, 0.8
-# One hemisphere spans up to 0.43, and two span 0.65 or more.
 MIN_SPAN, MAX_TWIST_MM = 0.55, 15.0
 LOPSIDED_EVIDENCE = 7.0
-_SLAB_WIDTH = 0.26
+# One hemisphere is 0.37 to 0.51 as wide as it is long, and two are 0.65 or more.
+_SLAB_WIDTH, HEMISPHERE_WIDTH = 0.26, 0.58
 # Against its true mirror image, a healthy brain fits no more than this many times as well.
 _MAX_RATIO = 4.3
 # No head turns this far in a coil, and the nearest change of axes is then under 30 degrees off.
@@ -59,7 +59,7 @@ def weighs_both_sides(comparison: Comparison) -> bool:
     c = comparison
     close = c.sign != EITHER_SIGN and c.best_fit >= CLOSE_FIT
     strong = close and c.best_fit >= STRONG_FIT
-    if _SLAB_WIDTH < c.width < MIN_SPAN and c.span > 0:
+    if _SLAB_WIDTH < c.width < HEMISPHERE_WIDTH and c.span > 0:
         # One hemisphere, mirrored within itself. Its midline structures fit the other's closely.
         centred = c.counterpart >= FULL_COUNTERPART and c.best_fit <= _MAX_RATIO * min(c.fits)
         return strong or centred

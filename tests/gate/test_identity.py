@@ -1,0 +1,193 @@
+"""Swapped, repeated and copied images, with stand-in fingerprints and confirmations."""
+
+from dataclasses import replace
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bids_flipqc.dataset import acquisition
+from bids_flipqc.dataset.checksums import Checksum
+from bids_flipqc.dataset.fingerprints import read_fingerprint, write_fingerprint
+from bids_flipqc.dataset.records import TRIED, Record
+from bids_flipqc.flip.result import FlipResult
+from bids_flipqc.gate.copies import copied_images
+from bids_flipqc.gate.identity import brains, identity_findings
+from bids_flipqc.identity import matching
+from bids_flipqc.image.digest import whole_digest
+from bids_flipqc.image.reading import open_scan
+from bids_flipqc.image.representative import representative
+from tests.helpers import save, stored_as
+
+SIZE = 400
+
+
+def fingerprint(who):
+    """A capital letter is the same brain, mirrored."""
+    values = np.random.default_rng(ord(who.lower())).normal(0, 30, (2, 2, SIZE)).astype(np.int8)
+    values[:, 1] *= -1 if who.isupper() else 1
+    return values
+
+
+def participant(label, whose):
+    """A T1w, a run and a DWI, or the first of them, linked as a job would link them."""
+    records = []
+    for who, (folder, kind) in zip(whose, KINDS, strict=False):
+        image = f"{label}/{folder}/{label}_{kind}.nii"
+        record = Record(image=image, participant_id=label, kind=kind, metadata={"who": who})
+        if records:
+            fits = [r for r in records if r.metadata["who"].lower() == who.lower()]
+            reference = (fits or records)[0].image
+            flip = FlipResult(verdict="NO_FLIP" if fits else "INCONCLUSIVE")
+            record = replace(record, reference=reference, flip=flip, options={TRIED: [reference]})
+        records.append(record)
+    return records
+
+
+KINDS = (("anat", "T1w"), ("func", "bold"), ("dwi", "dwi"))
+
+
+def truthful(first, second):
+    return first.metadata["who"].lower() == second.metadata["who"].lower()
+
+
+def findings(dataset, people=None, confirm=truthful):
+    records = [r for n, whose in enumerate(dataset.split()) for r in participant(f"sub-{n}", whose)]
+    found = brains(records, lambda record: fingerprint(record.metadata["who"]))
+    return {
+        (each.image.rpartition("/")[2][4:-4], each.finding.code, each.finding.severity)
+        for each in identity_findings(found, people or {}, confirm)
+    }
+
+
+def wrong(*images, severity="error"):
+    return {(image, "wrong_person", severity) for image in images}
+
+
+def same(*labels):
+    return {(f"{label}_T1w", "same_person", "warning") for label in labels}
+
+
+@pytest.mark.parametrize(
+    ("dataset", "expected"),
+    [
+        ("aa bb cc", set()),
+        ("ab ba cc", wrong("0_bold", "1_bold")),
+        ("aB bb", wrong("0_bold")),
+        ("ax bb", set()),
+        ("baa abb", wrong("0_T1w", "1_T1w")),
+        ("aa b A aa", same(0, 2, 3)),
+    ],
+    ids=["sound", "swapped", "mirrored", "nobody's", "T1w swapped", "three labels"],
+)
+def test_who_is_found(dataset, expected):
+    assert findings(dataset) == expected
+
+
+def test_the_person_column_excuses_only_those_it_joins():
+    people = {"sub-0": "p", "sub-1": "p"}
+    assert findings("a a b", people) == set()
+    assert findings("a a a", people) == same(0, 1, 2)
+
+
+def test_a_fingerprint_alone_decides_nothing():
+    assert findings("ab ba a", confirm=lambda *_: False) == set()
+    assert findings("ab ba", confirm=lambda *_: None) == wrong(
+        "0_bold", "1_bold", severity="warning"
+    )
+
+
+def test_strays_that_match_nobody_cost_few_checks():
+    calls = []
+    dataset = " ".join(chr(0x4E00 + n) + chr(0x5E00 + n) for n in range(60))
+    assert findings(dataset, confirm=lambda *pair: calls.append(pair) or False) == set()
+    assert 0 < len(calls) <= 6
+
+
+def test_alike_pairs_are_found_across_blocks():
+    values = np.random.default_rng(0).integers(-90, 90, (2600, 2, 2, 100), dtype=np.int8)
+    values[2590], values[700] = values[3], values[2100]
+    pairs = matching.alike_pairs(matching.Prints(values, np.zeros(len(values), bool)))
+    assert {(pair.first, pair.second) for pair in pairs} == {(3, 2590), (700, 2100)}
+
+
+def test_a_damaged_or_deleted_fingerprint_is_passed_over(tmp_path, caplog):
+    name = write_fingerprint(tmp_path, "sub-1_T1w", fingerprint("a"))
+    record = Record(image="sub-1_T1w.nii", participant_id="sub-1", kind="T1w", outputs=(name,))
+    np.testing.assert_array_equal(read_fingerprint(tmp_path, record, SIZE), fingerprint("a"))
+    (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:200])
+    assert read_fingerprint(tmp_path, record, SIZE) is None
+    assert name in caplog.text
+    (tmp_path / name).unlink()
+    assert read_fingerprint(tmp_path, record, SIZE) is None
+
+
+DATA = np.random.default_rng(0).integers(0, 900, (9, 10, 11, 6)).astype(np.int16)
+
+
+def image(data=DATA, shift=0):
+    return nib.Nifti1Image(data, nib.affines.from_matvec(3 * np.eye(3), [shift, 0, 0]))
+
+
+def edited(volume):
+    data = DATA.copy()
+    data[4, 4, 4, volume] += 1
+    return image(data)
+
+
+def copies(tmp_path, files, at_hand=True):
+    records = []
+    for name, content in files.items():
+        scan = open_scan(save(tmp_path / name, content))
+        records.append(
+            Record(
+                image=name,
+                participant_id=name.split("_")[0],
+                session=name.split("_")[1],
+                kind="",
+                acquisition=acquisition.describe(scan),
+                voxels=representative(scan, digest=True).digest,
+                inputs={name: Checksum(name)},
+            )
+        )
+
+    def digest(record):
+        return whole_digest(open_scan(tmp_path / record.image)).values if at_hand else None
+
+    return [each.finding.severity for each in copied_images(records, digest)]
+
+
+@pytest.mark.parametrize(
+    ("other", "expected"),
+    [
+        (image(shift=5), "error"),
+        (image(DATA.astype(">f8")), "error"),
+        (stored_as(image(), "PIL"), "error"),
+        (image(DATA[::-1]), "warning"),
+        (edited(0), None),
+        (edited(1), None),
+    ],
+    ids=["header", "type", "storage", "mirrored", "first volume", "unsampled volume"],
+)
+def test_a_copy_is_found_whatever_its_header_or_compression(tmp_path, other, expected):
+    files = {"sub-1_a_bold.nii": image(), "sub-2_a_bold.nii.gz": other}
+    assert copies(tmp_path, files) == ([expected] * 2 if expected else [])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        ("sub-1_a_bold", "sub-1_b_bold", "warning"),
+        ("sub-1_a_T1w", "sub-1_b_T1w", "info"),
+        ("sub-1_a_T1w", "sub-1_a_run-2_T1w", "warning"),
+        ("sub-1_a_T1w", "sub-2_b_T1w", "error"),
+    ],
+)
+def test_how_grave_a_copy_is(tmp_path, first, second, expected):
+    files = {f"{name}.nii": image(DATA[..., 0]) for name in (first, second)}
+    assert copies(tmp_path, files) == [expected] * 2
+
+
+def test_a_copied_series_that_is_not_here_is_unconfirmed(tmp_path):
+    files = {"sub-1_a_bold.nii": image(), "sub-2_a_bold.nii": image(shift=5)}
+    assert copies(tmp_path, files, at_hand=False) == ["warning"] * 2
