@@ -163,6 +163,9 @@ def _outline(detail: Array, inside: Array) -> Image.Image:
     own = detail[0] - detail[0][inside].mean()
     # Folds and ventricles are the smaller part of a slice, be they bright or dark.
     field = smoothed(own * np.sign((own[inside] ** 3).mean()), 3.0)
+    # The place was chosen for its middle, so a shape at the edge must be bolder to count.
+    taper = np.cos(np.linspace(-1.2, 1.2, _SAMPLES))
+    field *= np.outer(taper, taper)
     level, peak = np.quantile(field[inside], [1 - _OUTLINED_SHARE, 0.97])
     # A bold shape is outlined half way up its flank.
     field -= max(level, 0.4 * peak)
