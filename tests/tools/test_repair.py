@@ -8,6 +8,11 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_flipqc.catalogue import Code
+from bids_flipqc.findings import found
+from bids_flipqc.gate.model import Located
+from bids_flipqc.side.check import Sided
+from bids_flipqc.side.result import SideResult
 from tests.gate import standins
 from tests.gate.standins import head, path_of, short
 from tests.helpers import flipqc, save, table, tree, with_header
@@ -46,6 +51,21 @@ def study(tmp_path, monkeypatch):
     standins.install(monkeypatch)
     monkeypatch.setattr("bids_flipqc.workflow.references.check", check)
     return lambda images: Study(tmp_path, images)
+
+
+@pytest.fixture
+def sides(monkeypatch):
+    """Gives each T1w a side of its own."""
+
+    def side_of(still):
+        data = still.image.volume.data
+        if np.unravel_index(data.argmax(), data.shape)[0] < 4:
+            return Sided(SideResult(side="TYPICAL", score=1.0)), ()
+        flag = found(Code.ANATOMICAL_MIRRORED, "It is mirrored.")
+        return Sided(SideResult(side="MIRRORED", score=-1.0)), (flag,)
+
+    for module in ("workflow.steps.side", "tools.repair.copies"):
+        monkeypatch.setattr(f"bids_flipqc.{module}.side_of", side_of)
 
 
 def skipped(said):
@@ -93,6 +113,43 @@ def test_an_outvoted_reference_is_mended_and_not_its_partners(study):
     assert skipped(s.repair()) == {}
     assert s.written() == ["T1w"]
     assert s.passes_once_mended()
+
+
+@pytest.mark.parametrize("mirrored", [["T1w"], [RUN], ["T1w", RUN]])
+def test_a_known_side_names_what_is_mended(study, sides, mirrored):
+    s = study({name: head(mirrored=name in mirrored) for name in ("T1w", RUN)})
+    assert skipped(s.repair()) == {}
+    assert s.written() == mirrored
+    assert s.passes_once_mended()
+
+
+def test_what_no_verdict_ties_to_a_mirrored_participant_is_listed(study, sides):
+    others = {"task-b_sbref": head(who=1), "part-phase_T1w": head(take=1)}
+    s = study({"T1w": head(mirrored=True), RUN: head(mirrored=True)} | others)
+    assert skipped(s.repair()).keys() == others.keys()
+    assert s.written() == ["T1w", RUN]
+
+
+def test_a_brain_that_a_review_calls_reversed_is_left(study, sides):
+    s = study({"T1w": head(mirrored=True), RUN: head(mirrored=True)})
+    assert "accepted" in skipped(s.repair(*s.reviews(("T1w", "anatomical_mirrored"))))["T1w"]
+    assert s.written() == []
+
+
+@pytest.mark.parametrize("wrong", ["qform", "sform"])
+def test_a_lone_anatomicals_side_chooses_its_form(study, sides, wrong):
+    s = study({"T1w": opposed(wrong)})
+    assert skipped(s.repair()) == {}
+    copy = nib.load(s.mended / path_of("T1w"))
+    np.testing.assert_allclose([copy.get_qform(), copy.get_sform()], [head().affine] * 2)
+
+
+def test_a_copy_of_another_participants_image_is_left(study, monkeypatch):
+    s = study(THREE | {RUN: head(mirrored=True)})
+    copied = Located(path_of(RUN), found(Code.COPIED_IMAGE, "It is a copy."))
+    monkeypatch.setattr("bids_flipqc.workflow.identity.copied_images", lambda *_: [copied])
+    assert "copied_image must be settled" in skipped(s.repair())[RUN]
+    assert s.written() == []
 
 
 def test_a_flip_without_a_suspect_is_left(study):

@@ -12,6 +12,7 @@ from bids_flipqc.image.representative import representative
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.tools.repair.model import Mend
 from bids_flipqc.workflow.references import Still, Stills, volumes_to_align
+from bids_flipqc.workflow.steps.side import side_of
 
 _FORMS = {"copy_qform": "qform", "copy_sform": "sform"}
 
@@ -35,6 +36,9 @@ class Copier:
             scan = altered(self._root, mend)
             scan.write(self._folder / mend.image)
             _require_same_voxels(scan, NiftiScan(self._folder / mend.image, mend.image))
+        for mend in (mend for mend in batch if mend.action != "copy_sform"):
+            if mend.record.side and mend.record.side.side == "MIRRORED":
+                _require_typical(self._still(mend.image))
         pairs = {pair for mend in batch for pair in self._pairs(mend.record)}
         reference = None
         for name, image in sorted(pairs):
@@ -65,6 +69,11 @@ class Copier:
         if result.verdict != "NO_FLIP":
             cause = f"is {result.verdict} against {file_name(reference.path)} after the mending"
             raise InputError(still.path, cause)
+
+
+def _require_typical(still: Still) -> None:
+    if (side := side_of(still)[0].result.side) != "TYPICAL":
+        raise InputError(still.path, f"has the side {side} after the mending")
 
 
 def _require_same_voxels(meant: AlteredScan, copy: NiftiScan) -> None:

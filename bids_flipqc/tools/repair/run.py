@@ -12,13 +12,14 @@ from bids_flipqc.dataset import names
 from bids_flipqc.dataset.reviews import Reviews
 from bids_flipqc.exits import Exit, RefusalError
 from bids_flipqc.files import create_folder, write_text
-from bids_flipqc.gate.scopes import assess_dataset
 from bids_flipqc.image.writing import refuse_existing
 from bids_flipqc.tables import Verbatim, format_table
 from bids_flipqc.tools.repair.mending import Mender
 from bids_flipqc.tools.repair.model import Change, Outcome
 from bids_flipqc.tools.repair.plan import plan_repair
 from bids_flipqc.workflow.folders import require_dataset
+from bids_flipqc.workflow.group_level import assess_dataset
+from bids_flipqc.workflow.options import Options
 
 LOG_COLUMNS = (
     "file",
@@ -36,7 +37,7 @@ def repair(root: Path, out: Path, mended: Path, reviews: Reviews, dry_run: bool 
     """Write corrected copies under `mended`, by the results in `out`. Nothing else is written."""
     require_dataset(root)
     _require_outside(root, out, mended)
-    assessment = assess_dataset(root, out, reviews)
+    assessment = assess_dataset(Options(bids_dir=root, out_dir=out), reviews, [])
     if not assessment.records:
         message = f"{out}: holds no results of this dataset. Run bids-flipqc on it first"
         raise RefusalError(Exit.MISSING_INPUT, message)

@@ -14,9 +14,10 @@ from bids_flipqc.tools.repair.model import Mend
 def side_mends(own: list[Record], suspects: dict[str, votes.Suspect]) -> Iterator[list[Mend]]:
     """Batches, from one participant's current results. Reviews are not looked at."""
     records, links = {record.image: record for record in own}, decided_links(own)
+    typical = {record.image for record in own if record.side and record.side.side == "TYPICAL"}
     for group in (group for group in votes.two_sides(links, records) if group.consistent):
         opposed = {image for image in group.mirrored if forms.conflict(records[image].findings)}
-        mirrored = _mirrored(group.mirrored, opposed, suspects)
+        mirrored = _mirrored(group.mirrored, opposed, typical, suspects)
         if mirrored is None:
             continue
         wrong = {image: why for image, (is_wrong, why) in mirrored.items() if is_wrong}
@@ -38,7 +39,7 @@ def has_mirrored_forms(record: Record) -> bool:
 
 
 def _mirrored(
-    side: dict[str, bool], opposed: set[str], suspects: dict[str, votes.Suspect]
+    side: dict[str, bool], opposed: set[str], typical: set[str], suspects: dict[str, votes.Suspect]
 ) -> dict[str, tuple[bool, str]] | None:
     """Whether each linked image is mirrored, as its sform has it, and the grounds; or None.
 
@@ -63,10 +64,12 @@ def _mirrored(
             )
             for image in side
         }
-    if len({side[image] for image in plain}) != 1:
+    sound = [image for image in side if image not in opposed or image in typical]
+    if len({side[image] for image in sound}) != 1:
         return None
-    verdicts = {image: side[image] != side[plain[0]] for image in side}
+    fitted = file_name(sound[0]) if sound[0] in plain else "a typical brain's asymmetries"
+    verdicts = {image: side[image] != side[sound[0]] for image in side}
     return {
-        image: (wrong, f"Only its {'qform' if wrong else 'sform'} fits {file_name(plain[0])}.")
+        image: (wrong, f"Only its {'qform' if wrong else 'sform'} fits {fitted}.")
         for image, wrong in verdicts.items()
     }
