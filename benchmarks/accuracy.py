@@ -66,6 +66,13 @@ class Dataset:
         references = sorted({reference for reference, _ in pairs})
         return [(r, i) for _, i in pairs for r in references if self.person(r) != self.person(i)]
 
+    def with_the_crowd(self):
+        """Each T1w that has no partner, with another person's image of another contrast."""
+        others = [path for path in self.images if path not in self.t1ws]
+        partnered = set(map(_participant, others))
+        crowd = [path for path in self.t1ws if _participant(path) not in partnered]
+        return list(zip(crowd, itertools.cycle(others)))
+
     def within(self, images):
         pairs = itertools.permutations(images, 2)
         return [pair for pair in pairs if _participant(pair[0]) == _participant(pair[1])]
@@ -87,6 +94,7 @@ PAIRINGS = {
     Dataset.with_t1w: "protocol plain header slabs outer degraded sizes symmetric hemispheres "
     "lesions thick mixed costs",
     Dataset.with_other_t1ws: "strangers stranger_slabs",
+    Dataset.with_the_crowd: "crowd",
     lambda data: data.within(data.images): "any_reference",
     lambda data: data.between(data.images): "any_strangers",
     lambda data: data.within(data.epis): "one_scanner",

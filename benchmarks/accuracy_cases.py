@@ -197,6 +197,12 @@ def stranger_slabs(case, rng):
         yield made[rng.integers(2)].but("different people, one of the 30 mm slabs")
 
 
+def crowd(case, rng):
+    if rng.random() < 0.3:
+        case = replace(case, anat=case.image, image=case.anat)
+    yield case.but("different people, a healthy T1w and a clinical scan", flipped=None)
+
+
 def any_reference(case, rng):
     yield case.but("any image as the reference")
 
