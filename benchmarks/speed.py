@@ -16,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import islice
 from pathlib import Path
 
 import nibabel as nib
@@ -26,9 +27,9 @@ if not __package__:
 
 from benchmarks import large_inputs
 from benchmarks.meter import program, usage
-from bids_flipqc.dataset import pairing
 from bids_flipqc.dataset.index import index_participant
 from bids_flipqc.dataset.listing import Listing
+from bids_flipqc.dataset.pairing import Pairing
 from bids_flipqc.flip.check import Reference, check
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import representative
@@ -70,12 +71,16 @@ def timed(work, repeats):
     return result, statistics.median(seconds)
 
 
+def _first_reference(image, others):
+    return islice(Pairing(others, lambda _: 1).references(image), 1)
+
+
 class Inputs:
     def __init__(self, root, afni, most_runs):
         listing = Listing(root)
         images = [index_participant(listing, name) for name in listing.participants()]
         pairs = [
-            [(root / r.path, root / i.path) for i in own for r in pairing.references(i, own)[:1]]
+            [(root / r.path, root / i.path) for i in own for r in _first_reference(i, own)]
             for own in images
         ]
         self.root, self.most_runs = root, most_runs

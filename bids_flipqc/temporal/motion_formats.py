@@ -11,6 +11,8 @@ _MAX_SHIFT_MM, _MAX_TURN_RADIANS = 1000.0, 1.0
 # A reading follows the estimate when its steps leave under this share of their energy unmatched,
 # and is clearly the better when another leaves this much more.
 _FOLLOWS, _CLEARLY = 0.35, 0.3
+# With fewer, some turn of the axes makes any two tables agree.
+_MIN_VOLUMES = 10
 # A head's turns, as arcs, are about as large as its shifts. Degrees taken for radians make them
 # 57 times as large, and swapped columns 2,500 times. Breathing can make them far smaller.
 _PLAUSIBLE_TURN_TO_SHIFT = (1 / 30, 12.0)
@@ -74,7 +76,7 @@ def best_reading(
     """The stated reading, unless the run's own motion or the nature of heads speaks against it."""
     possible = [each for each in (stated, *LAYOUTS) if not why_impossible(each.read(numbers))]
     steps = {each: _steps(each.read(numbers), radius_mm) for each in possible or [stated]}
-    own = None if estimate is None else _steps(estimate, radius_mm)
+    own = None if estimate is None or len(estimate) < _MIN_VOLUMES else _steps(estimate, radius_mm)
     misfits = {} if own is None else {each: _misfit(steps[each], own) for each in steps}
     if misfits and misfits[best := min(misfits, key=misfits.__getitem__)] < _FOLLOWS:
         chosen = best if misfits.get(stated, 1.0) > misfits[best] + _CLEARLY else stated
