@@ -15,8 +15,8 @@ class Banded:
         self._length, self._axis, self._blocks = len(matrix), axis, []
         for first in range(0, len(matrix), _BLOCK_ROWS[axis]):
             rows = slice(first, first + _BLOCK_ROWS[axis])
-            used = np.flatnonzero(matrix[rows].any(axis=0))
-            columns = slice(int(used[0]), int(used[-1]) + 1)
+            used = np.count_nonzero(matrix[rows], axis=0) > 0
+            columns = slice(int(used.argmax()), len(used) - int(used[::-1].argmax()))
             self._blocks.append((rows, columns, np.ascontiguousarray(matrix[rows, columns])))
 
     def __call__(self, data: Array) -> Array:

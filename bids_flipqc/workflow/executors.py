@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from bids_flipqc.exits import Exit, RefusalError
 from bids_flipqc.report.html import compile_participant_templates
+from bids_flipqc.side.model import load_model
 from bids_flipqc.workflow.job import Step, run_job
 from bids_flipqc.workflow.plan import Job
 from bids_flipqc.workflow.resources import job_memory_gb
@@ -72,6 +73,7 @@ def _load_once() -> None:
         with suppress(ImportError):
             import_module(module)
     compile_participant_templates()
+    _ = load_model().target
 
 
 def run_locally(jobs: Iterable[Job], nprocs: int, mem_gb: float | None) -> Iterator[Message]:
