@@ -45,12 +45,15 @@ def evidence_map(scene: Scene, blocks: Blocks) -> EvidenceMap:
     sheet = Image.fromarray(np.hstack([*whole_slices(scene, cut)]) // 2).convert("RGB")
 
     places = cut.pixels(centres)
+    # A block beyond what is shown would land on the other side of the next slice.
+    in_view = (places[0] > 0) & (places[0] < len(cut.columns))
     places[0] += np.abs(centres[through][:, None] - depths).argmin(axis=1) * len(cut.columns)
     widths = np.sqrt(np.minimum(np.abs(blocks.leads) / _FULL_LEAD, 1))
     widths *= _FULL_WIDTH * side * size / scene.shape.max()
     favouring = {"original": blocks.leads > 0, "flipped": blocks.leads < 0}
     for name, chosen in favouring.items():
-        sheet.paste(COLOURS[name], mask=_marks(sheet.size, places[:, chosen], widths[chosen], name))
+        marks = _marks(sheet.size, places[:, chosen & in_view], widths[chosen & in_view], name)
+        sheet.paste(COLOURS[name], mask=marks)
     return EvidenceMap(sheet, {name: int(chosen.sum()) for name, chosen in favouring.items()})
 
 

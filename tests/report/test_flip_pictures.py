@@ -101,15 +101,20 @@ def test_close_ups_show_the_true_fit_and_name_their_side(anat_order, order, flip
 @pytest.mark.parametrize("order", ["RAS", "ILP"])
 def test_a_block_is_marked_on_its_own_side_in_its_own_colour(order):
     checked, underlay = checked_pair(t1w(), stored_as(epi(), order))
-    centres = np.array([[-35.0, 0, 10], [35, 0, 10]]).T
-    blocks = Blocks(centres, checked.blocks.side_mm, np.array([0.6, -0.6]))
-    drawn = flip_pictures(replace(checked, blocks=blocks), underlay, oriented=True)["blocks"]
+    # The last lies off its slice to the right, where it would land on the left of the next.
+    centres = np.array([[-35.0, 0, 10], [35, 0, 10], [110, 0, -20]]).T
+    blocks = Blocks(centres, checked.blocks.side_mm, np.array([0.6, -0.6, -0.6]))
+    drawn = flip_pictures(
+        replace(checked, comparison=replace(checked.comparison, blocks=blocks)),
+        underlay,
+        oriented=True,
+    )["blocks"]
     sheet = opened(drawn["uri"])
     at = {
-        side: np.nonzero(np.abs(sheet - colour).sum(axis=-1) < 60)[1].mean() / sheet.shape[1]
+        side: np.nonzero(np.abs(sheet - colour).sum(axis=-1) < 60)[1].min() / sheet.shape[1] * 2 - 1
         for side, colour in COLOURS.items()
     }
-    assert at["original"] < 0.4 < 0.6 < at["flipped"]
+    assert 0 < at["original"] < 0.4 < 0.6 < at["flipped"]
 
 
 @pytest.mark.parametrize(
