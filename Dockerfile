@@ -18,21 +18,6 @@ RUN /opt/flipqc/bin/pip install --no-deps --no-compile . \
     && /opt/flipqc/bin/python -m compileall -q --invalidation-mode unchecked-hash /opt/flipqc/lib \
     && sed -i '1s/$/ -I/' /opt/flipqc/bin/bids-flipqc /opt/flipqc/bin/flipqc /opt/flipqc/bin/dask
 
-FROM ${BASE_IMAGE} AS template
-ARG WITH_TEMPLATE=1
-WORKDIR /opt/templateflow
-RUN if [ "$WITH_TEMPLATE" != 0 ]; then \
-        python3 -m venv /client \
-        && /client/bin/pip install -q --no-cache-dir templateflow==25.1.2 \
-        && name=MNI152NLin2009cAsym \
-        && TEMPLATEFLOW_HOME=/fetched /client/bin/python -c "from templateflow.api import get; \
-get('$name', resolution=2, desc=None, suffix='T1w', raise_empty=True); \
-get('$name', resolution=2, desc='brain', suffix='mask', raise_empty=True)" \
-        && install -D -m 644 -t "tpl-$name" "/fetched/tpl-$name/LICENSE" \
-            "/fetched/tpl-$name/tpl-${name}_res-02_T1w.nii.gz" \
-            "/fetched/tpl-$name/tpl-${name}_res-02_desc-brain_mask.nii.gz"; \
-    fi
-
 FROM ${BASE_IMAGE} AS system
 RUN rm -rf /var/cache/apt/* /var/lib/apt/lists/* /usr/share/locale/* /usr/share/man/*
 
@@ -41,13 +26,12 @@ FROM scratch
 # hadolint ignore=DL3067
 COPY --from=system / /
 COPY --from=build /opt/flipqc /opt/flipqc
-COPY --from=template /opt/templateflow /opt/templateflow
 ARG VERSION
 ARG REVISION
 ARG SOURCE
 LABEL org.opencontainers.image.title="bids_flipqc" \
       org.opencontainers.image.description="A BIDS App that finds left-right flips and temporal faults in MRI datasets" \
-      org.opencontainers.image.licenses="MIT" \
+      org.opencontainers.image.licenses="MIT AND CC-BY-SA-3.0" \
       org.opencontainers.image.version="${VERSION}" \
       org.opencontainers.image.revision="${REVISION}" \
       org.opencontainers.image.source="${SOURCE}"
