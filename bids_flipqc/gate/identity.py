@@ -1,6 +1,6 @@
 """Whose brain each linked group of images shows: one under two labels, or one misfiled."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -18,8 +18,9 @@ from bids_flipqc.gate.model import Located
 from bids_flipqc.gate.wording import file_name, listed
 from bids_flipqc.identity import matching
 
-# These bound the flip checks that end in nothing: for each label, and on weak matches in all.
-_MAX_REFUTED, _MAX_LONG_SHOTS = 2, 6
+# These bound the flip checks that end in nothing, which take seconds each. The best matches come
+# first, so what is given up is weaker than several that were refuted.
+_MAX_REFUTED, _MAX_LONG_SHOTS = 4, 6
 _UNCONFIRMED = "This is unconfirmed: the fingerprints match, but the voxels are not here to check."
 
 # Whether the flip check decides a pair, as it does for one brain; None without the voxels.
@@ -93,15 +94,15 @@ def _joins(
     members = defaultdict(list)
     for label, person in known.items():
         members[person].append(label)
-    refuted = Counter[str]()
+    patience = _MAX_REFUTED
     for match in matches:
         first, second = homes[match.first], homes[match.second]
         kept, merged = known[first.label], known[second.label]
-        if kept == merged or max(refuted[first.label], refuted[second.label]) >= _MAX_REFUTED:
+        if kept == merged or not (patience or match.score >= matching.SURELY_ONE_BRAIN):
             continue
         confirmed = confirm(first.best, second.best)
         if confirmed is False:
-            refuted.update((first.label, second.label))
+            patience = max(0, patience - 1)
             continue
         known |= dict.fromkeys(members[merged], kept)
         members[kept] += members.pop(merged)

@@ -22,6 +22,14 @@ _SCALP_REACH_MM = 30
 _SCALP_LEVEL = 0.4
 
 
+class PoorFitError(NoTissueError):
+    """The brain was found, at `to_scan`, but is too unlike the model's in its detail."""
+
+    def __init__(self, to_scan: Array) -> None:
+        super().__init__("fits the average adult's brain too poorly")
+        self.to_scan = to_scan
+
+
 @dataclass(frozen=True)
 class Fitted:
     """A T1w on the model's brain. Points are (3, n), in mm."""
@@ -59,7 +67,7 @@ def fit(model: Model, t1w: Reference) -> Fitted:
     """Raises `NoTissueError`."""
     placed = place(model.target, t1w.moving.head.volume, upright_pose(model.target, t1w))
     if placed.likeness < _MIN_LIKENESS:
-        raise NoTissueError("fits the average adult's brain too poorly")
+        raise PoorFitError(placed.to_scan)
     return Fitted(model, placed)
 
 

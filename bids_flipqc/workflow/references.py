@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from bids_flipqc.align.standard import Placement
 from bids_flipqc.arrays import Array
 from bids_flipqc.dataset import kinds, names
 from bids_flipqc.dataset.sidecars import Sidecars
@@ -16,7 +17,7 @@ from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import Representative, representative, unweighted_volumes
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.report.flip_pictures import Underlay
-from bids_flipqc.side.fitting import Fitted, fit
+from bids_flipqc.side.fitting import Fitted, PoorFitError, fit
 from bids_flipqc.side.model import load_model
 
 # Images come session by session, so the first reference and the session's own are enough.
@@ -52,8 +53,9 @@ class Still:
     @cached_property
     def from_standard(self) -> Array | None:
         """The affine from the average brain to this image, whatever its contrast."""
-        if names.suffix_of(self.path) == "T1w" and isinstance(self.fitted, Fitted):
-            return self.fitted.placed.to_scan
+        if names.suffix_of(self.path) == "T1w":
+            fitted = self.fitted.placed if isinstance(self.fitted, Fitted) else self.fitted
+            return fitted.to_scan if isinstance(fitted, Placement | PoorFitError) else None
         try:
             return rough_pose(load_model().target, oriented(self.prepared)).to_scan
         except NoTissueError:

@@ -75,7 +75,7 @@ def test_the_output_tree_and_columns(demo):
         "motion_absolute_mean motion_absolute_max motion_relative_mean motion_relative_max "
         "moves_over_0p1mm moves_over_0p5mm moves_over_voxel reason",
         "findings": "participant_id image code severity message",
-        "laterality": "participant_id image score",
+        "laterality": "participant_id image score side side_score reason",
     }
     source, mean = nib.load(demo / "bids" / BOLD), nib.load(out / f"{run}mean_boldmap.nii.gz")
     np.testing.assert_allclose(voxels(mean), voxels(source).mean(-1), rtol=1e-6)
