@@ -12,8 +12,8 @@ COSTS = (
     *("nmi", "mi", "hel", "crU", "crA", "crM", "ls", "lp2"),
 )
 
-# Different people and failed alignments stay below this; see docs/accuracy.md.
-EVIDENCE_THRESHOLD = 5.0
+# Different people and failed alignments stay below these; see docs/accuracy.md.
+EVIDENCE_THRESHOLD, SIGN_FREE_EVIDENCE_THRESHOLD = 5.0, 6.0
 
 Matrix = tuple[tuple[float, ...], ...]
 

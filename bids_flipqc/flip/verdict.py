@@ -10,7 +10,7 @@ import numpy as np
 from bids_flipqc.align.lpc import EITHER_SIGN
 from bids_flipqc.arrays import Array
 from bids_flipqc.flip.evidence import Comparison
-from bids_flipqc.flip.result import EVIDENCE_THRESHOLD
+from bids_flipqc.flip.result import EVIDENCE_THRESHOLD, SIGN_FREE_EVIDENCE_THRESHOLD
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Thresholds:
 
 SIGNED = Thresholds(EVIDENCE_THRESHOLD, 0.12, 1.3)
 # With either sign allowed, chance alone gives a fit near 0.08.
-SIGN_FREE = Thresholds(6.0, 0.16, 1.35)
+SIGN_FREE = Thresholds(SIGN_FREE_EVIDENCE_THRESHOLD, 0.16, 1.35)
 MIN_BLOCKS = 30
 
 MIN_COUNTERPART, FULL_COUNTERPART = 0.1, 0.5

@@ -73,7 +73,7 @@ def test_the_output_tree_and_columns(demo):
         "dvars_std fd_mean fd_num fd_perc aor gcor gsr_x gsr_y efc fber dummy_trs mean_in_mask "
         "sd_in_mask min_slice_snr max_slice_snr noise_voxels noise_sd mean_squared_difference "
         "motion_absolute_mean motion_absolute_max motion_relative_mean motion_relative_max "
-        "moves_over_0p1mm moves_over_0p5mm moves_over_voxel reason",
+        "moves_over_0p1mm moves_over_0p5mm moves_over_voxel reason note",
         "findings": "participant_id image code severity message",
         "laterality": "participant_id image score side side_score reason",
     }
