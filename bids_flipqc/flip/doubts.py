@@ -12,7 +12,7 @@ _MIN_COVERAGE = 0.5
 _FOUND_STRENGTH, _FOUND_COUNTERPART = 0.1, 0.25
 _LEAD_EVIDENCE, _LEAD_RATIO = 3.0, 1.3
 # One person's slabs of fewer blocks are too often undecided for that to say whose they are.
-_TELLING_BLOCKS = 100
+_TELLING_BLOCKS = 120
 _WHOLE_SHARE = 0.6
 
 

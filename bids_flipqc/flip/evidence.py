@@ -124,8 +124,12 @@ def _mirror_geometry(positions: Array, poses: Array) -> tuple[float, float]:
 
 
 def _width(landings: Array) -> float:
-    extents = _extents(landings[:3]) if landings.size else np.array([0.0, 1.0])
-    return float(extents[0] / extents[1:].max())
+    """A tilted slab is measured across itself."""
+    if landings.shape[1] < 2:
+        return 0.0
+    extents, axes = _extents(landings[:3]), np.linalg.eigh(np.cov(landings[:3]))[1].T
+    across = _extents(axes[np.abs(axes[:, 0]) > np.sqrt(0.5)] @ landings[:3])
+    return float(across.min(initial=extents[0]) / extents[1:].max())
 
 
 def _extents(points: Array) -> Array:

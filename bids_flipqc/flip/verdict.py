@@ -30,7 +30,7 @@ CLOSE_FIT, STRONG_FIT = 0.5, 0.8
 MIN_SPAN, MAX_TWIST_MM = 0.55, 15.0
 LOPSIDED_EVIDENCE = 7.0
 # One hemisphere is 0.37 to 0.51 as wide as it is long, and two are 0.65 or more.
-_SLAB_WIDTH, HEMISPHERE_WIDTH = 0.26, 0.58
+_SLAB_WIDTH, HEMISPHERE_WIDTH = 0.3, 0.58
 # Against its true mirror image, a healthy brain fits no more than this many times as well.
 _MAX_RATIO = 4.3
 # No head turns this far in a coil, and the nearest change of axes is then under 30 degrees off.
