@@ -76,6 +76,7 @@ def test_the_output_tree_and_columns(demo):
         "moves_over_0p1mm moves_over_0p5mm moves_over_voxel reason note",
         "findings": "participant_id image code severity message",
         "laterality": "participant_id image score side side_score reason",
+        "gradients": "participant_id image verdict change evidence reason",
     }
     source, mean = nib.load(demo / "bids" / BOLD), nib.load(out / f"{run}mean_boldmap.nii.gz")
     np.testing.assert_allclose(voxels(mean), voxels(source).mean(-1), rtol=1e-6)

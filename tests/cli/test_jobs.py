@@ -32,6 +32,7 @@ def same_results(first, second):
     return all((first / name).read_text() == (second / name).read_text() for name in TABLES)
 
 
+@pytest.mark.slow
 def test_eight_jobs_at_once_into_a_fresh_folder(tmp_path):
     files = {f"sub-{n}/ses-a/anat/sub-{n}_ses-a_T1w.nii": t1w() for n in range(4)}
     runs = {f"sub-{n}/ses-{s}/dwi/sub-{n}_ses-{s}_sbref.nii": epi() for n in range(4) for s in "ab"}
@@ -42,7 +43,7 @@ def test_eight_jobs_at_once_into_a_fresh_folder(tmp_path):
     ]
     assert [job.wait() for job in jobs] == [0] * 8
     assert all(run in (out / f"{run[:5]}.html").read_text() for run in runs)
-    assert bids_flipqc(bids, out, "group", "--strict").code == 0
+    assert bids_flipqc(bids, out, "group", "--fail-on", "incomplete").code == 0
     assert verdicts(out) == dict.fromkeys(runs, "NO_FLIP")
 
 

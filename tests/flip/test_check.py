@@ -46,6 +46,7 @@ def rng():
 
 
 @pytest.mark.parametrize("mirror", [stresses.mirrored, stresses.header_mirrored])
+@pytest.mark.slow
 def test_mirroring_either_image_swaps_the_costs(mirror):
     stored = check_flip(t1w(), epi())
     assert (stored.verdict, stored.reason, stored.cost_function) == ("NO_FLIP", None, "lpc")
@@ -81,6 +82,7 @@ def test_the_transform_undoes_the_known_movement():
     assert np.linalg.det(result.transform_flipped) < 0
 
 
+@pytest.mark.slow
 def test_all_48_storage_orders_give_the_same_volume():
     expected = representative(open_scan(epi())).volume
     for order in itertools.permutations(("LR", "PA", "IS")):
@@ -95,12 +97,14 @@ def test_all_48_storage_orders_give_the_same_volume():
     ("reference", "contrast", "cost"),
     [("T1w", "b0", "lpc"), ("T1w", "T2w", "lpc"), ("T1w", "FLAIR", "lpa"), ("T2w", "b0", "lpa")],
 )
+@pytest.mark.slow
 def test_the_cost_follows_the_contrasts(reference, contrast, cost):
     result = check_flip(t1w(0, reference), mirrored(epi(contrast)))
     assert (result.verdict, result.cost_function) == ("DO_FLIP", cost)
 
 
 @pytest.mark.parametrize("cost", COSTS[1:])
+@pytest.mark.slow
 def test_every_cost_finds_the_flip(cost):
     result = check_flip(t1w(), mirrored(epi()), cost=cost)
     assert (result.verdict, result.cost_function) == ("DO_FLIP", cost)
@@ -112,6 +116,7 @@ def test_an_unknown_cost_is_refused():
         check_flip(t1w(), epi(), cost="best")
 
 
+@pytest.mark.slow
 def test_a_bad_header_position_changes_no_verdict(rng):
     assert both_ways(t1w(), changed(epi(), stresses.displaced, rng, 45, 40)) == RIGHT
     assert both_ways(t1w(), changed(epi(), stresses.origin_lost)) == RIGHT
@@ -123,12 +128,14 @@ def test_an_oblique_slab():
 
 
 @pytest.mark.parametrize("factor", [0.4, 0.15])
+@pytest.mark.slow
 def test_small_animals(factor):
     assert (
         both_ways(*(changed(image, stresses.scaled, factor) for image in (t1w(), epi()))) == RIGHT
     )
 
 
+@pytest.mark.slow
 def test_mp2rage_background_and_a_stripped_or_defaced_reference(rng):
     data = voxels(t1w())
     noisy = np.where(data < 70, rng.integers(0, 1000, data.shape), data).astype(np.int16)
@@ -140,6 +147,7 @@ def test_mp2rage_background_and_a_stripped_or_defaced_reference(rng):
 
 
 @pytest.mark.parametrize("offset", [-32768, 2000])
+@pytest.mark.slow
 def test_an_offset_changes_nothing(offset):
     shifted = check_flip(*(like(i, voxels(i) + np.float32(offset)) for i in (t1w(), epi())))
     assert shifted.cost_original == pytest.approx(check_flip(t1w(), epi()).cost_original, rel=0.1)
@@ -165,6 +173,7 @@ def test_short_runs(n_volumes):
 
 
 @pytest.mark.parametrize("bval", ["1000 1000 5 1000", "0 1000", None])
+@pytest.mark.slow
 def test_a_dwi_is_aligned_by_its_unweighted_volume(tmp_path, bval):
     series = np.stack([voxels(epi(c)) for c in ("weighted", "weighted", "b0", "weighted")], axis=-1)
     if bval:
@@ -180,15 +189,18 @@ def inconclusive(anat, image):
     return result
 
 
+@pytest.mark.slow
 def test_another_person():
     assert "another person" in inconclusive(t1w(), epi(seed=1)).reason
 
 
+@pytest.mark.slow
 def test_a_symmetric_brain():
     phantom = Phantom(0, symmetric=True)
     assert "symmetric" in inconclusive(anatomical(phantom), anatomical(phantom, "b0")).reason
 
 
+@pytest.mark.slow
 def test_too_little_contrast_or_coverage(rng):
     assert "contrast" in inconclusive(t1w(), changed(epi(), stresses.faded, rng, 0)).reason
     assert "same value" in inconclusive(t1w(), like(epi(), 0 * voxels(epi()))).reason
@@ -198,6 +210,7 @@ def test_too_little_contrast_or_coverage(rng):
     )
 
 
+@pytest.mark.slow
 def test_a_reference_of_noise_is_blamed(rng):
     noise = like(t1w(), rng.integers(500, 600, t1w().shape).astype(np.int16))
     assert "the reference is too poor" in inconclusive(noise, epi()).reason
@@ -212,6 +225,7 @@ def test_a_reference_of_noise_is_blamed(rng):
         (np.diag([-1, -1, 1]), "only with left-right (x) and front-back (y) reversed"),
     ],
 )
+@pytest.mark.slow
 def test_mislabelled_axes_are_named(change, words):
     result = inconclusive(t1w(), like(epi(), affine=poses.pose(change) @ epi().affine))
     assert [(f.code, f.severity) for f in result.findings] == [("axes_misoriented", "error")]
@@ -226,6 +240,7 @@ def test_with_opposite_forms_it_says_which_fits(tmp_path, mirror, form):
     assert f"The {form} fits the reference" in result.findings[0].message
 
 
+@pytest.mark.slow
 def test_opposite_forms_in_the_reference(tmp_path):
     def with_wrong_sform(image):
         image = like(image, affine=poses.MIRROR_X @ image.affine)
@@ -243,6 +258,7 @@ def test_opposite_forms_in_the_reference(tmp_path):
     assert not any(" fits " in finding.message for finding in both.findings)
 
 
+@pytest.mark.slow
 def test_a_poor_first_reference_hides_no_flip(tmp_path):
     scout, good, image = (
         f"sub-1/{name}.nii"

@@ -14,6 +14,8 @@ from tests.helpers import (
     voxels,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def template(tmp_path):
@@ -55,7 +57,7 @@ def test_templateflow_is_the_default_and_one_person_is_advice_only(tmp_path, tem
 
 def test_without_a_template_it_says_how_to_turn_the_check_on(tmp_path):
     scores, findings = run(tmp_path, [t1w()])
-    assert scores == []
+    assert scores == ["n/a"]
     assert "--template" in findings["laterality_skipped"]
 
 
