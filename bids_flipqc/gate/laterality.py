@@ -30,13 +30,13 @@ def pooled_laterality(
             for group in dict.fromkeys((None, record.scanner)):
                 groups[group].append((person, scored.score))
     if not groups:
-        how = "It needs T1w images whose results were made by this release."
+        how = "It needs results for T1w images."
         if any(record.laterality for record in records):
             how = "No T1w could be aligned to the template."
         elif any(record.side for record in records):
             how = (
-                "No T1w is like an adult's. For children or animals, run the participant level "
-                "with --template T1W."
+                "No T1w is like a healthy adult's. For children or animals, run the participant "
+                "level with --template T1W."
             )
         message = f"The check for a dataset whose images are all mirrored was skipped. {how}"
         return {}, [Located(None, found(Code.LATERALITY_SKIPPED, message))]

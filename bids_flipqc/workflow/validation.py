@@ -133,7 +133,7 @@ def _findings(report: dict[str, Any], partial: bool, files: Checksums) -> list[L
             explanation = " ".join(report.get("codeMessages", {}).get(code, "").split())
             detail = issue.get("subCode")
             name = f"{code} ({detail})" if detail else code
-            message = f"BIDS validator: {name}. {explanation[:300]}".strip()
+            message = f"BIDS validator: {name}. {explanation[:300]}".strip(". ") + "."
             places[f"{code}:{detail}" if detail else code, message][place or None] = None
     findings = []
     for (variant, message), names in places.items():
