@@ -10,11 +10,13 @@ import numpy as np
 
 from bids_flipqc.dataset import names
 from bids_flipqc.dataset.checksums import Checksums
+from bids_flipqc.dataset.fingerprints import write_fingerprint
 from bids_flipqc.dataset.records import read_records, write_record
 from bids_flipqc.files import write_text
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.volume import Volume, apply_along_axes, resampling_plan
 from bids_flipqc.image.writing import write_chunks
+from bids_flipqc.side.model import load_model
 
 
 def finer(source, target, spacing_mm):
@@ -83,9 +85,13 @@ def linked_dataset(root, anat, epi, participants=1, runs=1, suffix="bold"):
 
 
 def copy_results(root, out, participants):
-    """Give every participant the first one's results, with metrics that vary by a few percent."""
+    """Give every participant the first one's results, as if they were of different people.
+
+    Metrics vary by a few percent, and each image has a digest and a random fingerprint of its own.
+    """
     first, rng = "sub-00000", np.random.default_rng(0)
     records, files = list(read_records(out, first)[0].values()), Checksums(root)
+    size = 4 * load_model().mean_fingerprint.shape[-1]
     prints = {name: files.of(name) for record in records for name in record.inputs}
     for label in (f"sub-{number:05}" for number in range(1, participants)):
         for record in records:
@@ -96,13 +102,16 @@ def copy_results(root, out, participants):
                     for key, value in bold.summary.items()
                 }
                 bold = replace(bold, summary=summary)
+            image = record.image.replace(first, label)
+            stem = names.split_name(image)[0]
             copy = replace(
                 record,
                 participant_id=label,
-                image=record.image.replace(first, label),
+                image=image,
+                voxels=replace(record.voxels, values=rng.bytes(12).hex()),
                 reference=record.reference and record.reference.replace(first, label),
                 bold=bold,
                 inputs={name.replace(first, label): prints[name] for name in record.inputs},
-                outputs=(),
+                outputs=(write_fingerprint(out, stem, rng.integers(-99, 100, size, np.int8)),),
             )
-            write_record(out / names.record(names.split_name(copy.image)[0]), copy)
+            write_record(out / names.record(stem), copy)
