@@ -21,6 +21,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 
+from benchmarks.markdown import heading, row
 from benchmarks.meter import program, usage
 from bids_flipqc.dataset.gradient_files import format_vectors, table_file
 from bids_flipqc.gradients.check import check_table
@@ -33,17 +34,6 @@ from bids_flipqc.tables import read_table
 # Axial, coronal and sagittal, each with both signs of the determinant.
 STORAGE_ORDERS = ("LAS", "RAS", "LSP", "RSP", "PSR", "ASR")
 LARGE_SHAPE, LARGE_VOXEL_MM = (160, 160, 100, 300), 1.5
-
-
-def row(*cells):
-    words = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells]
-    print("|", " | ".join(words), "|", flush=True)
-
-
-def heading(*cells):
-    print()
-    row(*cells)
-    print("|---|" + "--:|" * (len(cells) - 1))
 
 
 def with_vectors(series, vectors):

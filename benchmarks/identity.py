@@ -39,7 +39,7 @@ def t1w_scores(folders):
     prints = matching.Prints(np.array([f for _, f in found]), np.zeros(len(found), dtype=bool))
     people = [record.person or record.participant_id for record, _ in found]
     scores = {True: [], False: []}
-    for match in matching.alike_pairs(prints, least=0):
+    for match in matching.alike_pairs(prints, least=0, most=len(prints)):
         scores[people[match.first] == people[match.second]].append(match.score)
     return np.array(scores[True]), np.array(scores[False])
 

@@ -26,6 +26,7 @@ if not __package__:
     sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from benchmarks import large_inputs
+from benchmarks.markdown import heading, row
 from benchmarks.meter import program, usage
 from bids_flipqc.dataset.index import index_participant
 from bids_flipqc.dataset.listing import Listing
@@ -48,17 +49,6 @@ with igzip.open(sys.argv[1]) as stream:
     while stream.read(2**20):
         pass
 """
-
-
-def row(*cells):
-    words = [f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells]
-    print("|", " | ".join(words), "|", flush=True)
-
-
-def heading(*cells):
-    print()
-    row(*cells)
-    print("|---|" + "--:|" * (len(cells) - 1))
 
 
 def timed(work, repeats):

@@ -42,25 +42,31 @@ def _confirmed(group: list[Record], whole_digest: WholeDigest) -> list[tuple[lis
 
 
 def _findings(copies: list[Record], sure: bool) -> Iterator[Located]:
+    foreign = len({record.participant_id for record in copies}) > 1
+    one_a_session = not foreign and len({record.session for record in copies}) == len(copies)
     for record in copies:
-        others = [other for other in copies if other is not record]
-        foreign = [other for other in others if other.participant_id != record.participant_id]
-        exact = [other for other in foreign or others if not _is_reordered(record, other)]
-        named = listed([other.image for other in exact or foreign or others])
-        severity: Severity = "error" if foreign and exact and sure else "warning"
+        exact = listed(
+            other.image
+            for other in _others(record, copies, foreign)
+            if not _is_reordered(record, other)
+        )
+        named = exact or listed(other.image for other in _others(record, copies, foreign))
         if not sure:
             message = f"It seems to hold the same voxels as {named}. {_UNCONFIRMED}"
         elif exact:
             message = f"It holds the same voxels as {named}."
         else:
             message = f"It holds the values of {named} in another order, as a mirrored copy does."
-        sessions = {
-            other.session for other in copies if other.participant_id == record.participant_id
-        }
-        anatomical = kinds.tier(record.image) <= kinds.Tier.ANATOMICAL
-        if anatomical and exact and not foreign and len(sessions) == len(copies):
+        severity: Severity = "error" if foreign and exact and sure else "warning"
+        if exact and one_a_session and kinds.tier(record.image) <= kinds.Tier.ANATOMICAL:
             severity = "info"
         yield Located(record.image, found(Code.COPIED_IMAGE, message, severity))
+
+
+def _others(record: Record, copies: list[Record], foreign: bool) -> Iterator[Record]:
+    """Where other participants have copies, only theirs."""
+    own = record.participant_id if foreign else None
+    return (other for other in copies if other is not record and other.participant_id != own)
 
 
 def _is_reordered(first: Record, second: Record) -> bool:

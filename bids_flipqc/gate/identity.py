@@ -21,7 +21,7 @@ from bids_flipqc.identity import matching
 # These bound the flip checks that end in nothing, which take seconds each. The best matches come
 # first, so what is given up is weaker than several that were refuted.
 _MAX_REFUTED, _MAX_LONG_SHOTS = 4, 6
-_UNCONFIRMED = "This is unconfirmed: the fingerprints match, but the voxels are not here to check."
+_UNCONFIRMED = "This is unconfirmed: the fingerprints match, but the voxels could not be checked."
 
 # Whether the flip check decides a pair, as it does for one brain; None without the voxels.
 Confirm = Callable[[Record, Record], bool | None]
@@ -100,13 +100,18 @@ def _joins(
         kept, merged = known[first.label], known[second.label]
         if kept == merged or not (patience or match.score >= matching.SURELY_ONE_BRAIN):
             continue
-        confirmed = confirm(first.best, second.best)
+        confirmed = _are_copies(first.best, second.best) or confirm(first.best, second.best)
         if confirmed is False:
             patience = max(0, patience - 1)
             continue
+        merged, kept = sorted((merged, kept), key=lambda person: len(members[person]))
         known |= dict.fromkeys(members[merged], kept)
         members[kept] += members.pop(merged)
         yield first.label, second.label, bool(confirmed)
+
+
+def _are_copies(first: Record, second: Record) -> bool:
+    return bool(first.voxels and second.voxels and first.voxels.values == second.voxels.values)
 
 
 def _same_person(
@@ -116,9 +121,11 @@ def _same_person(
     for brain in homes:
         labels[person_of[brain.label]].append(brain.label)
     unconfirmed = {person_of[label] for label, _, confirmed in joins if not confirmed}
+    mixed = {person for person, own in labels.items() if len({people.get(n, n) for n in own}) > 1}
     for brain in homes:
         declared, person = people.get(brain.label, brain.label), person_of[brain.label]
-        if others := [label for label in labels[person] if people.get(label, label) != declared]:
+        if person in mixed:
+            others = (label for label in labels[person] if people.get(label, label) != declared)
             message = (
                 f"{brain.label} has the same brain as {listed(others)}, and the `person` column "
                 f"does not say so.{f' {_UNCONFIRMED}' * (person in unconfirmed)}"

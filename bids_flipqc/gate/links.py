@@ -40,6 +40,8 @@ def joined(images: Iterable[str], links: Iterable[tuple[str, str]]) -> dict[str,
 
     def top(image: str) -> str:
         while parent.setdefault(image, image) != image:
+            # Halving the path keeps long chains from being walked again.
+            parent[image] = parent[parent[image]]
             image = parent[image]
         return image
 

@@ -1,5 +1,8 @@
 """What is said about each verdict."""
 
+from collections.abc import Iterable
+from itertools import islice
+
 from bids_flipqc import catalogue
 from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.flip.votes import Suspect
@@ -54,10 +57,11 @@ def verdict_sentence(result: FlipResult, reference: str | None) -> str:
     return result.reason or ""
 
 
-def listed(items: list[str], most: int = 5) -> str:
-    """As "a, b and c"; a long list is cut short, with a count."""
-    shown = [*items[:most], f"{len(items) - most:,} more"] if len(items) > most + 1 else items
-    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+def listed(items: Iterable[str], most: int = 5) -> str:
+    """As "a, b and c". Of a longer list, no more is read than is shown."""
+    shown = list(islice(items, most + 1))
+    shown[most:] = ["others"] * (len(shown) > most)
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 def counted(count: int, noun: str) -> str:

@@ -14,7 +14,7 @@ CLEAR_LEAD, _LEAST_RUNNER_UP, _RUNNER_UP = 0.1, 0.1, 3
 # EPIs of different people share their dropouts and distortions, which are worth about this.
 _BOTH_COARSE = 0.15
 _SHORTLIST = 3
-_BLOCK = 512
+_ROWS, _BLOCK = 1536, 512
 
 
 @dataclass(frozen=True)
@@ -54,38 +54,38 @@ def _unit(prints: Prints) -> Array:
     return values
 
 
-def _score_blocks(rows: Prints, columns: Prints, upper: bool) -> Iterator[tuple[int, int, Array]]:
-    for top in range(0, len(rows), 4 * _BLOCK):
-        some = rows[top : top + 4 * _BLOCK]
-        ours = _unit(some)
-        for left in range(top if upper else 0, len(columns), _BLOCK):
-            others = columns[left : left + _BLOCK]
-            # Sizes, since a contrast may be reversed and an image mirrored.
-            scores = np.abs(ours @ _unit(others).mT).sum(axis=1).max(axis=0)
-            yield (
-                top,
-                left,
-                scores - np.float32(_BOTH_COARSE) * np.outer(some.coarse, others.coarse),
-            )
+def _scores(rows: Prints, columns: Prints) -> Array:
+    ours, scores = _unit(rows), np.empty((len(rows), len(columns)), dtype=np.float32)
+    for left in range(0, len(columns), _BLOCK):
+        theirs = _unit(columns[left : left + _BLOCK])
+        # Sizes, since a contrast may be reversed and an image mirrored.
+        scores[:, left : left + _BLOCK] = np.abs(ours @ theirs.mT).sum(axis=1).max(axis=0)
+    scores[np.ix_(rows.coarse, columns.coarse)] -= _BOTH_COARSE
+    return scores
 
 
-def alike_pairs(prints: Prints, least: float = SAME_BRAIN) -> list[Match]:
-    """Every two that may be of one brain, the likeliest first."""
-    matches = [
-        Match(top + row, left + column, float(scores[row, column]))
-        for top, left, scores in _score_blocks(prints, prints, upper=True)
-        for row, column in np.argwhere(scores >= least).tolist()
-        if top + row < left + column
-    ]
+def alike_pairs(prints: Prints, least: float = SAME_BRAIN, most: int = _SHORTLIST) -> list[Match]:
+    """Those that may be of one brain, the likeliest first.
+
+    Each is paired with its `most` best among those before it, which is enough to join any number
+    of copies, where all their pairs would not fit in memory.
+    """
+    matches = []
+    for top in range(0, len(prints), _ROWS):
+        scores = _scores(prints[top : top + _ROWS], prints[: top + _ROWS])
+        for second, own in enumerate(scores, top):
+            alike = np.flatnonzero(own[:second] >= least)
+            if len(alike) > most:
+                alike = alike[np.argpartition(-own[alike], most)[:most]]
+            matches += [Match(first, second, float(own[first])) for first in alike.tolist()]
     return sorted(matches, key=lambda match: -match.score)
 
 
 def shortlists(prints: Prints, owners: Array, strays: Array) -> Iterator[list[Candidate]]:
     """For each of the rows `strays`, its likeliest matches among other owners' prints."""
-    for start in range(0, len(strays), _BLOCK):
-        rows = strays[start : start + _BLOCK]
-        scores = np.hstack([part for *_, part in _score_blocks(prints[rows], prints, upper=False)])
-        for row, own in zip(rows, scores, strict=True):
+    for start in range(0, len(strays), _ROWS):
+        rows = strays[start : start + _ROWS]
+        for row, own in zip(rows, _scores(prints[rows], prints), strict=True):
             best = [i for i in np.argsort(-own)[:200].tolist() if owners[i] != owners[row]]
             # One participant may hold several of the best, and counts once.
             firsts = {owners[i]: own[i] for i in reversed(best)}

@@ -32,11 +32,15 @@ def compare_participants(
         return None
 
     def confirm(first: Record, second: Record) -> bool | None:
-        reference, image = map(stills.load, sorted([second.image, first.image], key=kinds.tier))
-        if reference is None or image is None:
-            return None
-        logger.info("Checking whether %s and %s show one brain.", image.path, reference.path)
-        return stills.check(image, reference).result.verdict != "INCONCLUSIVE"
+        paths = sorted([second.image, first.image], key=kinds.tier)
+        logger.info("Checking whether %s and %s show one brain.", *paths)
+        try:
+            reference, image = map(stills.load, paths)
+            if reference and image:
+                return stills.check(image, reference).result.verdict != "INCONCLUSIVE"
+        except Exception as error:  # One pair must not cost the whole report.
+            logger.warning("%s and %s could not be compared (%r).", *paths, error)
+        return None
 
     size = load_model().mean_fingerprint.shape[-1]
     found = brains(

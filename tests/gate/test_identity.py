@@ -14,7 +14,7 @@ from bids_flipqc.flip.result import FlipResult
 from bids_flipqc.gate.copies import copied_images
 from bids_flipqc.gate.identity import brains, identity_findings
 from bids_flipqc.identity import matching
-from bids_flipqc.image.digest import whole_digest
+from bids_flipqc.image.digest import VoxelDigest, whole_digest
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.representative import representative
 from tests.helpers import save, stored_as
@@ -109,6 +109,17 @@ def test_alike_pairs_are_found_across_blocks():
     values[2590], values[700] = values[3], values[2100]
     pairs = matching.alike_pairs(matching.Prints(values, np.zeros(len(values), bool)))
     assert {(pair.first, pair.second) for pair in pairs} == {(3, 2590), (700, 2100)}
+
+
+def test_many_copies_are_joined_by_few_pairs_and_no_check():
+    digest = VoxelDigest(values="same", order=0)
+    records = [replace(participant(f"sub-{n}", "a")[0], voxels=digest) for n in range(300)]
+    found = brains(records, lambda _: fingerprint("a"))
+    prints = matching.Prints(np.array([brain.fingerprint for brain in found]), np.zeros(300, bool))
+    assert len(matching.alike_pairs(prints)) <= 3 * 300
+    located = [*identity_findings(found, {}, lambda *_: False), *copied_images(records, None)]
+    assert len(located) == 2 * 300
+    assert all("and others" in each.finding.message for each in located)
 
 
 def test_a_damaged_or_deleted_fingerprint_is_passed_over(tmp_path, caplog):
