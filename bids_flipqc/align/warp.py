@@ -95,11 +95,13 @@ class Warp:
         parts = [apply_along_axes(part, matrices) for part in self.shifts_mm]
         return Warp(np.array(parts), grid.affine)
 
-    def pull(self, image: Volume) -> Volume:
-        """The image, which lies where the warp leads, on the warp's own grid."""
-        source = Interpolator(image)
-        at = source.coordinates(np.eye(4), homogeneous(self._landings()))
-        return Volume(source.values(at).reshape(self.shifts_mm.shape[1:]), self.affine)
+    def pull(self, image: Volume, where: Array | None = None) -> Volume:
+        """The image, which lies where the warp leads, on the warp's own grid; 0 outside a mask."""
+        data = np.zeros(self.shifts_mm.shape[1:], dtype=np.float32)
+        where = np.ones(data.shape, dtype=bool) if where is None else where
+        landings = Volume(where, self.affine).positions(where) + self.shifts_mm[:, where]
+        data[where] = Interpolator(image).sample(np.eye(4), homogeneous(landings))
+        return Volume(data, self.affine)
 
     def split(self, where: Array) -> tuple[Array, "Warp"]:
         """The affine that is nearest within a mask, and the warp to be applied before it."""

@@ -1,8 +1,10 @@
 """The pattern of one brain's folds, in seven thousand numbers."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from bids_flipqc.align.interpolation import resample
+from bids_flipqc.align.interpolation import Interpolator, homogeneous
 from bids_flipqc.align.lpc import EITHER_SIGN
 from bids_flipqc.align.standard import Pose, Target, find_pose
 from bids_flipqc.arrays import Array
@@ -35,19 +37,29 @@ def patterns(target: Target, head: Volume, to_head: Array) -> Array:
 
     Mirroring negates the last. Edges are alike even where the contrast is mixed.
     """
-    core = masks.eroded(target.image.with_data(target.mask).blurred(0, _WORK_MM), _RIM_MM)
-    smooth = head.blurred(3.0, 2.0)
+    core, kept = _lattices(target)
+    smooth = head.blurred(_WORK_MM, 2.0)
     steepness = np.sqrt(sum(part**2 for part in np.gradient(np.pad(smooth.data, 1, "edge"))))
     edges = 0.1 + steepness[1:-1, 1:-1, 1:-1] / np.maximum(smooth.blurred(20.0).data, 0.2)
-    brightness, edges = (
-        resample(each.blurred(_WORK_MM), to_head @ core.affine, core.data.shape)
-        for each in (head, smooth.with_data(edges))
-    )
-    seen = core.with_data(core.data & (brightness > _DARKEST))
+    points, sampled = homogeneous(core.positions(core.data)), np.zeros((2, *core.data.shape), "f4")
+    for data, image in zip(
+        sampled, (smooth, smooth.with_data(edges).blurred(_WORK_MM)), strict=True
+    ):
+        source = Interpolator(image)
+        at = source.coordinates(to_head, points)
+        data[core.data] = source.values(at) * source.covers(at)
+    seen = core.with_data(sampled[0] > _DARKEST)
+    folds = [_folds(data, seen) for data in sampled]
+    return np.array([[(f + f[::-1])[kept], (f - f[::-1])[kept]] for f in folds])
+
+
+@lru_cache(maxsize=1)
+def _lattices(target: Target) -> tuple[Volume, Array]:
+    """The brain less its rim, where the work is done; and its left half, where it is kept."""
+    core = masks.eroded(target.image.with_data(target.mask).blurred(0, _WORK_MM), _RIM_MM)
     kept = core.blurred(0, _SPACING_MM).data > 0.5
     kept[len(kept) // 2 :] = False
-    folds = [_folds(data, seen) for data in (brightness, edges)]
-    return np.array([[(f + f[::-1])[kept], (f - f[::-1])[kept]] for f in folds])
+    return core, kept
 
 
 def _folds(data: Array, seen: Volume) -> Array:

@@ -6,8 +6,11 @@ import numpy as np
 from nibabel import orientations
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.image.banded import Banded
 
 FWHM_PER_SIGMA = 2.3548
+# In a volume larger than this, it pays to skip the zeros of the matrices.
+_BANDED_VOXELS = 2**20
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,10 @@ def resampling_plan(
 
 def apply_along_axes(data: Array, matrices: list[Array]) -> Array:
     """Multiply each axis of `data` by its matrix. BLAS does this faster than a filter does."""
+    if data.size > _BANDED_VOXELS:
+        for axis, matrix in enumerate(matrices):
+            data = Banded(matrix, axis)(data)
+        return data
     first, second, third = matrices
     data = np.asarray(data, dtype=np.float32)
     data = (first @ data.reshape(data.shape[0], -1)).reshape(-1, *data.shape[1:])

@@ -55,7 +55,7 @@ def measure(target: Target, placed: Placement) -> Asymmetry:
     # Mirroring turns a shift to the right into one to the left.
     shifts = [x + x[::-1], _left_less_right(y), _left_less_right(z)]
     broad = [masks.blurred_within(brain.with_data(s), brain.data, _FINER_FWHM_MM) for s in shifts]
-    warped = placed.warp.on(target.image).pull(placed.image)
+    warped = placed.warp.on(target.image).pull(placed.image, seen)
     folds = [_folds(image, seen) for image in (placed.image, warped)]
 
     half = left_half(brain.data)
