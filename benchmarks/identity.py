@@ -56,10 +56,8 @@ def growth(strangers, participants):
     cut, pairs = np.quantile(strangers, 0.95), participants * (participants - 1) // 2
     tail = stats.expon(cut, (strangers[strangers > cut] - cut).mean())
     print(f"| {pairs:,}, extrapolated | {tail.isf(1 / (0.05 * pairs)):.2f} |")
-    false = 0.05 * pairs * tail.sf(matching.SAME_BRAIN)
-    print(
-        f"\nExpected above {matching.SAME_BRAIN} among {participants:,} people: {false:.1f} pairs."
-    )
+    false = 0.05 * pairs * tail.sf(matching.SURELY_ONE_BRAIN)
+    print(f"\nPairs of them expected above {matching.SURELY_ONE_BRAIN}: {false:.1f}.")
 
 
 def large_dataset(out, participants):

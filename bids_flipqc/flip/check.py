@@ -72,7 +72,8 @@ def check(reference: Reference, image: Representative, cost: str = "auto") -> Ch
     except NoTissueError as error:
         return Checked(replace(unusable("image", error), findings=image.geometry.findings))
     search = Search(fixed, reference.moving, reference.shifts)
-    comparison = best_comparison(search, _SIGNS.get(cost.removesuffix("+ZZ"), (-1, 1, EITHER_SIGN)))
+    signs = _SIGNS.get(cost.removesuffix("+ZZ"), (-1, 1, EITHER_SIGN))
+    comparison = best_comparison(search, signs)
     if cost == "auto":
         cost = _LOCAL_COSTS[comparison.sign]
     comparison, final_poses, values = _under_cost(cost, search, comparison)
@@ -87,7 +88,7 @@ def check(reference: Reference, image: Representative, cost: str = "auto") -> Ch
         transform_original=_matrix(to_reference[0]),
         transform_flipped=_matrix(to_reference[1]),
     )
-    reason, findings = _doubt(result, comparison, search, image, reference)
+    reason, findings = _doubt(result, comparison, search, image, reference, EITHER_SIGN in signs)
     if reason:
         result = replace(result, verdict="INCONCLUSIVE", reason=reason)
     return Checked(replace(result, findings=findings), fixed, comparison)
@@ -131,6 +132,7 @@ def _doubt(
     search: Search,
     image: Representative,
     reference: Reference,
+    any_sign: bool,
 ) -> tuple[str | None, tuple[Finding, ...]]:
     """Any reason to withhold the verdict; and the image's findings, with what was learnt."""
     findings = image.geometry.findings
@@ -143,7 +145,8 @@ def _doubt(
             hint = f" Read as LAS, as most programs would, it fits {side}." * (decisive and upright)
             return f"The {what}'s header does not say which side is left.{hint}", findings
     if not decisive:
-        return why_undecided(comparison, search.fixed, lambda: reference.as_fixed).value, findings
+        why = why_undecided(comparison, search.fixed, lambda: reference.as_fixed, any_sign)
+        return why.value, findings
 
     theirs = reference.image.geometry.findings
     findings = tuple(forms.as_image(each, bool(comparison.winner), theirs) for each in findings)

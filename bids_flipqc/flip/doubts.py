@@ -36,6 +36,7 @@ class Doubt(StrEnum):
         "Too little contrast: the reference is too poor to align, being too flat, noisy or blurred "
         "to show the folds."
     )
+    UNSUITED = "Neither side fits well. This cost may not suit the two contrasts: try auto."
     FAILED = "The alignment failed: no position of the reference matches the image, either way."
     WEAK_LEAD = (
         "One side leads, but too weakly or unevenly to trust. The scans may have too little "
@@ -52,9 +53,12 @@ class Doubt(StrEnum):
 
 
 def why_undecided(
-    comparison: Comparison, image: Fixed, reference: Callable[[], Fixed | None]
+    comparison: Comparison, image: Fixed, reference: Callable[[], Fixed | None], any_sign: bool
 ) -> Doubt:
-    """`reference` prepares the reference as the image was, and is called only if it is needed."""
+    """`reference` prepares the reference as the image was, and is called only if it is needed.
+
+    `any_sign` says whether the cost was free to suit the two contrasts.
+    """
     c = comparison
     if len(c.blocks) < verdict.MIN_BLOCKS or c.coverage < _MIN_COVERAGE:
         return Doubt.COVERAGE
@@ -68,6 +72,8 @@ def why_undecided(
         return Doubt.WEAK_LEAD
     if len(c.blocks) < _TELLING_BLOCKS:
         return Doubt.COVERAGE
+    if not any_sign and c.best_fit < verdict.CLOSE_FIT:
+        return Doubt.UNSUITED
     if c.strength < _FOUND_STRENGTH or c.counterpart < _FOUND_COUNTERPART:
         return Doubt.FAILED
     return Doubt.TIE if c.best_fit >= verdict.CLOSE_FIT else Doubt.STRANGER

@@ -20,7 +20,9 @@ from bids_flipqc.identity import matching
 
 # These bound the flip checks that end in nothing, which take seconds each. The best matches come
 # first, so what is given up is weaker than several that were refuted.
-_MAX_REFUTED, _MAX_LONG_SHOTS = 4, 6
+_MAX_REFUTED, _MAX_LONG_SHOTS = 2, 5
+# A swap leaves a stray with both participants, and an owner is likelier than another stray.
+_HINT = 0.05
 _UNCONFIRMED = "This is unconfirmed: the fingerprints match, but the voxels could not be checked."
 
 # Whether the flip check decides a pair, as it does for one brain; None without the voxels.
@@ -98,10 +100,11 @@ def _joins(
     for match in matches:
         first, second = homes[match.first], homes[match.second]
         kept, merged = known[first.label], known[second.label]
-        if kept == merged or not (patience or match.score >= matching.SURELY_ONE_BRAIN):
+        sure = match.score >= matching.SURELY_ONE_BRAIN
+        if kept == merged or not (patience or sure):
             continue
         confirmed = _are_copies(first.best, second.best) or confirm(first.best, second.best)
-        if confirmed is False:
+        if confirmed is False or (confirmed is None and not sure):
             patience = max(0, patience - 1)
             continue
         merged, kept = sorted((merged, kept), key=lambda person: len(members[person]))
@@ -147,11 +150,9 @@ def _wrong_person(
         for candidate in shortlist
     ]
 
-    def promise(each: tuple[float, int, Brain]) -> tuple[bool, bool, bool, float]:
-        # A swap leaves a stray with both participants.
+    def promise(each: tuple[float, int, Brain]) -> float:
         lead, _, other = each
-        clear = lead >= matching.CLEAR_LEAD
-        return clear, not other.stray, not clear and other.label in short_of_one, lead
+        return lead + _HINT * ((other.label in short_of_one) - 2 * other.stray)
 
     traced, long_shots = set(), _MAX_LONG_SHOTS
     for lead, index, other in sorted(leads, key=promise, reverse=True):

@@ -7,10 +7,11 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 
-# Two T1w scans of one person score 0.8 or more. docs/identity.md has the strangers' highest.
-SAME_BRAIN, SURELY_ONE_BRAIN = 0.5, 0.75
+# Two T1w scans of one person score over 0.8. The first is worth a check; strangers are not expected
+# to reach the second even among 10,000 people (docs/identity.md).
+SAME_BRAIN, SURELY_ONE_BRAIN = 0.5, 0.65
 # An image of another contrast scores less, but stands out from the next few by this much.
-CLEAR_LEAD, _LEAST_RUNNER_UP, _RUNNER_UP = 0.1, 0.1, 3
+CLEAR_LEAD, _LEAST_RUNNER_UP, _RUNNER_UP = 0.2, 0.1, 3
 # EPIs of different people share their dropouts and distortions, which are worth about this.
 _BOTH_COARSE = 0.15
 _SHORTLIST = 3

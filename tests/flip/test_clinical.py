@@ -35,6 +35,7 @@ def test_a_real_flair_needs_the_cost_that_takes_either_sign(shared):
     assert results[0].cost_original < 2 * results[0].cost_flipped < 0
     named = check_flip(anat, flair, cost="lpc")
     assert (named.verdict, named.cost_function) == ("INCONCLUSIVE", "lpc")
+    assert "may not suit" in named.reason
 
 
 def test_every_image_of_a_patient_without_a_t1w_is_verified(shared, tmp_path):

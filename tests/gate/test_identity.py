@@ -101,7 +101,7 @@ def test_strays_that_match_nobody_cost_few_checks():
     calls = []
     dataset = " ".join(chr(0x4E00 + n) + chr(0x5E00 + n) for n in range(60))
     assert findings(dataset, confirm=lambda *pair: calls.append(pair) or False) == set()
-    assert 0 < len(calls) <= 6
+    assert 0 < len(calls) <= 5
 
 
 def test_alike_pairs_are_found_across_blocks():
