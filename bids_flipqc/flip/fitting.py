@@ -24,6 +24,8 @@ _SIGNED_BONUS = 1.25
 _SAME_OPTIMUM = 1.03
 # Contrast of both signs gives no signed fit as good as this, so it need not be sought far.
 _ONE_SIGN_FIT = 0.18
+# Nor does this share of its correlation have one sign.
+_ONE_SIGN_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,18 @@ def best_comparison(search: Search, signs: tuple[int, ...]) -> Comparison:
                 rival = max(other.strength for other in best.values())
                 outfitted = free and _SAME_OPTIMUM * best[free].strength < rival
                 if verdict.is_decisive(best[free]) and not outfitted:
-                    return best[free]
+                    return _freed(search, best[free]) if EITHER_SIGN in signs else best[free]
     return max(best.values(), key=lambda c: c.strength * (_SIGNED_BONUS if c.sign else 1))
+
+
+def _freed(search: Search, found: Comparison) -> Comparison:
+    """A signed cost can scrape a verdict from mixed contrast, which the freer one fits properly."""
+    scraped = found.counterpart < verdict.FULL_COUNTERPART and found.best_fit < verdict.CLOSE_FIT
+    if not scraped or found.best_fit >= _ONE_SIGN_SHARE * found.strength:
+        return found
+    starts = Fits(found.poses, np.array(found.fits), EITHER_SIGN)
+    freed = _compared(search, search.fine(search.medium(starts)))
+    return freed if verdict.is_decisive(freed) else found
 
 
 def _compared(search: Search, fits: Fits) -> Comparison:
