@@ -148,7 +148,7 @@ class Fixed:
             self.mask = work.with_data(resample(mask, work.affine, work.data.shape) > 0.5)
         self.core = masks.eroded(self.mask, _RIM_MM * scale).data & self.mask.data
         if self.core.sum() * _WORK_SPACING_MM**3 < _MIN_CORE_MM3:
-            raise NoTissueError("covers too little brain")
+            raise NoTissueError("shows too little brain")
         bias = masks.blurred_within(work, self.core, _BIAS_FWHM_MM * scale)
         self.volume = work.with_data(np.clip(work.data / np.maximum(bias, 0.05), 0, 4))
         self.centre = work.positions(self.core).mean(axis=1)
@@ -222,6 +222,6 @@ def _blocks(inside: Array, side: int) -> tuple[Array, Array]:
     _, block, counts = np.unique(block, return_inverse=True, return_counts=True)
     full = counts >= _MIN_BLOCK_FILL * side**3
     if full.sum() < 2:
-        raise NoTissueError("covers too little brain")
+        raise NoTissueError("shows too little brain")
     order = np.argsort(block, kind="stable")
     return order[full[block[order]]], np.cumsum(counts[full]) - counts[full]

@@ -60,7 +60,7 @@ class Checked:
 
 
 def unusable(what: str, error: NoTissueError) -> FlipResult:
-    reason = f"Too little contrast or coverage: the {what} {error}."
+    reason = f"Too little contrast or coverage: the {what} {error}, so it is too poor to align."
     return FlipResult(verdict="INCONCLUSIVE", reason=reason)
 
 
