@@ -31,6 +31,12 @@ def rotation(vectors: Array) -> Array:
     return np.asarray(np.eye(3) + np.sinc(angle / np.pi) * cross + half**2 / 2 * cross @ cross)
 
 
+def nearest_turn(matrix: Array) -> Array:
+    """The rotation or reflection (3, 3) that is left of a matrix without its stretch and shift."""
+    left, _, right = np.linalg.svd(matrix[:3, :3])
+    return np.asarray(left @ right)
+
+
 def rotation_shell(inner_degrees: float, outer_degrees: float, step_degrees: float) -> Array:
     """Rotations by at least the inner and under the outer angle, on a body-centred lattice.
 

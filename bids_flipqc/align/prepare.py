@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_flipqc.align.interpolation import Interpolator, homogeneous, resample
 from bids_flipqc.align.lpc import Points
-from bids_flipqc.align.poses import translation
+from bids_flipqc.align.poses import nearest_turn, translation
 from bids_flipqc.arrays import Array
 from bids_flipqc.image import masks
 from bids_flipqc.image.head import Head, NoTissueError, brain_mask
@@ -158,8 +158,7 @@ class Fixed:
     @cached_property
     def axes(self) -> Array:
         """The directions (3, 3) of the grid's axes, made square to each other."""
-        left, _, right = np.linalg.svd(self.volume.affine[:3, :3])
-        return np.asarray(left @ right)
+        return nearest_turn(self.volume.affine)
 
     @cached_property
     def moments(self) -> Array:

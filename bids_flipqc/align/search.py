@@ -70,8 +70,7 @@ class Search:
 
     def axis_change(self, pose: Array) -> tuple[Array, float]:
         """The change of axes nearest to a pose, and its angle from needing none but a mirror."""
-        left, _, right = np.linalg.svd(pose[:3, :3])
-        turn = left @ right
+        turn = P.nearest_turn(pose)
         changes = P.axis_changes()
         # The mistake may lie in the grid's axes or in the world's.
         likeness = [

@@ -37,6 +37,15 @@ _GOOD_FIT = 0.16
 _REFINEMENTS = ((COARSE, 4, False), (COARSE, 2, True), (MEDIUM, 1, True))
 
 
+def masked_brain(mask: Volume) -> tuple[Array, float]:
+    """The positions (3, n) in a brain mask, and its length over MNI's. Raises `NoTissueError`."""
+    brain = mask.positions(mask.data > 0.5)
+    if brain.shape[1] < 1000:
+        raise NoTissueError("has an empty brain mask")
+    volume_mm3 = brain.shape[1] * abs(np.linalg.det(mask.affine))
+    return brain, float(volume_mm3 / _MNI_BRAIN_MM3) ** (1 / 3)
+
+
 class Target:
     """A template's brain on a grid of its own, which is symmetric about x = 0 if the mask is.
 
@@ -44,10 +53,7 @@ class Target:
     """
 
     def __init__(self, image: Volume, mask: Volume) -> None:
-        brain = mask.positions(mask.data > 0.5)
-        if brain.shape[1] < 1000:
-            raise NoTissueError("has an empty brain mask")
-        ratio = float(brain.shape[1] * abs(np.linalg.det(mask.affine)) / _MNI_BRAIN_MM3) ** (1 / 3)
+        brain, ratio = masked_brain(mask)
         # Every human template gets the same grid spacing.
         self.scale = scale = 1.0 if 0.85 < ratio < 1.15 else ratio
         low, high = brain.min(axis=1) - _MARGIN_MM * scale, brain.max(axis=1) + _MARGIN_MM * scale
@@ -71,16 +77,14 @@ class Target:
 
 @dataclass(frozen=True)
 class Pose:
-    """`to_scan` maps the template's world to the scan's. `fit` is their LPC times `sign`."""
+    """`to_scan` maps the template's world to the scan's. `fit` is the size of their LPC."""
 
     to_scan: Array
     fit: float
-    sign: int
 
     @property
     def turn(self) -> Array:
-        left, _, right = np.linalg.svd(self.to_scan[:3, :3])
-        return np.asarray(left @ right)
+        return poses.nearest_turn(self.to_scan)
 
     @property
     def turn_degrees(self) -> float:
@@ -124,7 +128,7 @@ def _best_pose(
                 iterations=20 if affine else 10,
                 stiffness=_STIFFNESS,
             )
-        best.append(Pose(tried[0] @ target.to_centred, float(scores[0]), sign))
+        best.append(Pose(tried[0] @ target.to_centred, float(scores[0])))
     return max(best, key=lambda pose: pose.fit)
 
 

@@ -79,9 +79,9 @@ class Warp:
         a, e, i = a + 1, e + 1, i + 1
         return np.asarray(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
 
-    def blurred(self, fwhm_mm: float, spacing_mm: float | None = None) -> "Warp":
-        parts = [Volume(part, self.affine).blurred(fwhm_mm, spacing_mm) for part in self.shifts_mm]
-        return Warp(np.array([part.data for part in parts]), parts[0].affine)
+    def blurred(self, fwhm_mm: float) -> "Warp":
+        parts = [Volume(part, self.affine).blurred(fwhm_mm).data for part in self.shifts_mm]
+        return Warp(np.array(parts), self.affine)
 
     def on(self, grid: Volume) -> "Warp":
         """The same warp on another grid whose axes are the world's."""
@@ -105,7 +105,9 @@ class Warp:
 
     def split(self, where: Array) -> tuple[Array, "Warp"]:
         """The affine that is nearest within a mask, and the warp to be applied before it."""
-        starts, ends = self._starts(), self._landings()
+        indices = np.indices(self.shifts_mm.shape[1:], dtype="f4").reshape(3, -1)
+        starts = transform(self.affine.astype("f4"), indices)
+        ends = starts + self.shifts_mm.reshape(3, -1)
         inside = where.ravel()
         known = homogeneous(starts[:, inside]).astype(float)
         rows = np.linalg.solve(known @ known.T, known @ ends[:, inside].T).T
@@ -113,24 +115,15 @@ class Warp:
         rest = transform(np.linalg.inv(affine), ends) - starts
         return affine, Warp(rest.reshape(self.shifts_mm.shape).astype("f4"), self.affine)
 
-    def _starts(self) -> Array:
-        indices = np.indices(self.shifts_mm.shape[1:], dtype="f4").reshape(3, -1)
-        return transform(self.affine.astype("f4"), indices)
 
-    def _landings(self) -> Array:
-        return np.asarray(self._starts() + self.shifts_mm.reshape(3, -1))
-
-
-def fit_warp(
-    target: Volume, mask: Array, image: Volume, scale: float, stages: tuple[Stage, ...] = STAGES
-) -> tuple[Warp, float]:
+def fit_warp(target: Volume, mask: Array, image: Volume, scale: float) -> tuple[Warp, float]:
     """The warp under which `image`(forward(p)) is like `target`(p) within the mask.
 
     Both have like contrast, with tissue near 1, and lie on one grid of cubic voxels whose axes are
     the world's. Also returns the correlation of their detail under the warp.
     """
     warp = Warp(np.zeros((3, 2, 2, 2), dtype="f4"), target.affine)
-    for stage in stages:
+    for stage in STAGES:
         demons = _Demons(target, mask, image, stage, scale)
         warp = warp.on(demons.grid)
         for _ in range(stage.steps):

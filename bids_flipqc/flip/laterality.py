@@ -13,6 +13,7 @@ from bids_flipqc.align import poses
 from bids_flipqc.align.interpolation import resample
 from bids_flipqc.align.prepare import Fixed
 from bids_flipqc.align.search import NEAR_DEGREES, ROTATION_STEP_DEGREES, Fits, Search
+from bids_flipqc.align.standard import masked_brain
 from bids_flipqc.arrays import Array
 from bids_flipqc.flip import verdict
 from bids_flipqc.flip.check import Reference
@@ -20,7 +21,6 @@ from bids_flipqc.image import masks
 from bids_flipqc.image.head import MisorientedError, NoTissueError
 from bids_flipqc.image.volume import Volume
 
-_MNI_BRAIN_MM3 = 1.88e6
 _GRID_MM = 3.0
 # Single folds differ between people; what they share, such as the torque, is smoother.
 _ASYMMETRY_FWHM_MM = 7.0
@@ -34,11 +34,8 @@ class Template:
     """An asymmetric template with its brain mask. Raises `NoTissueError`."""
 
     def __init__(self, image: Volume, mask: Volume) -> None:
-        brain = mask.positions(mask.data > 0.5)
-        if brain.shape[1] < 1000:
-            raise NoTissueError("has an empty brain mask")
-        volume_mm3 = brain.shape[1] * abs(np.linalg.det(mask.affine))
-        self.scale = scale = float(volume_mm3 / _MNI_BRAIN_MM3) ** (1 / 3)
+        brain, scale = masked_brain(mask)
+        self.scale = scale
         centre = (brain.min(axis=1) + brain.max(axis=1)) / 2
         # By convention a template's midline is x = 0.
         centre[0] *= abs(centre[0]) > 3 * scale

@@ -33,7 +33,8 @@ def assess(
     """
     further = list(further)
     stale = {each.image for each in further if each.finding.code == Code.STALE_RESULT}
-    flagger = Flagger(reviews, {r.image: r.sha256 for r in records if r.image not in stale})
+    fresh = [record for record in records if record.image not in stale]
+    flagger = Flagger(reviews, {record.image: record.sha256 for record in fresh})
     partners = defaultdict(list)
     for record in filter(links.was_compared, records):
         partners[record.reference].append(record)
@@ -43,8 +44,7 @@ def assess(
     causes = {Located(r.image, r.failure) for r in records if r.failure and r.flip}
     flags = list(flagger.of_findings(each for each in findings if each not in causes))
 
-    current = by_participant(record for record in records if record.image not in stale)
-    sides = _known_sides((record for record in records if record.image not in stale), flags)
+    current, sides = by_participant(fresh), _known_sides(fresh, flags)
     suspects = {
         image: suspect
         for own in current.values()

@@ -12,6 +12,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
 from bids_flipqc.dataset import gradient_files
 from bids_flipqc.findings import Finding, InputError, found
+from bids_flipqc.flip import forms
 from bids_flipqc.gradients.check import check_table
 from bids_flipqc.gradients.fibres import FibreSlice
 from bids_flipqc.gradients.result import GradientResult, in_words, inconclusive
@@ -103,7 +104,7 @@ def _true_volumes(scan: Scan) -> Iterator[Array]:
 def _handedness_doubt(scan: Scan) -> str | None:
     if not scan.geometry.oriented:
         return "the header does not say which side is left"
-    if any(finding.code == Code.QFORM_SFORM_HANDEDNESS for finding in scan.findings):
+    if forms.conflict(scan.findings):
         return "the qform and sform disagree on which side is left"
     return None
 
