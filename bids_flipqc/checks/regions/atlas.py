@@ -48,13 +48,9 @@ def _sample_nearest(volume: Volume, positions_mm: Array) -> Array:
 
 @dataclass(frozen=True)
 class Atlas:
-    """A discrete segmentation in template space, with consecutive labels.
+    """A discrete segmentation in template space, with the axes in RAS order.
 
-    Attributes
-    ----------
-    labels : Volume
-        Integers, with the axes in RAS order. Label ``n`` is ``names[n - 1]``, and 0 is no region.
-    names : tuple of str
+    Label ``n`` is ``names[n - 1]``, and 0 is no region.
     """
 
     labels: Volume
@@ -62,19 +58,7 @@ class Atlas:
 
     @classmethod
     def from_labels(cls, volume: Volume, names: dict[int, str]) -> "Atlas":
-        """Make an atlas from a label image and its lookup table.
-
-        Parameters
-        ----------
-        volume : Volume
-            Whole numbers in template space, in any storage order.
-        names : dict of int to str
-            The region names by index. A voxel whose index is not listed belongs to no region.
-
-        Returns
-        -------
-        Atlas
-        """
+        """Renumber a label image by its lookup table. An unlisted index belongs to no region."""
         label_of = {index: label for label, index in enumerate(names, start=1)}
         indices, inverse = np.unique(volume.data, return_inverse=True)
         lookup = np.array([label_of.get(int(index), 0) for index in indices], dtype=np.int32)
@@ -85,12 +69,8 @@ class Atlas:
     def samples(self) -> tuple[Array, Array]:
         """A reproducible random sample of each region's voxels.
 
-        Returns
-        -------
-        positions_mm : ndarray, shape (3, n)
-            RAS coordinates in template space, grouped by region in the order of `names`.
-        counts : ndarray of int, shape (n_regions,)
-            The number of positions of each region.
+        Returns positions (3, n) in template space, grouped by region in the order of `names`, and
+        the number of positions of each region (n_regions,).
         """
         labels = self.labels.data.ravel()
         shuffled = np.random.default_rng(0).permutation(np.flatnonzero(labels))
@@ -115,18 +95,7 @@ class Atlas:
         return self.region_at(labelled_mm[:, distances_mm.argmin()])
 
     def describe_space_mismatch(self, brain_mask: Volume) -> str | None:
-        """Test whether the atlas is plausibly in a template's space.
-
-        Parameters
-        ----------
-        brain_mask : Volume
-            The template's boolean brain mask.
-
-        Returns
-        -------
-        str or None
-            None if it is. Otherwise the cause, as a clause for an `InputError`.
-        """
+        """Return why the atlas does not fit a template's brain mask, or None if it does."""
         if not self.labels.data.any():
             return "has no voxel with an index from its table"
         labelled_mm = self.labels.world_coordinates(self.labels.data > 0)
@@ -154,24 +123,9 @@ def measure_coverage(
 ) -> Coverage:
     """Measure a BOLD run's coverage and median tSNR in each atlas region.
 
-    Parameters
-    ----------
-    regions : tuple of str
-        The region names.
-    positions_mm : ndarray, shape (3, n)
-        The positions of `Atlas.samples`, transformed to the run's world coordinates.
-    counts : ndarray of int, shape (n_regions,)
-        The number of consecutive positions that belong to each region.
-    mean : Volume
-        The run's temporal mean.
-    brain_mask : ndarray of bool, shape (i, j, k)
-        On the grid of `mean`. It serves only to find the brain's median signal.
-    tsnr : ndarray of shape (i, j, k), or None
-        The run's temporal SNR on the same grid, if it has one.
-
-    Returns
-    -------
-    Coverage
+    `positions_mm` (3, n) and `counts` (n_regions,) are `Atlas.samples`, in the run's world
+    coordinates. `brain_mask` and `tsnr` are on the grid of the temporal `mean`. The mask serves
+    only to find the brain's median signal.
     """
     threshold = np.inf
     if brain_mask.any():
@@ -192,16 +146,10 @@ def measure_coverage(
 
 @dataclass(frozen=True)
 class TemplateSpace:
-    """The coordinate system of a template.
+    """The coordinate system of a template, under the name that messages use, such as "MNI".
 
-    Attributes
-    ----------
-    name : str
-        What messages call its coordinates, such as "MNI".
-    midline_mm : float
-        The x coordinate of the mid-sagittal plane.
-    scale : float
-        The size of the template's brain relative to an adult human's.
+    The mid-sagittal plane is at x = `midline_mm`. `scale` is the size of the template's brain
+    relative to an adult human's.
     """
 
     name: str
@@ -210,22 +158,7 @@ class TemplateSpace:
 
     @classmethod
     def from_brain_mask(cls, name: str, brain_mask: Volume, scale: float) -> "TemplateSpace":
-        """Make the space of a template, with the midline taken from its brain mask.
-
-        The midline is at x = 0 by convention, but a study's own template may be off centre.
-
-        Parameters
-        ----------
-        name : str
-        brain_mask : Volume
-            The template's boolean brain mask.
-        scale : float
-            The size of the template's brain relative to an adult human's.
-
-        Returns
-        -------
-        TemplateSpace
-        """
+        """Take the midline from a template's mask, as a study's own template may be off centre."""
         centre_x_mm = float(brain_mask.world_coordinates(brain_mask.data)[0].mean())
         is_centred = abs(centre_x_mm) <= _CENTRED_TOLERANCE_MM * scale
         return cls(name, 0.0 if is_centred else centre_x_mm, scale)
@@ -239,23 +172,9 @@ class TemplateSpace:
 
 
 def describe_location(position_mm: Array, space: TemplateSpace, atlas: Atlas | None) -> Explanation:
-    """Describe a point in template space by its atlas region, hemisphere and coordinates.
+    """Describe a point (3,) in template space by its atlas region, hemisphere and coordinates.
 
-    Parameters
-    ----------
-    position_mm : ndarray, shape (3,)
-        RAS coordinates in template space.
-    space : TemplateSpace
-    atlas : Atlas or None
-        Without an atlas no region is named.
-
-    Returns
-    -------
-    Explanation
-        A phrase such as "in Putamen, in the left hemisphere, at MNI (-24, 3, 2)". Its values are
-        ``region`` (None if there is none nearby), ``relation`` ("in", "near" or None),
-        ``hemisphere`` ("left", "right", or None near the midline), ``space``, and the rounded
-        coordinates ``x_mm``, ``y_mm`` and ``z_mm``.
+    An example is "in Putamen, in the left hemisphere, at MNI (-24, 3, 2)".
     """
     region, relation = None, None
     if atlas is not None:

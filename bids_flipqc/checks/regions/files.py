@@ -21,16 +21,9 @@ _FREESURFER_TABLE = "FreeSurferColorLUT.txt"
 
 @dataclass(frozen=True)
 class AtlasFiles:
-    """The two files of an atlas.
+    """The absolute paths of an atlas's label image and lookup table.
 
-    Attributes
-    ----------
-    image : Path
-        The absolute path of the label image, ``*_dseg.nii.gz``.
-    table : Path
-        The absolute path of its lookup table, ``*_dseg.tsv``.
-    digest : str
-        A SHA-256 hash of the region names and the image file. It identifies the atlas in results.
+    `digest`, a SHA-256 hash of the region names and the image file, identifies it in results.
     """
 
     image: Path
@@ -39,22 +32,9 @@ class AtlasFiles:
 
 
 def find_atlas(image: Path) -> AtlasFiles:
-    """Find the lookup table of an atlas's label image, and hash both.
+    """Find the lookup table of a label image, and hash both, or raise `InputError`.
 
-    Parameters
-    ----------
-    image : Path
-        The label image. Its table is found by BIDS inheritance, or else where FreeSurfer and FSL
-        keep theirs.
-
-    Returns
-    -------
-    AtlasFiles
-
-    Raises
-    ------
-    InputError
-        If either file is missing or unreadable, the table is invalid, or two tables apply equally.
+    The table is found by BIDS inheritance, or else where FreeSurfer and FSL keep theirs.
     """
     require_file(image, str(image))
     path = _find_table(image)

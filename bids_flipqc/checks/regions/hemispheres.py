@@ -31,18 +31,7 @@ def hemisphere_of_word(word: str) -> str | None:
 
 
 def hemispheres_of_names(names: Mapping[int, str]) -> dict[int, str]:
-    """Find the hemisphere that each region's name states.
-
-    Parameters
-    ----------
-    names : mapping of int to str
-        All of a table's names, by index.
-
-    Returns
-    -------
-    dict of int to str
-        "left" or "right", for the names that state one.
-    """
+    """Given all of a table's names, return "left" or "right" for each that states a hemisphere."""
     words = {index: _split_words(name) for index, name in names.items()}
     found: dict[int, str] = {}
     for left, right in _CONVENTIONS:

@@ -35,18 +35,11 @@ _BACKGROUND_NAME = re.compile(
 
 @dataclass(frozen=True)
 class LookupTable:
-    """The regions of an atlas.
+    """The regions of an atlas by index, in the table's order and without the background (0).
 
-    Attributes
-    ----------
-    names : dict of int to str
-        By index, in the table's order and without the background (index 0). A missing name becomes
-        "region 7", and a repeated name gets its index, as in "Insula (2)".
-    hemispheres : dict of int to str
-        "left" or "right", for the regions whose name or hemisphere column says which.
-    region_at_zero : str or None
-        The name that the table gives index 0, unless that is a name for the background.
-    encoding_was_guessed : bool
+    A missing name becomes "region 7", and a repeated name gets its index, as in "Insula (2)".
+    `hemispheres` has "left" or "right" where the name or a column says which. `region_at_zero` is
+    the name of index 0, unless that is a name for the background.
     """
 
     names: dict[int, str]
@@ -63,23 +56,9 @@ class _Row(NamedTuple):
 
 
 def read_lookup_table(path: Path) -> LookupTable:
-    """Read an atlas's lookup table.
+    """Read a table with a header, a colour table or FSL's XML, or raise `InputError`.
 
-    Parameters
-    ----------
-    path : Path
-        A table with the columns ``index`` and ``name`` or ``label``, a colour table without a
-        header, or an FSL atlas's XML file. The content decides which, not the extension.
-
-    Returns
-    -------
-    LookupTable
-
-    Raises
-    ------
-    InputError
-        If the table is unreadable, lists no region, or has an index that is repeated or is not
-        a whole number.
+    The content decides which it is, not the extension.
     """
     text, guessed = read_decoded(path, str(path))
     is_xml = text.lstrip().startswith(("<?xml", "<atlas"))

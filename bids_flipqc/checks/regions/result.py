@@ -46,9 +46,7 @@ _MAX_RUNS_PER_REASON = 5
 
 @dataclass(frozen=True, kw_only=True)
 class Normalisation:
-    """How a BOLD run was spatially normalised to the template, or why it was not.
-
-    It is stored in the run's ``*_flipqc.json`` under the key ``placement``.
+    """How a BOLD run was normalised to the template, or why not. Stored under ``placement``.
 
     Attributes
     ----------
@@ -57,17 +55,10 @@ class Normalisation:
         after a failure that the next job should retry.
     anatomical : str or None
         The T1w through which the run was normalised, relative to the dataset.
-    reason : str or None
-        Why the run was not normalised, as a clause such as "the participant has no T1w".
-    reason_code : str or None
-        A stable name for that reason, such as ``"no_t1w"``.
-    values : dict
-        The values from which `reason` was rendered.
     atlas : str or None
         The `AtlasFiles.digest` of the atlas that was given.
     messages : tuple of str
-        The message of each of the run's events before its anatomical location was appended, so
-        that the location can be replaced or removed.
+        The events' messages before a location was appended, so that it can be replaced.
     """
 
     basis: str
@@ -81,17 +72,11 @@ class Normalisation:
 
 @dataclass(frozen=True)
 class Coverage:
-    """One run's coverage of each atlas region. It is stored in the run's ``*_regions.json``.
+    """One run's coverage of each atlas region, as stored in its ``*_regions.json``.
 
-    Attributes
-    ----------
-    regions : tuple of str
-        The names, in the order of the atlas's lookup table.
-    coverage : tuple of float or None
-        The fraction of each region's voxels that lie in the run's field of view and, in its mean
-        image, exceed a third of the brain's median signal. None for a region without voxels.
-    tsnr : tuple of float or None
-        The median of the run's temporal SNR map over those covered voxels. None if there are none.
+    `coverage` is the fraction of a region's voxels that lie in the field of view and, in the mean
+    image, exceed a third of the brain's median signal. `tsnr` is the median temporal SNR of those
+    voxels. Each is None where there is no voxel to measure.
     """
 
     regions: tuple[str, ...]
@@ -111,15 +96,8 @@ class ExcludedRuns(NamedTuple):
 class GroupCoverage:
     """The coverage of one atlas by all the BOLD runs of a dataset.
 
-    Attributes
-    ----------
-    regions : tuple of str
-    runs : list of str
-        Paths relative to the dataset.
-    coverage, tsnr : ndarray of float32, shape (n_runs, n_regions)
-        As in `Coverage`, with NaN where there is no value.
-    reasons : dict of str to str
-        For each run that has no values, the reason.
+    `coverage` and `tsnr` are float32 (n_runs, n_regions), with NaN where there is no value.
+    `reasons` says why, for each run that has no values.
     """
 
     regions: tuple[str, ...]
@@ -169,19 +147,9 @@ class GroupCoverage:
 
 
 def regions_table(group: GroupCoverage) -> Iterator[str]:
-    """Format ``group_regions.tsv``, which has one row for each run and region.
+    """Yield the header of ``group_regions.tsv``, and then the rows of one run at a time.
 
-    The table can have millions of rows, so it is produced in pieces, and each text cell is
-    escaped only once.
-
-    Parameters
-    ----------
-    group : GroupCoverage
-
-    Yields
-    ------
-    str
-        The header, and then the rows of one run at a time.
+    The table can have millions of rows, so each text cell is escaped only once.
     """
     yield format_table(TSV_COLUMNS, [])
     region_cells = [_format_text_cells(region) for region in group.regions]
@@ -206,18 +174,9 @@ def _format_numbers(values: Array) -> list[str]:
 
 
 def page_rows(group: GroupCoverage) -> list[list[Any]]:
-    """Summarise each region over the runs, for the group page's table.
+    """Return the cells of `PAGE_COLUMNS` for each measured region, the worst covered first.
 
-    Parameters
-    ----------
-    group : GroupCoverage
-
-    Returns
-    -------
-    list of list
-        The cells of `PAGE_COLUMNS` for each region that has a coverage in any run. The region
-        that is poorly covered in the most participants comes first. The last cell has one line
-        for each linked participant: their lowest coverage, a space, and the path of that run.
+    The last cell has a line for each linked participant: their lowest coverage, and its run's path.
     """
     is_poor = group.is_poor
     participants = [participant_of(run) for run in group.runs]

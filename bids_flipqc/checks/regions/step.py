@@ -136,20 +136,9 @@ REGIONS = RegionsCheck()
 class RunToNormalise:
     """A BOLD run, with the registration that leads from it to a T1w.
 
-    Attributes
-    ----------
-    record : StoredImage
-    stem : str
-        Its path without the extension, from which outputs are named.
-    events : tuple of Event
-        Without anatomical locations.
-    t1w : str or None
-    run_to_t1w : ndarray, shape (4, 4)
-        Between their world coordinates, in mm.
-    why_not : Explanation or None
-        Set instead of `t1w` if the run's left and right cannot be trusted, or it has no T1w.
-    inputs_hash : str
-        Stored as `Normalisation.basis`.
+    `run_to_t1w` (4, 4) maps their world coordinates, in mm. `why_not` is set instead of `t1w` if
+    the run's left and right cannot be trusted, or it has no T1w. `events` have no anatomical
+    locations yet, and `inputs_hash` is stored as `Normalisation.basis`.
     """
 
     record: StoredImage
@@ -164,20 +153,7 @@ class RunToNormalise:
 def normalise_run(
     run: RunToNormalise, options: CheckOptions, cache: ImageCache
 ) -> tuple[StepResult[Normalisation], tuple[Event, ...]]:
-    """Map a run to the template, locate its events there, and write its coverage of the atlas.
-
-    Parameters
-    ----------
-    run : RunToNormalise
-    options : CheckOptions
-    cache : ImageCache
-
-    Returns
-    -------
-    step : StepResult of Normalisation
-    events : tuple of Event
-        With an anatomical location for each that has a position, if the mapping succeeded.
-    """
+    """Map a run to the template, locate its events there, and write its coverage of the atlas."""
     atlas = _read_atlas(options.atlas, options.template)[0] if options.atlas else None
     events, coverage, why_not, inputs_hash = run.events, None, run.why_not, run.inputs_hash
     try:
@@ -224,25 +200,9 @@ def events_without_locations(
 
 
 def load_atlas(files: AtlasFiles, template: TemplateFiles | None) -> Atlas:
-    """Read an atlas, and check it against the template's space and its own lookup table.
+    """Read an atlas, or raise `InputError` if it does not fit the template or its own table.
 
     Labels that only the image or only the table has are logged as a warning.
-
-    Parameters
-    ----------
-    files : AtlasFiles
-    template : TemplateFiles or None
-        None for MNI152NLin2009cAsym.
-
-    Returns
-    -------
-    Atlas
-
-    Raises
-    ------
-    InputError
-        If it is not a label image in that space, if its table numbers the regions in another way,
-        or if a region lies in another hemisphere than the table says.
     """
     atlas, unmatched = _read_atlas(files, template)
     if unmatched:

@@ -22,21 +22,10 @@ _N_EXAMPLES = 5
 
 
 def describe_wrong_table(labels: Array, table: LookupTable) -> Explanation | None:
-    """Test whether a lookup table numbers the regions as the image does.
+    """Return how a table numbers the regions differently from the image (i, j, k), if it does.
 
     A table may select some of the image's regions, or list more than the image has, as
     FreeSurfer's does. `describe_unmatched_labels` reports those.
-
-    Parameters
-    ----------
-    labels : ndarray, shape (i, j, k)
-        Whole numbers, with 0 for the background.
-    table : LookupTable
-
-    Returns
-    -------
-    Explanation or None
-        The cause, as a clause for an `InputError`, if it does not.
     """
     sizes = _count_labels(labels)
     present, listed = set(sizes), set(table.names)
@@ -69,18 +58,7 @@ def describe_wrong_table(labels: Array, table: LookupTable) -> Explanation | Non
 
 
 def describe_unmatched_labels(labels: Array, table: LookupTable) -> Explanation | None:
-    """Describe the labels that only the image has, or only the table.
-
-    Parameters
-    ----------
-    labels : ndarray, shape (i, j, k)
-    table : LookupTable
-
-    Returns
-    -------
-    Explanation or None
-        None if both have the same labels.
-    """
+    """Describe the labels that only the image (i, j, k) or only the table has, if any."""
     present, listed = set(_count_labels(labels)), set(table.names)
     if present == listed:
         return None
@@ -90,20 +68,7 @@ def describe_unmatched_labels(labels: Array, table: LookupTable) -> Explanation 
 def describe_wrong_hemispheres(
     atlas: Atlas, table: LookupTable, space: TemplateSpace
 ) -> Explanation | None:
-    """Test whether the regions lie in the hemispheres that the table gives them.
-
-    Parameters
-    ----------
-    atlas : Atlas
-        Made from `table`.
-    table : LookupTable
-    space : TemplateSpace
-
-    Returns
-    -------
-    Explanation or None
-        The cause, as a clause for an `InputError`, if any region lies in the other hemisphere.
-    """
+    """Describe the regions that lie in the opposite hemisphere to the table's, if any."""
     positions_mm, counts = atlas.samples
     x_by_region = np.split(positions_mm[0], np.cumsum(counts)[:-1])
     margin_mm = _MIDLINE_MARGIN_MM * space.scale
