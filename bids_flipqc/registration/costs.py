@@ -34,20 +34,11 @@ _MAX_CORRELATION = 0.9999
 
 @dataclass(frozen=True)
 class SamplePoints:
-    """The points of the fixed image at which a cost is evaluated, sorted by block.
+    """The n points of the fixed image at which a cost is evaluated, sorted by block.
 
-    Attributes
-    ----------
-    positions : ndarray, shape (4, n)
-        Homogeneous coordinates in the fixed image's centred space, in mm.
-    values : ndarray, shape (n,)
-        The high-pass filtered intensities, which LPC correlates.
-    weights : ndarray, shape (n,)
-        The weight of each point in the cost.
-    block_starts : ndarray of int, shape (n_blocks,)
-        The index of the first point of each block.
-    intensities : ndarray, shape (n,)
-        The intensities before the high-pass filter, which the histogram costs use.
+    `positions` (4, n) are homogeneous coordinates in the centred space, in mm. LPC correlates the
+    high-pass filtered `values` (n,), and the histogram costs use the unfiltered `intensities` (n,).
+    `block_starts` (n_blocks,) holds the index of each block's first point.
     """
 
     positions: Array
@@ -71,19 +62,9 @@ class SamplePoints:
 class LocalPearson:
     """The LPC of a fixed image with the moving image, under one or more transforms.
 
-    The sum over blocks is divided by the weight of all the points, so a transform gains nothing
-    by taking points out of the moving image's field of view.
-
-    Parameters
-    ----------
-    points : SamplePoints
-    weights : ndarray, shape (..., n)
-        The weights of the points, with a row for each transform, and 0 for a point out of view.
-
-    Attributes
-    ----------
-    block_weights : ndarray, shape (..., n_blocks)
-        The sum of `weights` in each block.
+    `weights` (..., n) has a row for each transform, with 0 for a point out of view. The sum over
+    blocks is divided by the weight of all the points, so a transform gains nothing by taking
+    points out of the moving image's field of view.
     """
 
     def __init__(self, points: SamplePoints, weights: Array) -> None:
@@ -97,49 +78,16 @@ class LocalPearson:
         self._fixed_variance = self._block_mean(self._weighted_fixed * demeaned) + _VARIANCE_FLOOR
 
     def block_z(self, moving: Array) -> Array:
-        """Return Fisher's z of the correlation in each block.
-
-        Parameters
-        ----------
-        moving : ndarray, shape (..., n)
-            The moving image's values at the points.
-
-        Returns
-        -------
-        ndarray, shape (..., n_blocks)
-        """
+        """Return Fisher's z (..., n_blocks) in each block, for the moving values (..., n)."""
         return np.asarray(np.arctanh(self._correlate(moving)[0]))
 
     def value(self, moving: Array, sign: int = 1) -> Array:
-        """Return LPC times `sign`, so that higher is better.
-
-        Parameters
-        ----------
-        moving : ndarray, shape (..., n)
-            The moving image's values at the points.
-        sign : {-1, 1, SIGN_INVARIANT}
-            The expected sign of the correlation.
-
-        Returns
-        -------
-        ndarray, shape (...)
-        """
+        """Return LPC times `sign` (...), for the moving values (..., n). Higher is better."""
         z = self.block_z(moving)
         return np.asarray((self._z_multiplier(z, sign) * z).sum(axis=-1, dtype=np.float64))
 
     def value_and_gradient(self, moving: Array, sign: int = 1) -> tuple[Array, Array]:
-        """Return LPC times `sign`, and its derivative by each value of the moving image.
-
-        Parameters
-        ----------
-        moving : ndarray, shape (..., n)
-        sign : {-1, 1, SIGN_INVARIANT}
-
-        Returns
-        -------
-        value : ndarray, shape (...)
-        gradient : ndarray, shape (..., n)
-        """
+        """Return `value` (...), and its derivative (..., n) by each value of the moving image."""
         r, weighted_moving, moving_variance, inverse_sds = self._correlate(moving)
         z = np.arctanh(r)
         multiplier = self._z_multiplier(z, sign)
@@ -179,10 +127,7 @@ class LocalPearson:
 class JointHistogram:
     """The joint distribution of the intensities x of the fixed image and y of the moving image.
 
-    Attributes
-    ----------
-    p : ndarray, shape (n_bins, n_bins)
-        Probabilities that sum to 1, indexed by the bin of x and then the bin of y.
+    `p` (n_bins, n_bins) sums to 1, and is indexed by the bin of x and then the bin of y.
     """
 
     p: Array
@@ -191,18 +136,7 @@ class JointHistogram:
     def from_samples(
         cls, x: Array, y: Array, weights: Array, bins: int | None = None
     ) -> "JointHistogram":
-        """Count weighted samples in equal bins that span the range of each image.
-
-        Parameters
-        ----------
-        x, y, weights : ndarray, shape (n,)
-        bins : int, optional
-            The number of bins along each axis. By default the cube root of n.
-
-        Returns
-        -------
-        JointHistogram
-        """
+        """Count weighted samples (n,) in equal bins that span the range of each image."""
         if bins is None:
             bins = max(2, round(x.size ** (1 / 3)))
         # This is several times faster than np.histogram2d, which searches for each bin.
@@ -260,23 +194,11 @@ def _correlation_ratio(p: Array) -> float:
 
 
 def global_cost(name: str, x: Array, y: Array, weights: Array, bins: int | None = None) -> float:
-    """Evaluate a cost that compares intensities over the whole brain.
+    """Evaluate a cost over the whole brain, for fixed and moving intensities `x` and `y` (n,).
 
-    Parameters
-    ----------
-    name : {"ls", "mi", "nmi", "hel", "crU", "crA", "crM"}
-        AFNI's name for the cost: least squares, mutual information, its normalised form, the
-        Hellinger distance, or the correlation ratio (unsymmetrised, additive, multiplicative).
-    x, y : ndarray, shape (n,)
-        The intensities of the fixed and of the moving image.
-    weights : ndarray, shape (n,)
-    bins : int, optional
-        See `JointHistogram.from_samples`.
-
-    Returns
-    -------
-    float
-        Lower is better.
+    `name` is "ls" (least squares), "mi" (mutual information), "nmi" (its normalised form), "hel"
+    (the Hellinger distance), or "crU", "crA" or "crM" (the unsymmetrised, additive and
+    multiplicative correlation ratios).
     """
     if name == "ls":
         (xx, xy), (_, yy) = np.cov(x, y, aweights=weights, bias=True)
@@ -297,19 +219,7 @@ def global_cost(name: str, x: Array, y: Array, weights: Array, bins: int | None 
 
 
 def local_cost(name: str, lpc: float) -> float:
-    """Convert an LPC to the value of a named local cost.
-
-    Parameters
-    ----------
-    name : {"lpc", "lpa", "lp2", "lpc+ZZ", "lpa+ZZ"}
-    lpc : float
-        The mean of z|z|, or for "lp2" the mean of z^2.
-
-    Returns
-    -------
-    float
-        Lower is better.
-    """
+    """Convert an LPC to the cost "lpc", "lpa", "lpc+ZZ" or "lpa+ZZ", or a mean z^2 to "lp2"."""
     if name == "lp2":
         return -lpc
     if name.startswith("lpa"):
@@ -318,23 +228,10 @@ def local_cost(name: str, lpc: float) -> float:
 
 
 def blended_cost(name: str, lpc: float, histogram: JointHistogram, overlap: float) -> float:
-    """Evaluate the blend of costs that a "+ZZ" cost minimises before its final, pure pass.
+    """Evaluate the blend that "lpc+ZZ" or "lpa+ZZ" minimises before its final, pure pass.
 
-    The weights of the terms are AFNI's.
-
-    Parameters
-    ----------
-    name : {"lpc+ZZ", "lpa+ZZ"}
-    lpc : float
-        The mean of z|z|.
-    histogram : JointHistogram
-    overlap : float
-        The fraction of the sample points that lie inside the moving image's head.
-
-    Returns
-    -------
-    float
-        Lower is better.
+    `overlap` is the fraction of the sample points inside the moving image's head. The weights of
+    the terms are AFNI's.
     """
     mutual_information = 0.0 if name.startswith("lpa") else histogram.mutual_information
     return (

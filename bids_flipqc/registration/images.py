@@ -20,18 +20,10 @@ from bids_flipqc.registration.transforms import nearest_orthogonal, translation_
 
 @dataclass(frozen=True)
 class PyramidLevel:
-    """One level of the multi-resolution pyramid.
+    """One level of the multi-resolution pyramid, at which both images are smoothed.
 
-    Attributes
-    ----------
-    blur_fwhm_mm : float
-        The Gaussian smoothing of both images.
-    point_spacing_mm : float
-        The distance between the fixed image's sample points.
-    points_per_block_edge : int
-        LPC is computed in cubic blocks of this many sample points along each edge.
-    grid_spacing_mm : float
-        The voxel size of the smoothed moving image.
+    The fixed image's sample points are `point_spacing_mm` apart, and are grouped in cubic blocks
+    for LPC. `grid_spacing_mm` is the voxel size of the smoothed moving image.
     """
 
     blur_fwhm_mm: float
@@ -65,22 +57,16 @@ class FeatureBand:
 
     Attributes
     ----------
-    blur_fwhm_mm : float
-        The low-pass filter.
-    high_pass_fwhm_mm : float
+    high_pass_fwhm_mm
         The window over which the local mean is removed and the local variance is normalised.
-    grid_spacing_mm : float
+    grid_spacing_mm
         The voxel size of the cross-correlation, and so the step between translations.
-    point_spacing_mm : float
-        The distance between the fixed image's sample points.
-    interior_power : int
-        Down-weights the fixed image's outline: the exponent of a weight that falls from 1 deep
-        inside the brain to 0.5 at its boundary.
-    outline_damping : float
-        Down-weights the moving image's outline, in proportion to its squared gradient.
-    edges : bool
-        Whether to filter the gradient magnitude instead of the intensity. The gradient magnitude
-        is similar in any two contrasts.
+    interior_power
+        The exponent of the fixed image's weight: 1 deep inside the brain, 0.5 at its boundary.
+    outline_damping
+        Down-weights the moving image in proportion to its squared gradient.
+    edges
+        Whether to filter the gradient magnitude, which is similar in any two contrasts.
     """
 
     blur_fwhm_mm: float
@@ -132,25 +118,8 @@ _OUTLINE_POINTS_PER_BLOCK_EDGE = 6
 class MovingImage:
     """The image that is interpolated during registration, usually an anatomical.
 
-    Parameters
-    ----------
-    volume : Volume
-        With its axes in canonical (RAS) order.
-
-    Attributes
-    ----------
-    head : Head
-    scale : float
-        The size of the head relative to an adult human's.
-    volume : Volume
-        Cropped to the head, and scaled so that tissue is near 1.
-    levels : dict of PyramidLevel to Interpolator
-        The smoothed image at each level.
-
-    Raises
-    ------
-    RegistrationError
-        If the image shows no head.
+    `volume` must be in RAS order, and is cropped to the head. `RegistrationError` is raised if it
+    shows no head.
     """
 
     def __init__(self, volume: Volume) -> None:
@@ -166,20 +135,7 @@ class MovingImage:
         }
 
     def features(self, band: FeatureBand, grid_to_world: Array, shape: tuple[int, ...]) -> Array:
-        """Band-pass filter the image, and resample it for the search over translations.
-
-        Parameters
-        ----------
-        band : FeatureBand
-        grid_to_world : ndarray, shape (4, 4)
-            The affine of the grid to resample onto.
-        shape : tuple of three int
-
-        Returns
-        -------
-        ndarray
-            Locally normalised contrast of the given shape, and 0 outside the field of view.
-        """
+        """Resample the locally normalised contrast in a band onto a grid, with 0 out of view."""
         image = self.volume
         if band.edges:
             image = _edge_image(image.blurred(3 * self.scale, _WORKING_SPACING_MM * self.scale))
@@ -196,38 +152,19 @@ class MovingImage:
 class FixedImage:
     """The image that supplies the sample points, usually an EPI or a template.
 
-    Parameters
-    ----------
-    volume : Volume
-        With its axes in canonical (RAS) order.
-    scale : float
-        The expected size of the head relative to an adult human's, as in the moving image.
-    mask : Volume, optional
-        A brain mask on any grid. By default one is estimated from the intensities.
-    head : Head, optional
-        The head in `volume`, if it has been found already.
+    `volume` must be in RAS order, and `scale` is the moving image's. The brain `mask` may be on any
+    grid, and is estimated by default. `RegistrationError` is raised if the image shows no head,
+    too little brain, or a head far from the expected size.
 
     Attributes
     ----------
-    head : Head
-    scale : float
-    volume : Volume
-        The bias-corrected image on an isotropic working grid.
-    mask : Volume
-        The brain mask on the working grid.
-    eroded_mask : ndarray of bool
-        The part of `mask` in which sample points lie.
-    centre : ndarray, shape (3,)
-        The centroid of `eroded_mask` in world mm, which is the origin of the centred space.
-    levels : dict of PyramidLevel to SamplePoints
-    symmetry_planes : dict of int to (ndarray, ndarray)
+    volume, mask, eroded_mask
+        The bias-corrected image, its brain, and the part that is sampled, on an isotropic grid.
+    centre
+        The centroid (3,) of `eroded_mask` in world mm, which is the origin of the centred space.
+    symmetry_planes
         A cache for the search: by voxel axis, the reflections (k, 4, 4) under which the image
         matches itself, and their scores (k,).
-
-    Raises
-    ------
-    RegistrationError
-        If the image shows no head, too little brain, or a head far from the expected size.
     """
 
     def __init__(
@@ -293,19 +230,7 @@ class FixedImage:
         return Interpolator(Volume(filtered, self.world_to_centred @ image.affine))
 
     def features(self, band: FeatureBand) -> tuple[Array, Array]:
-        """Band-pass filter the image for the search over translations. The result is cached.
-
-        Parameters
-        ----------
-        band : FeatureBand
-
-        Returns
-        -------
-        positions : ndarray, shape (3, n)
-            Points in the centred space, in mm.
-        contrast : ndarray, shape (n,)
-            The locally normalised contrast at those points, with a mean of 0.
-        """
+        """Return points (3, n) in the centred space, and the demeaned local contrast (n,) there."""
         if band not in self._features:
             image, inside = self._downsampled(band.blur_fwhm_mm, band.point_spacing_mm, band.edges)
             window_fwhm_mm = band.high_pass_fwhm_mm * self.scale

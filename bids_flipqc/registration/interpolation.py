@@ -14,19 +14,7 @@ _FLOAT32_EXACT_LIMIT = 2**24
 
 
 class Interpolator:
-    """Trilinear interpolation of one volume. A point outside it takes the nearest edge's value.
-
-    Parameters
-    ----------
-    volume : Volume
-
-    Attributes
-    ----------
-    world_to_voxel : ndarray, shape (4, 4)
-        The inverse of the volume's affine.
-    last_index : ndarray, shape (3, 1)
-        The index of the last voxel along each axis.
-    """
+    """Trilinear interpolation of one volume. A point outside it takes the nearest edge's value."""
 
     def __init__(self, volume: Volume) -> None:
         data = volume.data
@@ -46,64 +34,21 @@ class Interpolator:
         ]
 
     def coordinates(self, points_to_world: Array, points: Array) -> Array:
-        """Convert points to the volume's voxel coordinates, under one or more transforms.
-
-        Parameters
-        ----------
-        points_to_world : ndarray, shape (..., 4, 4)
-            From the space of the points to the volume's world.
-        points : ndarray, shape (4, n)
-            In homogeneous coordinates.
-
-        Returns
-        -------
-        ndarray, shape (..., 3, n)
-        """
+        """Map homogeneous points (4, n) by transforms (..., 4, 4) to voxel indices (..., 3, n)."""
         points_to_voxel = (self.world_to_voxel @ points_to_world)[..., :3, :]
         return np.asarray(points_to_voxel.astype(np.float32) @ points)
 
     def covers(self, coordinates: Array) -> Array:
-        """Return which points lie inside the volume's field of view.
-
-        Parameters
-        ----------
-        coordinates : ndarray, shape (..., 3, n)
-            Voxel coordinates.
-
-        Returns
-        -------
-        ndarray of bool, shape (..., n)
-        """
+        """Return which (..., n) voxel coordinates (..., 3, n) lie inside the field of view."""
         inside = (coordinates > -0.5) & (coordinates < self.last_index + 0.5)
         return np.asarray(inside.all(axis=-2))
 
     def sample(self, points_to_world: Array, points: Array) -> Array:
-        """Interpolate the volume at points, under one or more transforms.
-
-        Parameters
-        ----------
-        points_to_world : ndarray, shape (..., 4, 4)
-            From the space of the points to the volume's world.
-        points : ndarray, shape (4, n)
-            In homogeneous coordinates.
-
-        Returns
-        -------
-        ndarray, shape (..., n)
-        """
+        """Return the values (..., n) at homogeneous points (4, n) under transforms (..., 4, 4)."""
         return self.values(self.coordinates(points_to_world, points))
 
     def values(self, coordinates: Array) -> Array:
-        """Interpolate the volume at voxel coordinates.
-
-        Parameters
-        ----------
-        coordinates : ndarray, shape (..., 3, n)
-
-        Returns
-        -------
-        ndarray, shape (..., n)
-        """
+        """Return the values (..., n) at voxel coordinates (..., 3, n)."""
         corners, (x, y, z) = self._corners_and_fractions(coordinates)
         for fraction in (z, y, x):
             for low, high in zip(corners[::2], corners[1::2], strict=True):
@@ -112,18 +57,7 @@ class Interpolator:
         return corners[0]
 
     def values_and_gradients(self, coordinates: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        """Interpolate the volume and its gradient at voxel coordinates.
-
-        Parameters
-        ----------
-        coordinates : ndarray, shape (..., 3, n)
-
-        Returns
-        -------
-        values : ndarray, shape (..., n)
-        gradients : tuple of three ndarray, each of shape (..., n)
-            The derivatives along the voxel axes, in intensity per voxel.
-        """
+        """Return `values`, and their derivatives (..., n) along the three axes, per voxel."""
         corners, (x, y, z) = self._corners_and_fractions(coordinates)
         c000, c001, c010, c011, c100, c101, c110, c111 = corners
         # Each pass leaves the derivative along its axis in the upper corners, and the later
@@ -154,34 +88,14 @@ def _lerp_in_place(low: Array, high: Array, fraction: Array) -> None:
 
 
 def homogeneous(points: Array) -> Array:
-    """Convert points to homogeneous coordinates by appending a row of ones.
-
-    Parameters
-    ----------
-    points : ndarray, shape (3, n)
-
-    Returns
-    -------
-    ndarray of float32, shape (4, n)
-    """
+    """Convert points (3, n) to homogeneous coordinates (4, n), in float32."""
     return np.concatenate([points, np.ones((1, points.shape[1]))], dtype=np.float32)
 
 
 def resample(source: Volume, grid_to_source: Array, shape: tuple[int, ...]) -> Array:
-    """Resample a volume onto a grid, by trilinear interpolation.
+    """Resample a volume onto a grid, in float32, with 0 outside its field of view.
 
-    Parameters
-    ----------
-    source : Volume
-    grid_to_source : ndarray, shape (4, 4)
-        From the voxel indices of the new grid to the world of `source`.
-    shape : tuple of three int
-        The shape of the new grid.
-
-    Returns
-    -------
-    ndarray of float32
-        It has the given shape, and is 0 outside the field of view of `source`.
+    `grid_to_source` (4, 4) maps the grid's voxel indices to the world of `source`.
     """
     interpolator = Interpolator(source)
     # Working one plane at a time keeps the temporary arrays small.

@@ -67,31 +67,11 @@ def refine_transforms(
     iterations: int,
     strain_penalty: float = WITHIN_SUBJECT_STRAIN_PENALTY,
 ) -> tuple[Array, Array]:
-    """Move each of several transforms towards the nearest maximum of LPC.
+    """Move each of several transforms (k, 4, 4) towards the nearest maximum of LPC.
 
-    Parameters
-    ----------
-    points : SamplePoints
-        The fixed image.
-    moving : Interpolator
-    fixed_to_moving : ndarray, shape (k, 4, 4)
-        The starting transforms, from the fixed image's centred space to the moving image's world.
-    sign : {-1, 1, SIGN_INVARIANT}
-        The expected sign of the correlation.
-    affine : bool
-        Whether to optimise 12 parameters, or only the 6 of a rigid transform.
-    step_mm : float
-        The initial trust radius, as the RMS displacement of the points.
-    iterations : int
-        The largest number of steps.
-    strain_penalty : float
-        The weight of the penalty on scale and shear, ``sum((A.T @ A - I) ** 2)``.
-
-    Returns
-    -------
-    fixed_to_moving : ndarray, shape (k, 4, 4)
-    scores : ndarray, shape (k,)
-        LPC times `sign`, less the penalty if `affine`. Higher is better.
+    `step_mm` is the initial trust radius, as the RMS displacement of the points. Returns the
+    transforms and their scores (k,): LPC times `sign`, less, if `affine` and not rigid, the penalty
+    on scale and shear ``strain_penalty * sum((A.T @ A - I) ** 2)``.
     """
     batch_size = max(1, _BATCH_POINTS // points.values.size)
     parameters = Parameterisation(points.positions, affine)
@@ -116,21 +96,7 @@ def refine_at_level(
     iterations: int,
     strain_penalty: float = WITHIN_SUBJECT_STRAIN_PENALTY,
 ) -> tuple[Array, Array]:
-    """Run `refine_transforms` at one pyramid level, with a step that suits its smoothing.
-
-    Parameters
-    ----------
-    fixed : FixedImage
-    moving : MovingImage
-    level : PyramidLevel
-    fixed_to_moving, sign, affine, iterations, strain_penalty
-        See `refine_transforms`.
-
-    Returns
-    -------
-    fixed_to_moving : ndarray, shape (k, 4, 4)
-    scores : ndarray, shape (k,)
-    """
+    """Run `refine_transforms` at one pyramid level, with a step that suits its smoothing."""
     return refine_transforms(
         fixed.levels[level],
         moving.levels[level],
@@ -144,19 +110,7 @@ def refine_at_level(
 
 
 def covered_weights(points: SamplePoints, moving: Interpolator, fixed_to_moving: Array) -> Array:
-    """Return the weights of the sample points, with 0 for those outside the moving image.
-
-    Parameters
-    ----------
-    points : SamplePoints
-    moving : Interpolator
-    fixed_to_moving : ndarray, shape (k, 4, 4)
-        From the fixed image's centred space to the moving image's world.
-
-    Returns
-    -------
-    ndarray, shape (k, n)
-    """
+    """Return the points' weights (k, n) under transforms (k, 4, 4), with 0 for any out of view."""
     in_view = moving.covers(moving.coordinates(fixed_to_moving, points.positions))
     return np.asarray(points.weights * in_view)
 
@@ -241,21 +195,9 @@ class Objective(Protocol):
 def minimise_bfgs(
     objective: Objective, initial: Array, step_mm: float, iterations: int
 ) -> tuple[Array, Array]:
-    """Minimise a cost from each of several transforms independently.
+    """Minimise a cost from each transform (k, 4, 4), and return the optima and their costs (k,).
 
     A trust radius replaces the line search, so that each iteration evaluates the whole batch once.
-
-    Parameters
-    ----------
-    objective : Objective
-    initial : ndarray, shape (k, 4, 4)
-    step_mm, iterations
-        See `refine_transforms`.
-
-    Returns
-    -------
-    transforms : ndarray, shape (k, 4, 4)
-    costs : ndarray, shape (k,)
     """
     transforms = initial.copy()
     cost, gradient = objective(transforms)
@@ -299,17 +241,10 @@ def minimise_bfgs(
 
 
 class CompassSearch:
-    """A derivative-free optimiser for the histogram costs, least squares and the "+ZZ" blends.
+    """A derivative-free optimiser for the costs of `global_cost` and `blended_cost`.
 
-    Parameters
-    ----------
-    cost_name : str
-        A name that `global_cost` or `blended_cost` accepts.
-    fixed : FixedImage
-    moving : MovingImage
-    fixed_to_moving : ndarray, shape (k, 4, 4)
-        The transforms that will be compared. Only the sample points that are in view under all
-        of them are used, so that their costs are comparable.
+    `fixed_to_moving` (k, 4, 4) holds the transforms that will be compared. Only the sample points
+    that are in view under all of them are used, so that their costs are comparable.
     """
 
     def __init__(
@@ -323,18 +258,7 @@ class CompassSearch:
         self._lpc = LocalPearson(self._points, weights)
 
     def cost(self, fixed_to_moving: Array) -> float:
-        """Evaluate the cost of one transform.
-
-        Parameters
-        ----------
-        fixed_to_moving : ndarray, shape (4, 4)
-            From the fixed image's centred space to the moving image's world.
-
-        Returns
-        -------
-        float
-            Lower is better.
-        """
+        """Evaluate the cost of one transform (4, 4). Lower is better."""
         positions = self._points.positions
         x = self._points.intensities[self._in_view]
         y = self._bias_corrected.sample(fixed_to_moving, positions)[self._in_view]
@@ -346,17 +270,7 @@ class CompassSearch:
         return blended_cost(self._cost_name, lpc, histogram, overlap)
 
     def refine(self, fixed_to_moving: Array) -> Array:
-        """Lower the cost by stepping each of the 12 parameters both ways, in shrinking steps.
-
-        Parameters
-        ----------
-        fixed_to_moving : ndarray, shape (4, 4)
-            A transform within about a millimetre of the optimum.
-
-        Returns
-        -------
-        ndarray, shape (4, 4)
-        """
+        """Step each of the 12 parameters both ways, from within about 1 mm of the optimum."""
         parameters = Parameterisation(self._points.positions, affine=True)
         lowest = self.cost(fixed_to_moving)
         for step_mm in _COMPASS_STEPS_MM:

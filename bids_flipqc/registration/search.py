@@ -56,18 +56,10 @@ _MIDLINE_TILTS_DEGREES = (-32, -16, 0, 16, 32)
 
 @dataclass(frozen=True)
 class Candidates:
-    """Candidate transforms of either handedness, with their scores.
+    """Transforms (k, 4, 4) of either handedness, from the centred space to the moving world.
 
-    Adding two sets concatenates them.
-
-    Attributes
-    ----------
-    transforms : ndarray, shape (k, 4, 4)
-        From the fixed image's centred space to the moving image's world.
-    scores : ndarray, shape (k,)
-        Higher is better. After refinement they are LPC times `sign`, less the strain penalty.
-    sign : {-1, 1, SIGN_INVARIANT}
-        The sign of the correlation that is sought.
+    Higher `scores` (k,) are better. After refinement they are LPC times `sign`, less the strain
+    penalty.
     """
 
     transforms: Array
@@ -89,11 +81,6 @@ class TranslationSearch:
 
     It correlates locally normalised images, which approximates LPC. Because every translation is
     tried, neither a wrong origin nor a partial slab needs an initial guess.
-
-    Parameters
-    ----------
-    moving : MovingImage
-        Its spectrum in each band is computed on first use, and serves every fixed image.
     """
 
     def __init__(self, moving: MovingImage) -> None:
@@ -103,19 +90,9 @@ class TranslationSearch:
     def __call__(
         self, fixed: FixedImage, orientations: Array, band: FeatureBand
     ) -> dict[int, Candidates]:
-        """Find the best translation for each of several orientations.
+        """Find the translations of lowest (key -1) and highest (key 1) correlation.
 
-        Parameters
-        ----------
-        fixed : FixedImage
-        orientations : ndarray, shape (k, 3, 3)
-            Rotations or reflections, from the fixed image's world axes to the moving image's.
-        band : FeatureBand
-
-        Returns
-        -------
-        dict of int to Candidates
-            Under -1 the k transforms of lowest correlation, and under 1 those of highest.
+        `orientations` (k, 3, 3) rotate or reflect the fixed image's world axes to the moving's.
         """
         if band not in self._correlators:
             self._correlators[band] = _CrossCorrelator(self._moving, band)
@@ -184,23 +161,7 @@ class _CrossCorrelator:
 
 
 class PreparedImage:
-    """An image that is preprocessed once, to be the moving image of many registrations.
-
-    Parameters
-    ----------
-    image : ReferenceVolume
-
-    Attributes
-    ----------
-    image : ReferenceVolume
-    moving : MovingImage
-    translation_search : TranslationSearch
-
-    Raises
-    ------
-    RegistrationError
-        If the image shows no head.
-    """
+    """An image that is preprocessed once, to be the `MovingImage` of many registrations."""
 
     def __init__(self, image: ReferenceVolume) -> None:
         self.image = image
@@ -224,18 +185,7 @@ class HandednessSearch:
     levels the search is restarted from the reflection of the best transform so far.
 
     A whole search is ``refine_fine(refine_medium(refine_coarse(initial_candidates(...)[sign])))``.
-
-    Parameters
-    ----------
-    fixed : FixedImage
-    moving : MovingImage
-    translation_search : TranslationSearch
-        That of `moving`.
-
-    Attributes
-    ----------
-    fixed : FixedImage
-    moving : MovingImage
+    A pair of transforms is always ordered as stored and then mirrored.
     """
 
     def __init__(
@@ -247,21 +197,10 @@ class HandednessSearch:
     def initial_candidates(
         self, rotations: Array, per_handedness: int, band: FeatureBand = BROAD
     ) -> dict[int, Candidates]:
-        """Search over translations at some rotations and at their mirror images.
+        """Run the `TranslationSearch` at rotations (k, 3, 3) and at their mirror images.
 
-        Parameters
-        ----------
-        rotations : ndarray, shape (k, 3, 3)
-            They are applied about the fixed image's voxel axes, so that reversing its voxels
-            gives the mirror image of the same search.
-        per_handedness : int
-            How many transforms of each handedness to keep.
-        band : FeatureBand
-
-        Returns
-        -------
-        dict of int to Candidates
-            For negative correlation under -1, and for positive correlation under 1.
+        They are applied about the fixed image's voxel axes, so that reversing its voxels gives the
+        mirror image of the same search.
         """
         as_stored = self._voxel_axes_to_world(rotations)
         orientations = np.concatenate([as_stored, as_stored @ self._voxel_mirror])
@@ -271,15 +210,8 @@ class HandednessSearch:
     def header_candidates(self, sign: int) -> Candidates:
         """Return the alignment that the headers give, and the ways in which it may be flipped.
 
-        Parameters
-        ----------
-        sign : {-1, 1, SIGN_INVARIANT}
-
-        Returns
-        -------
-        Candidates
-            Four unscored transforms: as stored, with the voxels' left-right axis reversed, and
-            each of those with the world's x reversed.
+        The four unscored transforms are: as stored, with the voxels' left-right axis reversed, and
+        each of those with the world's x reversed.
         """
         unmoved = affine_from(np.array([np.eye(3), self._voxel_mirror]), self.fixed.centre)
         transforms = np.concatenate([unmoved, MIRROR_X @ unmoved])
@@ -295,13 +227,7 @@ class HandednessSearch:
         return float(distances_mm.min() / self.fixed.scale)
 
     def register_outlines(self) -> Candidates:
-        """Register the outline of the fixed image's brain rigidly, from the headers' alignment.
-
-        Returns
-        -------
-        Candidates
-            Two transforms: as stored, and then mirrored.
-        """
+        """Register the brain's outline rigidly in each handedness, from the headers' alignment."""
         transforms, scores = refine_transforms(
             self.fixed.outline_points(),
             self.moving.levels[COARSE],
@@ -314,31 +240,11 @@ class HandednessSearch:
         return self.select_best(Candidates(transforms, scores, sign=1), 1)
 
     def refine_coarse(self, initial: Candidates, level: PyramidLevel = COARSE) -> Candidates:
-        """Refine every candidate rigidly.
-
-        Parameters
-        ----------
-        initial : Candidates
-        level : PyramidLevel
-
-        Returns
-        -------
-        Candidates
-        """
+        """Refine every candidate rigidly."""
         return self._refine(initial.transforms, initial.sign, level, affine=False, iterations=10)
 
     def refine_medium(self, coarse: Candidates) -> Candidates:
-        """Refine the best candidates at the medium level, first rigidly and then affinely.
-
-        Parameters
-        ----------
-        coarse : Candidates
-
-        Returns
-        -------
-        Candidates
-            Two transforms: the best as stored, and then the best mirrored.
-        """
+        """Refine the best candidates rigidly and then affinely, to one of each handedness."""
         sign = coarse.sign
         starts = self.select_best(coarse, 2).transforms
         rigid = self._refine(starts, sign, MEDIUM, affine=False, iterations=8)
@@ -350,65 +256,28 @@ class HandednessSearch:
         return self._refine(starts, sign, MEDIUM, affine=True, iterations=16)
 
     def refine_fine(self, medium: Candidates) -> Candidates:
-        """Restart once more from the reflection of the better transform, and finish both.
-
-        Parameters
-        ----------
-        medium : Candidates
-
-        Returns
-        -------
-        Candidates
-            The two final transforms: as stored, and then mirrored.
-        """
+        """Restart once more from the reflection of the better transform, and finish both."""
         restart = self._reflect_best(medium).transforms[:1]
         restarted = self._refine(restart, medium.sign, MEDIUM, affine=True, iterations=16)
         return self.converge(self.select_best(medium + restarted, 1).transforms, medium.sign)
 
     def converge(self, fixed_to_moving: Array, sign: int) -> Candidates:
-        """Move transforms to their nearest affine optima at the fine level, with no restarts.
-
-        Parameters
-        ----------
-        fixed_to_moving : ndarray, shape (k, 4, 4)
-        sign : {-1, 1, SIGN_INVARIANT}
-
-        Returns
-        -------
-        Candidates
-            In the order given.
-        """
+        """Move transforms (k, 4, 4) to their nearest affine optima at the fine level, in order."""
         return self._refine(fixed_to_moving, sign, FINE, affine=True, iterations=18)
 
     def reflections_of_best(self, candidates: Candidates) -> Array:
         """Reflect the best transform about each likely midsagittal plane, and refine it briefly.
 
-        Parameters
-        ----------
-        candidates : Candidates
-
-        Returns
-        -------
-        ndarray, shape (k, 4, 4)
-            Transforms of the other handedness that are still close to exact reflections.
+        The results (k, 4, 4) are still close to exact reflections.
         """
         starts = self._reflect_best(candidates).transforms
         return self._refine(starts, candidates.sign, MEDIUM, affine=False, iterations=6).transforms
 
     def nearest_axis_change(self, fixed_to_moving: Array) -> tuple[Array, float]:
-        """Find which permutation or reversal of the axes a transform is closest to.
+        """Return the signed permutation (3, 3) nearest to a transform (4, 4), and its rotation.
 
-        Parameters
-        ----------
-        fixed_to_moving : ndarray, shape (4, 4)
-
-        Returns
-        -------
-        permutation : ndarray, shape (3, 3)
-            The nearest signed permutation.
-        rotation_degrees : float
-            The transform's angle from the identity or, if it is mirrored, from the nearest plain
-            left-right flip. A large angle means that a header mislabels the axes.
+        The rotation is in degrees from the identity or, for a mirrored transform, from the nearest
+        plain left-right flip. A large angle means that a header mislabels the axes.
         """
         orientation = nearest_orthogonal(fixed_to_moving)
         permutations = signed_permutations()
@@ -480,17 +349,9 @@ class HandednessSearch:
 
 
 def mirror_symmetry(fixed: FixedImage) -> float:
-    """Measure how well an image matches its own reflection about the midsagittal plane.
+    """Return the fine level's LPC of an image with its reflection about the midsagittal plane.
 
-    Parameters
-    ----------
-    fixed : FixedImage
-        An image that holds both hemispheres.
-
-    Returns
-    -------
-    float
-        The LPC at the fine level. It is well above 0 for anatomy, and near 0 for noise.
+    If the image holds both hemispheres, it is well above 0 for anatomy, and near 0 for noise.
     """
     image = fixed.volume.blurred(FINE.blur_fwhm_mm * fixed.scale)
     _, scores = refine_transforms(

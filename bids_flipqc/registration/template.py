@@ -75,15 +75,7 @@ _MAX_MIRROR_DEVIATION_MM = 2.0
 
 @dataclass(frozen=True)
 class _Limits:
-    """What an affine registration of a T1w to a template must reach.
-
-    Attributes
-    ----------
-    size_range : tuple of float
-        The allowed width of the head, relative to that which the template implies.
-    min_lpc : float
-        Below this, the registration has failed.
-    """
+    """The LPC, and the head's width over the template's, that an affine registration needs."""
 
     size_range: tuple[float, float]
     min_lpc: float
@@ -99,24 +91,10 @@ _GOOD_FINE_LPC = 0.14
 
 
 def measure_brain_mask(mask: Volume) -> tuple[Array, float]:
-    """Return the extent and the size of a template's brain.
+    """Return the world coordinates (3, n) of a template's brain, and its size.
 
-    Parameters
-    ----------
-    mask : Volume
-        Values over 0.5 are brain.
-
-    Returns
-    -------
-    positions : ndarray, shape (3, n)
-        The world coordinates of the brain's voxels, in mm.
-    size : float
-        The cube root of the brain's volume over that of the MNI brain.
-
-    Raises
-    ------
-    RegistrationError
-        If the mask is empty or nearly so.
+    The size is the cube root of its volume over that of the MNI brain. A nearly empty mask raises
+    `RegistrationError`.
     """
     positions = mask.world_coordinates(mask.data > 0.5)
     n_voxels = positions.shape[1]
@@ -141,31 +119,17 @@ def is_adult_size(size: float) -> bool:
 class Template:
     """A T1w template, preprocessed to be the fixed image of many registrations.
 
-    Parameters
-    ----------
-    image : Volume
-    mask : Volume
-        The brain mask, on any grid.
+    The brain mask may be on any grid. `RegistrationError` is raised if it holds no brain.
 
     Attributes
     ----------
-    scale : float
-        The size of the brain relative to an adult human's. It is exactly 1 for a human template,
-        so that all of those get the same grid spacing.
-    image : Volume
-        The bias-corrected brain, on a grid of ``2 * scale`` mm that is aligned with the world
-        axes. The grid is symmetric about x = 0 if the mask is.
-    mask : ndarray of bool
-        The brain mask on that grid.
-    fixed : FixedImage
-        The sample points for the affine registration.
-    world_to_centred : ndarray, shape (4, 4)
+    scale
+        Exactly 1 for a human template, so that all of those get the same grid spacing.
+    image, mask
+        The bias-corrected brain and its mask, on a grid of ``2 * scale`` mm that is aligned with
+        the world axes. The grid is symmetric about x = 0 if the mask is.
+    world_to_centred
         From template space to the centred space of `fixed`, which may be slightly shrunk.
-
-    Raises
-    ------
-    RegistrationError
-        If the mask is empty, or the image shows no brain in it.
     """
 
     def __init__(self, image: Volume, mask: Volume) -> None:
@@ -190,15 +154,7 @@ class Template:
 
 @dataclass(frozen=True)
 class AffineRegistration:
-    """An affine registration of a scan to a template.
-
-    Attributes
-    ----------
-    template_to_scan : ndarray, shape (4, 4)
-        From template space to the scan's world, in mm.
-    lpc : float
-        The magnitude of the LPC, less the penalty on scale and shear. Higher is better.
-    """
+    """A transform (4, 4) to a scan's world in mm, and its absolute LPC less the strain penalty."""
 
     template_to_scan: Array
     lpc: float
@@ -215,17 +171,13 @@ class NonlinearRegistration:
 
     Attributes
     ----------
-    template_to_scan : ndarray, shape (4, 4)
-        The affine part, from template space to the scan's world, in mm.
-    warp : Warp
+    template_to_scan, lpc
+        The affine part, as in `AffineRegistration`.
+    warp
         The nonlinear part. It acts in template space, before `template_to_scan`.
-    image : Volume
-        The bias-corrected scan on the template's grid, under the affine part alone.
-    in_view : ndarray of bool
-        The voxels of that grid that lie in the scan's field of view.
-    lpc : float
-        That of the affine part, as in `AffineRegistration`.
-    similarity : float
+    image, in_view
+        The bias-corrected scan and its field of view on the template's grid, without the warp.
+    similarity
         The correlation of the locally normalised scan and template after the warp, from -1 to 1.
     """
 
@@ -237,46 +189,21 @@ class NonlinearRegistration:
     similarity: float
 
     def points_to_scan(self, points: Array) -> Array:
-        """Map points from template space to the scan's world.
-
-        Parameters
-        ----------
-        points : ndarray, shape (3, n)
-            In mm.
-
-        Returns
-        -------
-        ndarray, shape (3, n)
-        """
+        """Map points (3, n) from template space to the scan's world, in mm."""
         return apply_transform(self.template_to_scan, self.warp.apply(points))
 
     def points_to_template(self, points: Array) -> Array:
-        """Map points from the scan's world to template space.
-
-        Parameters
-        ----------
-        points : ndarray, shape (3, n)
-            In mm.
-
-        Returns
-        -------
-        ndarray, shape (3, n)
-        """
+        """Map points (3, n) from the scan's world to template space, in mm."""
         scan_to_template = np.linalg.inv(self.template_to_scan)
         return self.warp.apply_inverse(apply_transform(scan_to_template, points))
 
 
 @dataclass(frozen=True)
 class FailedRegistration:
-    """The outcome of a registration that failed, or is too poor to use.
+    """A registration that failed, or is too poor to use. The text of `why` follows "the image".
 
-    Attributes
-    ----------
-    why : Explanation
-        The cause and the measured values. Its text is a clause that follows "the image".
-    template_to_scan : ndarray, shape (4, 4), or None
-        The affine transform, if that stage succeeded and only the similarity after the warp is
-        too low. It still locates the brain.
+    If only the similarity after the warp is too low, `template_to_scan` (4, 4) is the affine
+    transform, which still locates the brain.
     """
 
     why: Explanation
@@ -288,23 +215,7 @@ def register_t1w(
 ) -> NonlinearRegistration | FailedRegistration:
     """Register a T1w to a template, by an affine transform and then a warp.
 
-    Parameters
-    ----------
-    template : Template
-    t1w : PreparedImage
-    min_similarity : float, optional
-        The lowest acceptable `NonlinearRegistration.similarity`. By default there is no limit.
-
-    Returns
-    -------
-    NonlinearRegistration or FailedRegistration
-        A failure has one of these reason codes:
-
-        ======================= ==========================================================
-        ``size_mismatch``       the head is far larger or smaller than the template's
-        ``registration_failed`` no affine transform matches
-        ``poor_similarity``     the similarity after the warp is below `min_similarity`
-        ======================= ==========================================================
+    A failure's reason code is ``size_mismatch``, ``registration_failed`` or ``poor_similarity``.
     """
     try:
         affine = _register_affine(template, t1w, signs=(1,))
@@ -325,24 +236,9 @@ def register_t1w(
 
 
 def register_any_contrast(template: Template, image: PreparedImage) -> AffineRegistration:
-    """Register an image of unknown contrast to a template, by an affine transform.
+    """Return the best affine registration of an image of unknown contrast, however low its LPC.
 
-    The signed LPC is tried first, and the sign-invariant LPC if that matches poorly.
-
-    Parameters
-    ----------
-    template : Template
-    image : PreparedImage
-
-    Returns
-    -------
-    AffineRegistration
-        The best that was found, however low its LPC.
-
-    Raises
-    ------
-    RegistrationError
-        If the head is far larger or smaller than the template's.
+    `RegistrationError` is raised if the head is far larger or smaller than the template's.
     """
     signed = _register_affine(template, image, signs=(-1, 1))
     if signed.lpc >= _MIN_ANY_CONTRAST_LPC:
@@ -354,26 +250,12 @@ def register_any_contrast(template: Template, image: PreparedImage) -> AffineReg
 def register_mirror_averaged(symmetric: FixedImage, mirror: Array, t1w: PreparedImage) -> Array:
     """Register a T1w to a symmetric template with and without a reflection, and average the two.
 
-    The two should agree. Averaging cancels any preference of the sampling or of the optimiser for
-    one hemisphere, which matters for a measure of asymmetry that has no warp to absorb the error.
+    Averaging cancels any preference of the sampling or of the optimiser for one hemisphere, which
+    matters for a measure of asymmetry that has no warp to absorb the error. `mirror` (4, 4)
+    reflects template space about its midsagittal plane.
 
-    Parameters
-    ----------
-    symmetric : FixedImage
-        A template that has been averaged with its own mirror image.
-    mirror : ndarray, shape (4, 4)
-        The reflection about its midsagittal plane, in template space.
-    t1w : PreparedImage
-
-    Returns
-    -------
-    ndarray, shape (4, 4)
-        The affine transform from template space to the scan's world, in mm.
-
-    Raises
-    ------
-    RegistrationError
-        If the head has the wrong size, no transform matches, or the two transforms disagree.
+    Returns the transform (4, 4) from template space to the scan's world. `RegistrationError` is
+    raised if the head has the wrong size, no transform matches, or the two disagree.
     """
     _require_similar_size(t1w, symmetric.scale, _FINE_LIMITS)
     search = HandednessSearch(symmetric, t1w.moving, t1w.translation_search)

@@ -20,17 +20,7 @@ _AXIS_NAMES = ("left-right (x)", "anterior-posterior (y)", "inferior-superior (z
 
 
 def affine_from(linear: Array, translation: Array | float = 0.0) -> Array:
-    """Assemble affine matrices from linear parts and translations.
-
-    Parameters
-    ----------
-    linear : ndarray, shape (..., 3, 3)
-    translation : ndarray, shape (..., 3), optional
-
-    Returns
-    -------
-    ndarray, shape (..., 4, 4)
-    """
+    """Assemble affines (..., 4, 4) from linear parts (..., 3, 3) and translations (..., 3)."""
     matrices = np.zeros((*linear.shape[:-2], 4, 4))
     matrices[..., :3, :3] = linear
     matrices[..., :3, 3] = translation
@@ -39,31 +29,12 @@ def affine_from(linear: Array, translation: Array | float = 0.0) -> Array:
 
 
 def translation_matrix(translation: Array) -> Array:
-    """Return the affine matrix of a translation.
-
-    Parameters
-    ----------
-    translation : ndarray, shape (3,)
-
-    Returns
-    -------
-    ndarray, shape (4, 4)
-    """
+    """Return the affine matrix (4, 4) of a translation (3,)."""
     return affine_from(np.eye(3), translation)
 
 
 def rotation_matrix(vectors: Array) -> Array:
-    """Convert rotation vectors to matrices, by Rodrigues' formula.
-
-    Parameters
-    ----------
-    vectors : ndarray, shape (..., 3)
-        The direction of each is the axis of rotation, and its length is the angle in radians.
-
-    Returns
-    -------
-    ndarray, shape (..., 3, 3)
-    """
+    """Convert rotation vectors (..., 3) in radians to matrices (..., 3, 3), after Rodrigues."""
     angle = np.linalg.norm(vectors, axis=-1)[..., None, None]
     cross = np.einsum("...a,aij->...ij", vectors, ROTATION_GENERATORS)
     # Written with sinc, the formula needs no special case for an angle of 0.
@@ -72,64 +43,26 @@ def rotation_matrix(vectors: Array) -> Array:
 
 
 def nearest_orthogonal(matrix: Array) -> Array:
-    """Return the rotation or reflection in a matrix, without its scale, shear and translation.
-
-    Parameters
-    ----------
-    matrix : ndarray, shape (3, 3) or (4, 4)
-
-    Returns
-    -------
-    ndarray, shape (3, 3)
-        The orthogonal factor of the polar decomposition.
-    """
+    """Return the orthogonal factor (3, 3) of the polar decomposition of a 3 x 3 or 4 x 4 matrix."""
     u, _, vt = np.linalg.svd(matrix[:3, :3])
     return np.asarray(u @ vt)
 
 
 def angle_between_degrees(first: Array, second: Array) -> float:
-    """Return the angle of the rotation that takes one orthogonal matrix to another.
-
-    Parameters
-    ----------
-    first, second : ndarray, shape (3, 3)
-        Both are rotations, or both are reflections.
-
-    Returns
-    -------
-    float
-        From 0 to 180.
-    """
+    """Return the angle, from 0 to 180, between two rotations or two reflections (3, 3)."""
     cosine = ((first * second).sum() - 1) / 2
     return float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
 
 
 def is_mirrored(transforms: Array) -> Array:
-    """Return which transforms include a reflection.
-
-    Parameters
-    ----------
-    transforms : ndarray, shape (..., 3, 3) or (..., 4, 4)
-
-    Returns
-    -------
-    ndarray of bool, shape (...)
-    """
+    """Return which (...) transforms (..., 3, 3) or (..., 4, 4) include a reflection."""
     return np.asarray(np.linalg.det(transforms) < 0)
 
 
 def rms_distance_mm(first: Array, second: Array, second_moments: Array) -> Array:
-    """Return the root mean square distance between a set of points under two transforms.
+    """Return the RMS distance (...) between a set of points under two transforms (..., 4, 4).
 
-    Parameters
-    ----------
-    first, second : ndarray, shape (..., 4, 4)
-    second_moments : ndarray, shape (4, 4)
-        The mean outer product of the points, in homogeneous coordinates.
-
-    Returns
-    -------
-    ndarray, shape (...)
+    `second_moments` (4, 4) is the mean outer product of the points, in homogeneous coordinates.
     """
     difference = first - second
     mean_square = ((difference @ second_moments) * difference).sum(axis=(-2, -1))
@@ -137,21 +70,10 @@ def rms_distance_mm(first: Array, second: Array, second_moments: Array) -> Array
 
 
 def rotation_shell(inner_degrees: float, outer_degrees: float, step_degrees: float) -> Array:
-    """Return evenly spaced rotations, about all axes, whose angles lie in a range.
+    """Return evenly spaced rotations (k, 3, 3), about all axes, by angles in [inner, outer).
 
     The rotation vectors lie on a body-centred cubic lattice, so every rotation in the range is
     within 0.56 steps of the lattice.
-
-    Parameters
-    ----------
-    inner_degrees, outer_degrees : float
-        The range of angles, which includes the inner and excludes the outer.
-    step_degrees : float
-        The spacing of the lattice.
-
-    Returns
-    -------
-    ndarray, shape (k, 3, 3)
     """
     n_steps = int(outer_degrees / step_degrees) + 1
     cube = np.array(list(itertools.product(range(-n_steps, n_steps + 1), repeat=3)), dtype=float)
@@ -161,13 +83,7 @@ def rotation_shell(inner_degrees: float, outer_degrees: float, step_degrees: flo
 
 
 def signed_permutations() -> Array:
-    """Return every way to permute and reverse three axes.
-
-    Returns
-    -------
-    ndarray, shape (48, 3, 3)
-        The identity is first.
-    """
+    """Return every way (48, 3, 3) to permute and reverse three axes, with the identity first."""
     return np.array(
         [
             np.eye(3)[list(order)] * signs
@@ -178,16 +94,9 @@ def signed_permutations() -> Array:
 
 
 def axis_permuted_rotations(rotations: Array) -> Array:
-    """Combine small rotations with each of the 23 rotations that permute or reverse axes.
+    """Combine small rotations (k, 3, 3) with each of the 23 that permute or reverse axes.
 
-    Parameters
-    ----------
-    rotations : ndarray, shape (k, 3, 3)
-
-    Returns
-    -------
-    ndarray, shape (23 * k, 3, 3)
-        The orientations in which to search for a head whose header mislabels the axes.
+    A head whose header mislabels the axes lies near one of the results (23 * k, 3, 3).
     """
     permutations = signed_permutations()
     proper = permutations[~is_mirrored(permutations)]
@@ -195,17 +104,7 @@ def axis_permuted_rotations(rotations: Array) -> Array:
 
 
 def describe_axis_change(permutation: Array) -> str:
-    """Describe a signed permutation of the world axes in words.
-
-    Parameters
-    ----------
-    permutation : ndarray, shape (3, 3)
-
-    Returns
-    -------
-    str
-        Such as "anterior-posterior (y) reversed". It is empty for the identity.
-    """
+    """Describe a signed permutation (3, 3) of the world axes in words. The identity gives ""."""
     source = np.abs(permutation).argmax(axis=1)
     permuted = [_AXIS_NAMES[axis] for axis in range(3) if source[axis] != axis]
     negated = [_AXIS_NAMES[axis] for axis in range(3) if permutation[axis, source[axis]] < 0]

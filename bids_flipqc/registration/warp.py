@@ -17,21 +17,10 @@ from bids_flipqc.registration.transforms import affine_from
 
 @dataclass(frozen=True)
 class _DemonsLevel:
-    """The settings at one resolution.
+    """The settings at one resolution, whose displacement field has voxels of `spacing_mm`.
 
-    Attributes
-    ----------
-    spacing_mm : float
-        The voxel size of the displacement field.
-    blur_fwhm_mm : float
-        The smoothing of both images.
-    window_fwhm_mm : float
-        The window of the local contrast normalisation.
-    update_fwhm_mm : float
-        The smoothing of each update (fluid regularisation).
-    field_fwhm_mm : float
-        The smoothing of the whole field after each update (diffusion regularisation).
-    iterations : int
+    The four widths are those of the smoothing of both images, of the local contrast normalisation,
+    of each update (fluid regularisation), and of the whole field (diffusion regularisation).
     """
 
     spacing_mm: float
@@ -72,31 +61,17 @@ _MAX_INVERSION_ITERATIONS = 60
 
 @dataclass(frozen=True)
 class Warp:
-    """A displacement field, which maps a point p to p + displacement(p).
+    """A displacement field (3, i, j, k), which maps a point p to p + displacement(p).
 
-    Attributes
-    ----------
-    displacement_mm : ndarray, shape (3, i, j, k)
-        The x, y and z components. Beyond the grid, the displacement is that at its edge.
-    affine : ndarray, shape (4, 4)
-        From voxel indices to the world. The voxels are isotropic and aligned with the world axes.
+    The voxels of `affine` (4, 4) are isotropic and aligned with the world axes. Beyond the grid,
+    the displacement is that at its edge.
     """
 
     displacement_mm: Array
     affine: Array
 
     def apply(self, points: Array) -> Array:
-        """Map points through the warp.
-
-        Parameters
-        ----------
-        points : ndarray, shape (3, n)
-            In mm, in the world of the warp's grid.
-
-        Returns
-        -------
-        ndarray, shape (3, n)
-        """
+        """Map points (3, n), in world mm, through the warp."""
         positions = homogeneous(points)
         displacement_mm = [
             Interpolator(Volume(component, self.affine)).sample(np.eye(4), positions)
@@ -105,18 +80,7 @@ class Warp:
         return np.asarray(points + np.array(displacement_mm))
 
     def apply_inverse(self, points: Array) -> Array:
-        """Map points through the inverse of the warp, by fixed-point iteration.
-
-        Parameters
-        ----------
-        points : ndarray, shape (3, n)
-            In mm.
-
-        Returns
-        -------
-        ndarray, shape (3, n)
-            The points that `apply` maps to those given.
-        """
+        """Map points (3, n) through the inverse of the warp, by fixed-point iteration."""
         estimate = np.array(points, dtype=float)
         tolerance_mm = 1e-3 * self.affine[0, 0]
         pending = np.arange(estimate.shape[1])
@@ -130,18 +94,7 @@ class Warp:
         return estimate
 
     def then(self, second: "Warp") -> "Warp":
-        """Compose two warps.
-
-        Parameters
-        ----------
-        second : Warp
-            Applied after this one.
-
-        Returns
-        -------
-        Warp
-            On this warp's grid.
-        """
+        """Return this warp followed by `second`, on this warp's grid."""
         indices = np.indices(self.displacement_mm.shape[1:]).reshape(3, -1)
         sources = apply_transform(self.affine, indices)
         targets = second.apply(sources + self.displacement_mm.reshape(3, -1))
@@ -149,13 +102,7 @@ class Warp:
         return Warp(displacement_mm.astype(np.float32), self.affine)
 
     def jacobian_determinant(self) -> Array:
-        """Return the factor by which the warp changes the volume of each voxel.
-
-        Returns
-        -------
-        ndarray, shape (i, j, k)
-            It is 0 or less where the warp is not invertible.
-        """
+        """Return each voxel's (i, j, k) volume ratio, which is 0 or less where the warp folds."""
         spacing_mm = np.float32(self.affine[0, 0])
         # The Jacobian matrix is [[a, b, c], [d, e, f], [g, h, i]].
         (a, b, c), (d, e, f), (g, h, i) = (
@@ -165,31 +112,11 @@ class Warp:
         return np.asarray(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
 
     def blurred(self, fwhm_mm: float) -> "Warp":
-        """Smooth the displacement field.
-
-        Parameters
-        ----------
-        fwhm_mm : float
-
-        Returns
-        -------
-        Warp
-        """
         smooth = [Volume(each, self.affine).blurred(fwhm_mm).data for each in self.displacement_mm]
         return Warp(np.array(smooth), self.affine)
 
     def on_grid(self, grid: Volume) -> "Warp":
-        """Interpolate the displacement field onto another grid.
-
-        Parameters
-        ----------
-        grid : Volume
-            Only its shape and affine are used. Its axes must be aligned with the world's.
-
-        Returns
-        -------
-        Warp
-        """
+        """Interpolate the field onto another grid, whose axes must be aligned with the world's."""
         new_to_old = np.linalg.inv(self.affine) @ grid.affine
         matrices = []
         for axis in range(3):
@@ -201,18 +128,9 @@ class Warp:
         return Warp(np.array(components), grid.affine)
 
     def resample(self, image: Volume, mask: Array | None = None) -> Volume:
-        """Warp an image: each voxel p of the warp's grid takes the image's value at ``apply(p)``.
+        """Give each voxel p of the warp's grid the image's value at ``apply(p)``.
 
-        Parameters
-        ----------
-        image : Volume
-        mask : ndarray of bool, shape (i, j, k), optional
-            The voxels to compute. The others are 0.
-
-        Returns
-        -------
-        Volume
-            On the warp's grid.
+        Voxels outside `mask` (i, j, k) are 0.
         """
         data = np.zeros(self.displacement_mm.shape[1:], dtype=np.float32)
         if mask is None:
@@ -224,18 +142,9 @@ class Warp:
         return Volume(data, self.affine)
 
     def factor_out_affine(self, mask: Array) -> tuple[Array, "Warp"]:
-        """Split the warp into the closest affine transform and a purely nonlinear residual.
+        """Split the warp into the least-squares affine (4, 4) over a mask (i, j, k), and the rest.
 
-        Parameters
-        ----------
-        mask : ndarray of bool, shape (i, j, k)
-            The voxels over which the affine transform is estimated, by least squares.
-
-        Returns
-        -------
-        affine : ndarray, shape (4, 4)
-        residual : Warp
-            Applying `residual` and then `affine` equals applying this warp.
+        Applying the residual warp and then the affine equals applying this warp.
         """
         indices = np.indices(self.displacement_mm.shape[1:], dtype=np.float32).reshape(3, -1)
         sources = apply_transform(self.affine.astype(np.float32), indices)
@@ -252,25 +161,11 @@ class Warp:
 def register_nonlinear(
     fixed: Volume, mask: Array, moving: Volume, scale: float
 ) -> tuple[Warp, float]:
-    """Estimate an invertible warp under which the moving image matches the fixed image.
+    """Estimate an invertible warp, on a grid of 4 mm, from the fixed image to the moving image.
 
-    Parameters
-    ----------
-    fixed : Volume
-        On an isotropic grid that is aligned with the world axes, with tissue near 1.
-    mask : ndarray of bool
-        The voxels of that grid at which to compare the images.
-    moving : Volume
-        On the same grid, with the same contrast and intensity scale.
-    scale : float
-        The size of the head relative to an adult human's.
-
-    Returns
-    -------
-    warp : Warp
-        From points of the fixed image to points of the moving image, on a grid of 4 mm.
-    similarity : float
-        The correlation of the two locally normalised images under the warp, from -1 to 1.
+    The images and `mask` share an isotropic grid that is aligned with the world axes. They have the
+    same contrast, with tissue near 1. Also returns the correlation, from -1 to 1, of the locally
+    normalised images in the mask under the warp.
     """
     warp = Warp(np.zeros((3, 2, 2, 2), dtype=np.float32), fixed.affine)
     for level in _LEVELS:
@@ -283,16 +178,7 @@ def register_nonlinear(
 
 
 def make_invertible(warp: Warp) -> Warp:
-    """Smooth a warp locally until its Jacobian determinant is at least `MIN_JACOBIAN`.
-
-    Parameters
-    ----------
-    warp : Warp
-
-    Returns
-    -------
-    Warp
-    """
+    """Smooth a warp locally until its Jacobian determinant is at least `MIN_JACOBIAN`."""
     spacing_mm = warp.affine[0, 0]
     fwhm_mm = 2 * spacing_mm
     while True:
