@@ -12,7 +12,7 @@ from bids_flipqc.bids.sidecars import SidecarFinder, Sidecars, read_sidecars_bes
 from bids_flipqc.checks.conversion.slices import find_stacking_fault
 from bids_flipqc.checks.flip.compute import FlipOutcome, compute_flip, unregistrable_result
 from bids_flipqc.checks.flip.quality import reference_quality
-from bids_flipqc.checks.flip.result import FlipResult, InconclusiveReason
+from bids_flipqc.checks.flip.result import FlipResult, InconclusiveReason, Verdict
 from bids_flipqc.findings import Explanation, Finding, InputError, explain
 from bids_flipqc.image.masks import RegistrationError
 from bids_flipqc.image.reading import open_scan
@@ -39,11 +39,7 @@ _MAX_CACHED_IMAGES = 4
 class LoadedImage:
     """An image's reference volume. What is derived from it is computed on first use.
 
-    Attributes
-    ----------
-    path : str
-        Relative to the dataset, or as the user gave it.
-    image : ReferenceVolume
+    `path` is relative to the dataset, or as the user gave it.
     """
 
     path: str
@@ -115,22 +111,10 @@ class LoadedImage:
 
 
 def select_volumes(path: str, scan: Scan, sidecars: Sidecars) -> list[int] | None:
-    """Choose the volumes of a series from which its reference volume is made.
+    """Choose the volumes from which a series' reference volume is made, or None if any will do.
 
-    This is the one rule, for datasets, single files and repair alike.
-
-    Parameters
-    ----------
-    path : str
-        Only its suffix counts.
-    scan : Scan
-    sidecars : Sidecars
-
-    Returns
-    -------
-    list of int or None
-        The volumes that a ``.bval`` or ``aslcontext.tsv`` singles out. Without one, the brightest
-        volumes of a series that looks diffusion-weighted. None if any volume will do.
+    They are those that a ``.bval`` or ``aslcontext.tsv`` singles out, or else the brightest of a
+    series that looks diffusion-weighted. Datasets, single files and repair all use this rule.
     """
     if sidecars.volumes_to_register is not None:
         return sidecars.volumes_to_register
@@ -146,37 +130,16 @@ def load_image(path: str, scan: Scan, volumes: list[int] | None) -> LoadedImage:
 
 
 def load_single_image(scan: Scan, file: Path | None) -> tuple[LoadedImage, tuple[Finding, ...]]:
-    """Read the reference volume of an image outside a dataset.
+    """Read the reference volume of an image outside a dataset, with the sidecars beside `file`.
 
-    Parameters
-    ----------
-    scan : Scan
-    file : Path or None
-        The file that it was read from, beside which its sidecars are looked for.
-
-    Returns
-    -------
-    image : LoadedImage
-    findings : tuple of Finding
-        On a ``.bval`` or ``aslcontext.tsv`` that cannot be used.
+    The findings are on a ``.bval`` or ``aslcontext.tsv`` that cannot be used.
     """
     sidecars = read_sidecars_beside(file, scan.n_volumes) if file else Sidecars()
     return load_image(scan.name, scan, select_volumes(scan.name, scan, sidecars)), sidecars.findings
 
 
 def compare_images(image: LoadedImage, reference: LoadedImage, cost: str) -> FlipOutcome:
-    """Run the flip check, which is inconclusive if an image is broken or cannot be registered.
-
-    Parameters
-    ----------
-    image, reference : LoadedImage
-    cost : str
-        The cost function.
-
-    Returns
-    -------
-    FlipOutcome
-    """
+    """Run the flip check, which is inconclusive if an image is broken or cannot be registered."""
     if image.stacking_fault:
         return _broken_outcome("image", image.stacking_fault, image)
     try:
@@ -184,7 +147,7 @@ def compare_images(image: LoadedImage, reference: LoadedImage, cost: str) -> Fli
     except RegistrationError as error:
         result = unregistrable_result("reference", error)
         outcome = FlipOutcome(replace(result, findings=image.image.geometry.findings))
-    if outcome.result.verdict == "INCONCLUSIVE" and reference.stacking_fault:
+    if outcome.result.verdict == Verdict.INCONCLUSIVE and reference.stacking_fault:
         return _broken_outcome("reference", reference.stacking_fault, image)
     return outcome
 
@@ -193,24 +156,14 @@ def _broken_outcome(role: str, fault: Finding, image: LoadedImage) -> FlipOutcom
     template = "The {role} is broken. {text} Convert it again."
     why = fault.explanation.within(template, role=role, code=fault.code)
     why = replace(why, reason_code=InconclusiveReason.BROKEN_CONVERSION.value)
-    result = FlipResult(verdict="INCONCLUSIVE", findings=image.image.geometry.findings)
+    result = FlipResult(verdict=Verdict.INCONCLUSIVE, findings=image.image.geometry.findings)
     return FlipOutcome(result.explained_by(why))
 
 
 class ImageCache:
     """The images of a dataset that were used last, and the latest flip check between two.
 
-    Parameters
-    ----------
-    files : Checksums
-    sidecars : SidecarFinder
-    cost : str
-        The cost function of the flip check.
-
-    Attributes
-    ----------
-    latest_motion : dict of str to ndarray
-        The motion parameters (n_volumes, 6) of the latest BOLD run, for its other echoes.
+    `latest_motion` keeps the latest BOLD run's (n_volumes, 6) motion for its other echoes.
     """
 
     def __init__(self, files: Checksums, sidecars: SidecarFinder, cost: str) -> None:

@@ -7,18 +7,21 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bids_flipqc._version import __version__
-from bids_flipqc.checks.flip.result import describe_costs, describe_verdict, without_verdict
-from bids_flipqc.checks.gradients.result import describe_change
+from bids_flipqc.checks.flip.result import (
+    Verdict,
+    describe_costs,
+    describe_verdict,
+    without_verdict,
+)
+from bids_flipqc.checks.gradients.result import GradientVerdict, describe_change
 from bids_flipqc.cli import common, demo
 from bids_flipqc.cli.common import print_line
 from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, scratch_folder, write_text
 from bids_flipqc.findings import Finding, InputError
 
-_LATERALITY_MEANINGS = {
-    "TYPICAL": "The brain has the left-right asymmetries of most brains.",
-    "MIRRORED": "The brain's left-right asymmetries are the reverse of most brains'.",
-}
+_TYPICAL_MEANING = "The brain has the left-right asymmetries of most brains."
+_MIRRORED_MEANING = "The brain's left-right asymmetries are the reverse of most brains'."
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -70,7 +73,7 @@ def _run_pair(arguments: argparse.Namespace) -> Exit:
         pair = check_pair(anat, epi, arguments.cost)
     except InputError as error:
         if arguments.json:
-            failure = without_verdict("ERROR", error.explanation, findings=(error.finding,))
+            failure = without_verdict(Verdict.ERROR, error.explanation, findings=(error.finding,))
             print(flip_json(anat, epi, failure), end="")
         raise
     result = pair.outcome.result
@@ -156,15 +159,16 @@ def _add_laterality_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _run_laterality(arguments: argparse.Namespace) -> Exit:
     from bids_flipqc.api.laterality import check_laterality, laterality_json
+    from bids_flipqc.checks.laterality.result import Side
 
     result = check_laterality(arguments.t1w)
     if arguments.json:
         print(laterality_json(arguments.t1w, result), end="")
         return Exit.DONE
-    if result.side == "UNDECIDED":
+    if result.side == Side.UNDECIDED:
         print_line(f"UNDECIDED: {result.reason}")
     else:
-        meaning = _LATERALITY_MEANINGS[result.side]
+        meaning = _TYPICAL_MEANING if result.side == Side.TYPICAL else _MIRRORED_MEANING
         print_line(f"{result.side}: {meaning} Its score is {result.score:+.2f}.")
     _print_findings(result.findings)
     return Exit.DONE
@@ -193,7 +197,11 @@ def _run_gradients(arguments: argparse.Namespace) -> Exit:
         refuse_existing(arguments.output)
     outcome = check_gradient_files(arguments.dwi)
     result = outcome.result
-    if arguments.output and result.verdict == "MISMATCH" and outcome.correct_bvecs is not None:
+    if (
+        arguments.output
+        and result.verdict == GradientVerdict.MISMATCH
+        and outcome.correct_bvecs is not None
+    ):
         create_folder(arguments.output.parent)
         write_text(arguments.output, format_bvecs(outcome.correct_bvecs))
         print_line(f"Wrote {arguments.output}", sys.stderr)
@@ -206,7 +214,7 @@ def _run_gradients(arguments: argparse.Namespace) -> Exit:
         print_line(f"{result.verdict}: {result.reason}.")
     else:
         how = "as it is stored"
-        if result.verdict == "MISMATCH":
+        if result.verdict == GradientVerdict.MISMATCH:
             how = f"with the change {result.change}: {describe_change(result.change)}"
         print_line(f"{result.verdict}: the table fits {how} (evidence {result.evidence:g}).")
     _print_findings(result.findings)

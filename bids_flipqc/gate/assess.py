@@ -9,7 +9,7 @@ from bids_flipqc.bids.index import participant_of
 from bids_flipqc.bids.sources import Origin
 from bids_flipqc.catalogue import Code, is_only_gap
 from bids_flipqc.checks.flip import xforms
-from bids_flipqc.checks.flip.result import WORST_VERDICT_FIRST, FlipResult
+from bids_flipqc.checks.flip.result import WORST_VERDICT_FIRST, FlipResult, Verdict
 from bids_flipqc.checks.gradients.step import why_gradients_need_review
 from bids_flipqc.checks.laterality.result import GroupMean
 from bids_flipqc.findings import Finding, ImageFinding, explain, make_finding
@@ -372,7 +372,7 @@ def _flip_rows(records: list[Record], suspects: dict[str, Suspect]) -> Iterator[
                 yield FlipRow(record, record.flip)
         elif record.is_reference and not is_used_as_reference:
             result = FlipResult(
-                verdict="NOT_CHECKED",
+                verdict=Verdict.NOT_CHECKED,
                 reason="No other image of this participant was checked against it.",
                 reason_code="no_partner",
             )

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from bids_flipqc.bids import names
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import PageTable
+from bids_flipqc.checks.flip.result import Verdict
 from bids_flipqc.gate.flags import Flag
 from bids_flipqc.gate.reviews import Review, Reviews
 from bids_flipqc.image.header import mirror_axis_codes
@@ -16,8 +17,8 @@ from bids_flipqc.results.record import Record
 
 # The flags that the flip check's key figure helps to decide.
 _SHOWN_BY_FLIP_FIGURE = (
-    "DO_FLIP",
-    "INCONCLUSIVE",
+    Verdict.DO_FLIP,
+    Verdict.INCONCLUSIVE,
     Code.AXES_MISORIENTED,
     Code.ORIENTATION_MISSING,
     Code.QFORM_SFORM_HANDEDNESS,

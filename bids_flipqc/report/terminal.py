@@ -6,13 +6,14 @@ from pathlib import Path
 
 from bids_flipqc.bids import names
 from bids_flipqc.catalogue import Code
+from bids_flipqc.checks.flip.result import Verdict
 from bids_flipqc.gate.flags import RELEASE, STRICT
 from bids_flipqc.gate.properties import RESULTS
 from bids_flipqc.report.summary import Answer, FlagGroup
 
 # The faults for which a repair may have a correction, or a row to suggest for the reviews.
 _REPAIRABLE = (
-    "DO_FLIP",
+    Verdict.DO_FLIP,
     Code.ANATOMICAL_MIRRORED,
     Code.AXES_MISORIENTED,
     Code.QFORM_SFORM_HANDEDNESS,

@@ -11,6 +11,7 @@ import typing
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field, is_dataclass, replace
+from enum import StrEnum
 from functools import cache
 from pathlib import Path
 from typing import Any, Literal, NoReturn
@@ -23,10 +24,10 @@ from bids_flipqc.catalogue import Code
 from bids_flipqc.checks import registry
 from bids_flipqc.checks.base import Check
 from bids_flipqc.checks.bold.result import BoldResult
-from bids_flipqc.checks.flip.result import FlipResult
+from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, FlipResult
 from bids_flipqc.checks.gradients.result import GradientResult
 from bids_flipqc.checks.laterality.result import LateralityResult, TemplateScore
-from bids_flipqc.checks.orientation.result import OrientationResult
+from bids_flipqc.checks.orientation.result import OrientationResult, OrientationVerdict
 from bids_flipqc.checks.regions.result import Normalisation
 from bids_flipqc.files import read_json_object, to_json, write_text
 from bids_flipqc.findings import Explanation, Finding, InputError
@@ -141,7 +142,7 @@ class Record:
     def matches_template(self) -> bool:
         """Whether a template confirms where the image's anterior and superior are."""
         if self.orientation:
-            return self.orientation.verdict == "CORRECT"
+            return self.orientation.verdict == OrientationVerdict.CORRECT
         # Releases before 0.3.0 tested only a T1w, and gave none a score that did not match.
         return self.laterality is not None and self.laterality.score is not None
 
@@ -201,7 +202,7 @@ class Record:
     @property
     def is_decided(self) -> bool:
         """Whether its flip check says that it is, or is not, mirrored."""
-        return self.verdict in ("NO_FLIP", "DO_FLIP")
+        return self.verdict in DECIDED_VERDICTS
 
     @property
     def tried(self) -> list[str]:
@@ -352,5 +353,8 @@ def _scalar_parser_for(annotation: Any) -> Callable[[Any], Any]:
     if typing.get_origin(annotation) is Literal:
         allowed = typing.get_args(annotation)
         return lambda data: sys.intern(data) if data in allowed else refuse(data)
+    if isinstance(annotation, type) and issubclass(annotation, StrEnum):
+        members = {member.value: member for member in annotation}
+        return lambda data: members.get(data) or refuse(data)
     expected = typing.get_origin(annotation) or annotation
     return lambda data: data if isinstance(data, expected) else refuse(data)

@@ -15,6 +15,7 @@ from bids_flipqc.bids.suffixes import Rank, first_echo
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.conversion.step import BROKEN_CONVERSIONS
 from bids_flipqc.checks.flip.compute import is_worth_retrying
+from bids_flipqc.checks.flip.result import Verdict
 from bids_flipqc.checks.flip.step import is_conclusive
 from bids_flipqc.files import remove_abandoned_temporary_files
 from bids_flipqc.findings import Explanation, InputError, explain
@@ -143,7 +144,7 @@ class _RecordUpdater:
     def try_other_references(self) -> None:
         """Compare images with further references, until the verdict graph asks for no more."""
         for image in self._images.selected:
-            if self._done[image.path].verdict == "INCONCLUSIVE":
+            if self._done[image.path].verdict == Verdict.INCONCLUSIVE:
                 for other in self._unchecked_references(image)[:MAX_TRIES_IN_A_GROUP]:
                     self.update(other)
         # Other jobs may have stored results of this participant meanwhile, so read them again.
@@ -314,6 +315,6 @@ def _is_up_to_date(participant: Participant, image: BIDSImage, record: Record, f
 
 def _progress_event(record: Record, skipped: bool = False) -> ProgressEvent:
     if record.failure:
-        return ProgressEvent(record.image, "ERROR", record.failure.message, skipped)
+        return ProgressEvent(record.image, Verdict.ERROR, record.failure.message, skipped)
     outcome = record.verdict or ("reference" if record.is_reference else "exempt")
     return ProgressEvent(record.image, outcome, skipped=skipped)

@@ -17,7 +17,7 @@ from bids_flipqc.catalogue import Code
 from bids_flipqc.checks import registry
 from bids_flipqc.checks.base import KEY_FIGURE_PREFIX, Check, ImageContext, StepResult
 from bids_flipqc.checks.conversion.step import find_opposed_follower
-from bids_flipqc.checks.flip.result import without_verdict
+from bids_flipqc.checks.flip.result import Verdict, without_verdict
 from bids_flipqc.checks.images import ImageCache
 from bids_flipqc.checks.laterality.population import population_setting
 from bids_flipqc.checks.orientation.step import has_adult_size
@@ -136,7 +136,7 @@ def with_failure(record: Record, failure: Finding) -> Record:
     record = replace(record, findings=(failure, *record.findings))
     if suffixes.exemption_reason(record.image):
         return record
-    return record.with_results(flip=without_verdict("ERROR", failure.explanation))
+    return record.with_results(flip=without_verdict(Verdict.ERROR, failure.explanation))
 
 
 def process_image(participant: Participant, task: Task) -> Record:
@@ -306,7 +306,9 @@ def _run_checks(
             "Its other checks were left out, because the error {code} would mislead them.",
             code=fault.code,
         )
-        progress.record = progress.record.with_results(flip=without_verdict("NOT_CHECKED", why))
+        progress.record = progress.record.with_results(
+            flip=without_verdict(Verdict.NOT_CHECKED, why)
+        )
         progress.update(reference=None, alignable=False)
         return
     was_registered = bool(context.comparison and context.comparison.fixed)

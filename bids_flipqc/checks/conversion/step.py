@@ -44,16 +44,8 @@ def _faults(context: ImageContext) -> Iterator[Finding | None]:
 def find_side_change(scan: Scan, b0_volumes: list[int] | None) -> Finding | None:
     """Find the volumes of a series that are mirrored relative to the others.
 
-    Parameters
-    ----------
-    scan : Scan
-    b0_volumes : list of int or None
-        Of a DWI. Each part of the weighted volumes is compared with these and not with another
-        part, because gradient directions that mirror each other give mirrored contrast.
-
-    Returns
-    -------
-    Finding or None
+    Each part of a DWI's weighted volumes is compared with `b0_volumes` and not with another part,
+    because gradient directions that mirror each other give mirrored contrast.
     """
     first_contrast = b0_volumes or list(range(scan.n_volumes))
     weighted = sorted(set(range(scan.n_volumes)) - set(first_contrast))
@@ -66,16 +58,9 @@ def find_side_change(scan: Scan, b0_volumes: list[int] | None) -> Finding | None
 
 
 def find_opposed_follower(follower: Scan, source: Scan) -> Finding | None:
-    """Find whether a phase image, field map or mask is mirrored relative to its source's voxels.
+    """Find whether a phase image, field map or mask is mirrored relative to its parent's voxels.
 
-    Parameters
-    ----------
-    follower, source : Scan
-
-    Returns
-    -------
-    Finding or None
-        None also if their matrices or axis codes differ, which the gate reports.
+    Return None also if their matrices or axis codes differ, which the gate reports.
     """
     axes = orientations.io_orientation(source.affine)
     if (

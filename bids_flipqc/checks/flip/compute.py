@@ -13,7 +13,7 @@ from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.flip.comparison import Blocks, Comparison
 from bids_flipqc.checks.flip.reasons import explain_inconclusive, explain_outline_only
-from bids_flipqc.checks.flip.result import COSTS, FlipResult, InconclusiveReason, Matrix
+from bids_flipqc.checks.flip.result import COSTS, FlipResult, InconclusiveReason, Matrix, Verdict
 from bids_flipqc.checks.flip.rounds import FlipSearch, compare
 from bids_flipqc.checks.flip.sizes import explain_by_rescaling, explain_by_widths
 from bids_flipqc.checks.flip.verdict import (
@@ -141,7 +141,7 @@ def compute_flip(
 
     image_to_reference = transforms @ translation_matrix(-fixed.centre)
     result = FlipResult(
-        verdict="DO_FLIP" if comparison.mirrored_wins else "NO_FLIP",
+        verdict=Verdict.DO_FLIP if comparison.mirrored_wins else Verdict.NO_FLIP,
         cost_function=cost,
         cost_original=cost_original,
         cost_flipped=cost_flipped,
@@ -151,7 +151,7 @@ def compute_flip(
         findings=findings,
     )
     if why:
-        result = replace(result, verdict="INCONCLUSIVE").explained_by(why)
+        result = replace(result, verdict=Verdict.INCONCLUSIVE).explained_by(why)
     return FlipOutcome(result, fixed, comparison)
 
 
@@ -260,7 +260,7 @@ def _unprepared(
             reference, image, head
         )
         if why:
-            return FlipResult(verdict="INCONCLUSIVE").explained_by(why)
+            return FlipResult(verdict=Verdict.INCONCLUSIVE).explained_by(why)
     return unregistrable_result("image", error)
 
 
@@ -287,7 +287,9 @@ def unregistrable_result(role: str, error: RegistrationError) -> FlipResult:
         role=role,
         defect=error.why.reason_code,
     )
-    return FlipResult(verdict="INCONCLUSIVE").explained_by(replace(why, reason_code=reason.value))
+    return FlipResult(verdict=Verdict.INCONCLUSIVE).explained_by(
+        replace(why, reason_code=reason.value)
+    )
 
 
 def aligned_volume(

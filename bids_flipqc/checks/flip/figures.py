@@ -25,6 +25,7 @@ from bids_flipqc.checks.flip.overlays import (
     draw_block_map,
     draw_edge_figures,
 )
+from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, Verdict
 from bids_flipqc.image.volume import apply_transform
 from bids_flipqc.plotting import raster
 from bids_flipqc.plotting.raster import (
@@ -139,9 +140,9 @@ def flip_figures(outcome: FlipOutcome, underlay: Underlay, *, oriented: bool) ->
 
     close_ups = _find_close_ups(scene)
     if close_ups:
-        conclusive = result.verdict in ("NO_FLIP", "DO_FLIP")
+        conclusive = result.verdict in DECIDED_VERDICTS
         figures["close_ups"] = [_encode(scene, close_up, conclusive) for close_up in close_ups]
-        if result.verdict != "NO_FLIP" or result.findings:
+        if result.verdict != Verdict.NO_FLIP or result.findings:
             figures["key"] = _key_figure(scene, close_ups[0], block_map, oriented)
     return figures
 

@@ -2,21 +2,38 @@
 
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Literal, get_args
+from typing import Literal
 
 from bids_flipqc.findings import Explanation, Finding, Values
 from bids_flipqc.text import file_name
 
-Verdict = Literal["NO_FLIP", "DO_FLIP", "INCONCLUSIVE", "NOT_CHECKED", "ERROR"]
-VERDICTS: tuple[Verdict, ...] = get_args(Verdict)
-VERDICT_MEANINGS = {
-    "NO_FLIP": "left and right agree between the two images",
-    "DO_FLIP": "one of the two is mirrored",
-    "INCONCLUSIVE": "the registrations cannot tell",
-    "NOT_CHECKED": "there is nothing to check it against, or its conversion is broken",
-    "ERROR": "the file could not be processed",
+
+class Verdict(StrEnum):
+    """The outcome of a flip check. `VERDICT_MEANINGS` explains each."""
+
+    NO_FLIP = "NO_FLIP"
+    DO_FLIP = "DO_FLIP"
+    INCONCLUSIVE = "INCONCLUSIVE"
+    NOT_CHECKED = "NOT_CHECKED"
+    ERROR = "ERROR"
+
+
+# The verdicts that say whether the two images have the same handedness.
+DECIDED_VERDICTS = (Verdict.NO_FLIP, Verdict.DO_FLIP)
+VERDICT_MEANINGS: dict[str, str] = {
+    Verdict.NO_FLIP: "left and right agree between the two images",
+    Verdict.DO_FLIP: "one of the two is mirrored",
+    Verdict.INCONCLUSIVE: "the registrations cannot tell",
+    Verdict.NOT_CHECKED: "there is nothing to check it against, or its conversion is broken",
+    Verdict.ERROR: "the file could not be processed",
 }
-WORST_VERDICT_FIRST = ("DO_FLIP", "ERROR", "INCONCLUSIVE", "NOT_CHECKED", "NO_FLIP")
+WORST_VERDICT_FIRST = (
+    Verdict.DO_FLIP,
+    Verdict.ERROR,
+    Verdict.INCONCLUSIVE,
+    Verdict.NOT_CHECKED,
+    Verdict.NO_FLIP,
+)
 
 # The choices of cost function, which docs/method.md defines.
 COSTS = (
@@ -135,7 +152,9 @@ class FlipResult:
 
 
 def without_verdict(
-    verdict: Literal["NOT_CHECKED", "ERROR"], why: Explanation, findings: tuple[Finding, ...] = ()
+    verdict: Literal[Verdict.NOT_CHECKED, Verdict.ERROR],
+    why: Explanation,
+    findings: tuple[Finding, ...] = (),
 ) -> FlipResult:
     """Return the result for an image on which the flip check was not run, with the reason."""
     return FlipResult(verdict=verdict, findings=findings).explained_by(why)
@@ -155,9 +174,9 @@ def describe_verdict(result: FlipResult, reference: str | None) -> str:
     str
     """
     name = file_name(reference or "its reference")
-    if result.verdict == "NO_FLIP":
+    if result.verdict == Verdict.NO_FLIP:
         return f"Left and right agree with {name}."
-    if result.verdict == "DO_FLIP":
+    if result.verdict == Verdict.DO_FLIP:
         return f"Mirrored left to right relative to {name}: one of the two is flipped."
     return result.reason or ""
 

@@ -23,9 +23,9 @@ from bids_flipqc.checks.flip.compute import aligned_volume
 from bids_flipqc.checks.flip.figures import flip_figures
 from bids_flipqc.checks.flip.result import (
     VERDICT_MEANINGS,
-    VERDICTS,
     WORST_VERDICT_FIRST,
     FlipResult,
+    Verdict,
     without_verdict,
 )
 from bids_flipqc.image.reference_volume import ReferenceVolume
@@ -99,7 +99,7 @@ class FlipCheck(Check[FlipResult]):
         outcome, loaded, reference = context.comparison, context.loaded, context.reference
         if outcome is None or reference is None:
             why = context.why_no_reference
-            return StepResult(without_verdict("NOT_CHECKED", why) if why else None)
+            return StepResult(without_verdict(Verdict.NOT_CHECKED, why) if why else None)
         figures, written = {}, {}
         if outcome.fixed:
             oriented = loaded.image.geometry.oriented
@@ -118,7 +118,7 @@ class FlipCheck(Check[FlipResult]):
 
     def has_run(self, record: StoredImage) -> bool:
         result = self.result_of(record)
-        return result is not None and result.verdict not in ("NOT_CHECKED", "ERROR")
+        return result is not None and result.verdict not in (Verdict.NOT_CHECKED, Verdict.ERROR)
 
     def key_figures(self, record: StoredImage, figures: Mapping[str, Any]) -> dict[str, str]:
         figure = figures.get("flip", {}).get("key")
@@ -146,28 +146,16 @@ FLIP = FlipCheck()
 def is_conclusive(result: FlipResult) -> bool:
     """Return whether a check has a verdict, or has found the header fault that prevents one."""
     misoriented = any(finding.code == Code.AXES_MISORIENTED for finding in result.findings)
-    return result.verdict != "INCONCLUSIVE" or misoriented
+    return result.verdict != Verdict.INCONCLUSIVE or misoriented
 
 
 def write_aligned(
     out_dir: Path, stem: str, reference: ReferenceVolume, image: ReferenceVolume, result: FlipResult
 ) -> dict[str, str]:
-    """Write the reference as it was registered to an image, as stored and mirrored.
+    """Write the reference as it was registered to an image, in the image's world coordinates.
 
-    Parameters
-    ----------
-    out_dir : Path
-    stem : str
-        The image's path without its extension, from which the files are named.
-    reference, image : ReferenceVolume
-    result : FlipResult
-        Holds the two transforms.
-
-    Returns
-    -------
-    dict of str to str
-        The files relative to `out_dir`, under "original" and "flipped". They are in the image's
-        world coordinates. A registration that failed has no file.
+    Return the files relative to `out_dir`, under "original" and "flipped". A registration that
+    failed has no file.
     """
     written = {}
     transforms = {"original": result.transform_original, "flipped": result.transform_flipped}
@@ -206,7 +194,7 @@ def _page_table(flips: Sequence[FlipListing]) -> PageTable:
 def count_verdicts(flips: Sequence[FlipListing]) -> dict[str, int]:
     """Return the number of checks with each verdict, zeros included."""
     counts = Counter(flip.result.verdict for flip in flips)
-    return {verdict: counts[verdict] for verdict in VERDICTS}
+    return {verdict: counts[verdict] for verdict in Verdict}
 
 
 def _tally_verdicts(flips: Sequence[FlipListing]) -> dict[str, dict[str, dict[str, int]]]:
@@ -222,17 +210,9 @@ def _tally_verdicts(flips: Sequence[FlipListing]) -> dict[str, dict[str, dict[st
 def systematic_flips(flips: Sequence[FlipListing]) -> list[str]:
     """Describe each group of images, by suffix, session and scanner, that is nearly all flipped.
 
-    Parameters
-    ----------
-    flips : sequence of FlipListing
-
-    Returns
-    -------
-    list of str
-        One sentence for each group. Wider groups come first, and a narrower one is named only if
-        it has flips that they do not account for.
+    Wider groups come first. A narrower one is named only if it has flips that they do not explain.
     """
-    if count_verdicts(flips)["DO_FLIP"] < _MIN_SYSTEMATIC_FLIPS:
+    if count_verdicts(flips)[Verdict.DO_FLIP] < _MIN_SYSTEMATIC_FLIPS:
         return []
     sentences, explained = [], set[str]()
     sizes = range(len(_GROUPINGS) + 1)
@@ -241,11 +221,14 @@ def systematic_flips(flips: Sequence[FlipListing]) -> list[str]:
         for flip in flips:
             groups[tuple(_GROUPINGS[name](flip.record) for name in groupings)].append(flip)
         for values, members in groups.items():
-            flipped = {flip.record.image for flip in members if flip.result.verdict == "DO_FLIP"}
+            flipped = {
+                flip.record.image for flip in members if flip.result.verdict == Verdict.DO_FLIP
+            }
             if (
                 None not in values
                 and len(flipped - explained) >= _MIN_SYSTEMATIC_FLIPS
-                and count_verdicts(members)["NO_FLIP"] <= _MAX_UNFLIPPED_PER_FLIP * len(flipped)
+                and count_verdicts(members)[Verdict.NO_FLIP]
+                <= _MAX_UNFLIPPED_PER_FLIP * len(flipped)
                 and len(flipped) > len(members) / 2
             ):
                 explained |= flipped

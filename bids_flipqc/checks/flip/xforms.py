@@ -7,6 +7,7 @@ means that the sform fits the other image, and ``DO_FLIP`` means that the qform 
 from collections.abc import Iterable
 
 from bids_flipqc.catalogue import Code
+from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, Verdict
 from bids_flipqc.findings import Finding
 
 
@@ -102,11 +103,13 @@ def annotate_reference_finding(
     verdicts = {
         verdict
         for verdict, findings in checked_images
-        if verdict in ("NO_FLIP", "DO_FLIP") and not disagree_on_left_right(findings)
+        if verdict in DECIDED_VERDICTS and not disagree_on_left_right(findings)
     }
     if len(verdicts) != 1:
         return finding
-    return _with_fitting_xform(finding, "DO_FLIP" in verdicts, "the images checked against it")
+    return _with_fitting_xform(
+        finding, Verdict.DO_FLIP in verdicts, "the images checked against it"
+    )
 
 
 def _with_fitting_xform(finding: Finding, mirrored: bool, compared_with: str) -> Finding:

@@ -25,6 +25,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.checks.gradients.result import (
     UNCHANGED,
     GradientResult,
+    GradientVerdict,
     InconclusiveError,
     inconclusive,
 )
@@ -244,8 +245,8 @@ def _decide(best: _BestChange, n_directions: int) -> GradientResult:
         return inconclusive(why, evidence)
 
     if best.change == UNCHANGED:
-        return GradientResult(verdict="MATCH", change=best.change, evidence=evidence)
-    return GradientResult(verdict="MISMATCH", change=best.change, evidence=evidence)
+        return GradientResult(verdict=GradientVerdict.MATCH, change=best.change, evidence=evidence)
+    return GradientResult(verdict=GradientVerdict.MISMATCH, change=best.change, evidence=evidence)
 
 
 # Step 1: preprocessing.

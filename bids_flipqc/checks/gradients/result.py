@@ -1,11 +1,19 @@
 """The stored result of the gradient check."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from enum import StrEnum
 
 from bids_flipqc.findings import Explanation, Finding, Values
 
-GradientVerdict = Literal["MATCH", "MISMATCH", "INCONCLUSIVE"]
+
+class GradientVerdict(StrEnum):
+    """Whether the gradient table fits the fibre orientations as it is stored."""
+
+    MATCH = "MATCH"
+    MISMATCH = "MISMATCH"
+    INCONCLUSIVE = "INCONCLUSIVE"
+
+
 # The axis change that leaves a gradient table as it is.
 UNCHANGED = "x,y,z"
 
@@ -58,7 +66,7 @@ def inconclusive(why: Explanation, evidence: float | None = None) -> GradientRes
     GradientResult
     """
     return GradientResult(
-        verdict="INCONCLUSIVE",
+        verdict=GradientVerdict.INCONCLUSIVE,
         evidence=evidence,
         reason=why.text,
         reason_code=why.reason_code,

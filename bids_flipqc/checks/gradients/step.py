@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import ClassVar, get_args
+from typing import ClassVar
 
 import numpy as np
 from nibabel.orientations import aff2axcodes
@@ -49,9 +49,9 @@ _COLUMNS = IMAGE_COLUMNS | {
     "verdict": Column(
         "The outcome of the gradient check.",
         levels={
-            "MATCH": "the bvec file fits the fibre orientations",
-            "MISMATCH": "it fits them only after `change`",
-            "INCONCLUSIVE": "the check cannot tell",
+            GradientVerdict.MATCH: "the bvec file fits the fibre orientations",
+            GradientVerdict.MISMATCH: "it fits them only after `change`",
+            GradientVerdict.INCONCLUSIVE: "the check cannot tell",
         },
     ),
     "change": Column(
@@ -73,19 +73,10 @@ _TABLE_CODES = (Code.BVEC_INVALID, Code.BVEC_MISSING, Code.BVAL_MISSING, Code.BV
 
 @dataclass(frozen=True)
 class ScannerTally:
-    """The gradient checks of one scanner.
-
-    Attributes
-    ----------
-    scanner : str or None
-    verdicts : dict of str to int
-        The number of series with each verdict.
-    changes : dict of str to int
-        The number of mismatches that need each axis change, the most common first.
-    """
+    """One scanner's number of series with each verdict, and each change, the most common first."""
 
     scanner: str | None
-    verdicts: dict[str, int]
+    verdicts: dict[GradientVerdict, int]
     changes: dict[str, int]
 
 
@@ -115,7 +106,7 @@ class GradientCheck(Check[GradientResult]):
         result, figures = outcome.result, dict[str, object]()
         if outcome.slices:
             figures["gradients"] = fibre_figures(outcome.slices, result)
-        if result.verdict == "MISMATCH":
+        if result.verdict == GradientVerdict.MISMATCH:
             key_figure = gradient_key_figure(outcome.slices, str(result.change))
             figures[KEY_FIGURE_PREFIX + Code.BVEC_FLIPPED] = key_figure
         return StepResult(replace(result, findings=()), result.findings, figures=figures)
@@ -131,7 +122,9 @@ class GradientCheck(Check[GradientResult]):
             names_of_image = [record.participant_id, record.image]
             rows.append([*names_of_image, result.verdict, change, result.evidence, result.reason])
         tallies = [_tally(scanner, results) for scanner, results in by_scanner.items()]
-        tallies.sort(key=lambda tally: (-tally.verdicts["MISMATCH"], tally.scanner or ""))
+        tallies.sort(
+            key=lambda tally: (-tally.verdicts[GradientVerdict.MISMATCH], tally.scanner or "")
+        )
         return GroupReport(
             files={names.GROUP_GRADIENTS: [format_table(_COLUMNS, rows)]},
             section=tallies or None,
@@ -152,27 +145,10 @@ def check_scan_gradients(
 ) -> GradientOutcome:
     """Read a DWI's gradient table, and check it against the image.
 
-    Parameters
-    ----------
-    scan : Scan
-    bval, bvec : Path or None
-        None if the file does not exist.
-    root : Path, optional
-        Messages name the files relative to this folder.
-    derived : bool
-        Whether the image is a map that the scanner derived, which needs no table.
-
-    Returns
-    -------
-    GradientOutcome
-        A table that is missing or damaged gives an inconclusive result with a finding. That for a
-        missing ``.bval`` comes from reading the sidecars, and is not repeated here. The reason
-        code is ``too_few_directions`` whenever that is true, whatever else is wrong.
-
-    Raises
-    ------
-    InputError
-        If the image cannot be read.
+    Messages name the files relative to `root`. A map that the scanner `derived` needs no table.
+    A missing or damaged table gives an inconclusive result with a finding, except that reading the
+    sidecars already reports a missing ``.bval``. The reason code is ``too_few_directions`` whenever
+    that is true, whatever else is wrong. An unreadable image raises `InputError`.
     """
     files = read_gradient_files(bval, bvec, scan.n_volumes, root, derived=derived)
     findings, table = list(files.findings), files.table
@@ -202,7 +178,7 @@ def check_scan_gradients(
     change, correct_bvecs = outcome.result.change, None
     if change is not None and table is not None:
         correct_bvecs = change_matrix(change) @ table.vectors
-    if change is not None and outcome.result.verdict == "MISMATCH":
+    if change is not None and outcome.result.verdict == GradientVerdict.MISMATCH:
         why = explain(
             "axes_changed",
             "{file} matches the fibre orientations only with the change {change}: {edits} "
@@ -247,20 +223,14 @@ def _why_handedness_is_unknown(scan: Scan) -> Explanation | None:
 def why_gradients_need_review(record: StoredImage) -> Explanation | None:
     """Say why a DWI's table is unchecked, if the series has enough directions for the check.
 
-    Parameters
-    ----------
-    record : StoredImage
-        Of any image.
-
-    Returns
-    -------
-    Explanation or None
-        None also if an error on the image already says what is wrong with the table.
+    Return None for other images, and if an error already says what is wrong with the table.
     """
     if record.kind != "dwi" or record.exempt or record.acquisition is None:
         return None
     result = GRADIENTS.result_of(record)
-    if result and (result.verdict != "INCONCLUSIVE" or result.reason_code == "too_few_directions"):
+    if result and (
+        result.verdict != GradientVerdict.INCONCLUSIVE or result.reason_code == "too_few_directions"
+    ):
         return None
     has_error = any(f.severity == "error" and f.code in _TABLE_CODES for f in record.findings)
     if has_error or record.failure or record.acquisition.n_volumes < MIN_DIRECTIONS:
@@ -282,15 +252,17 @@ def _why_unchecked(record: StoredImage) -> Explanation:
 
 def _tally(scanner: str | None, results: list[GradientResult]) -> ScannerTally:
     verdicts = Counter(result.verdict for result in results)
-    changes = Counter(str(result.change) for result in results if result.verdict == "MISMATCH")
-    counts = {verdict: verdicts[verdict] for verdict in get_args(GradientVerdict)}
+    changes = Counter(
+        str(result.change) for result in results if result.verdict == GradientVerdict.MISMATCH
+    )
+    counts = {verdict: verdicts[verdict] for verdict in GradientVerdict}
     return ScannerTally(scanner, counts, dict(changes.most_common()))
 
 
 def _describe_systematic_change(tally: ScannerTally) -> str | None:
     """Return a sentence if nearly all of a scanner's decided tables need the same change."""
     change, count = next(iter(tally.changes.items()), ("", 0))
-    n_decided = tally.verdicts["MATCH"] + tally.verdicts["MISMATCH"]
+    n_decided = tally.verdicts[GradientVerdict.MATCH] + tally.verdicts[GradientVerdict.MISMATCH]
     if count < max(_MIN_SYSTEMATIC_TABLES, _MIN_SYSTEMATIC_FRACTION * n_decided):
         return None
     how_many = f"All {n_decided:,}" if count == n_decided else f"{count:,} of {n_decided:,}"
@@ -299,6 +271,6 @@ def _describe_systematic_change(tally: ScannerTally) -> str | None:
         f"{how_many} gradient tables {source} that could be checked need the same change, "
         f"{change}: {describe_change(change)}. Look for its cause in the conversion."
     )
-    if tally.verdicts["INCONCLUSIVE"]:
+    if tally.verdicts[GradientVerdict.INCONCLUSIVE]:
         sentence += " Its inconclusive series may need it too."
     return sentence

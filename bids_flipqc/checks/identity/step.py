@@ -20,6 +20,7 @@ from bids_flipqc.checks.base import (
     StepResult,
     StoredImage,
 )
+from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, Verdict
 from bids_flipqc.checks.identity.fingerprint import encode_fingerprint, folding_patterns
 from bids_flipqc.checks.laterality.model import load_model
 from bids_flipqc.files import atomic_writer
@@ -91,9 +92,9 @@ def _registered_head(context: ImageContext) -> tuple[Volume, Array] | None:
     is faster and more robust than registering an EPI to the template.
     """
     outcome, loaded, reference = context.comparison, context.loaded, context.reference
-    if outcome and reference and outcome.fixed and outcome.result.verdict in ("NO_FLIP", "DO_FLIP"):
+    if outcome and reference and outcome.fixed and outcome.result.verdict in DECIDED_VERDICTS:
         result = outcome.result
-        agrees = result.verdict == "NO_FLIP"
+        agrees = result.verdict == Verdict.NO_FLIP
         image_to_reference = result.transform_original if agrees else result.transform_flipped
         if reference.template_to_image is not None:
             affine = np.linalg.solve(np.array(image_to_reference), reference.template_to_image)
@@ -107,20 +108,7 @@ def _registered_head(context: ImageContext) -> tuple[Volume, Array] | None:
 
 
 def write_fingerprint(out_dir: Path, stem: str, fingerprint: Array) -> str:
-    """Write a fingerprint, preceded by its format version.
-
-    Parameters
-    ----------
-    out_dir : Path
-    stem : str
-        The image's path without its extension, from which the file is named.
-    fingerprint : ndarray of int8, shape (2, 2, size)
-
-    Returns
-    -------
-    str
-        The file, relative to `out_dir`.
-    """
+    """Write an int8 (2, 2, size) fingerprint after its format version. Return the file's name."""
     name = names.fingerprint(stem)
     with atomic_writer(out_dir / name) as stream:
         np.save(stream, np.insert(fingerprint.ravel(), 0, FINGERPRINT_FORMAT))
@@ -128,19 +116,9 @@ def write_fingerprint(out_dir: Path, stem: str, fingerprint: Array) -> str:
 
 
 def read_fingerprint(out_dir: Path, record: StoredImage, size: int) -> Array | None:
-    """Read an image's fingerprint.
+    """Read an image's int8 (2, 2, size) fingerprint.
 
-    Parameters
-    ----------
-    out_dir : Path
-    record : StoredImage
-    size : int
-        The length of the bundled model's fingerprints along their last axis.
-
-    Returns
-    -------
-    ndarray of int8, shape (2, 2, size), or None
-        None if it was never made, is damaged, or was deleted before publication.
+    Return None if it was never made, is damaged, or was deleted before publication.
     """
     name = next((each for each in record.outputs if each.endswith(names.FINGERPRINT_ENDING)), None)
     if name is None:

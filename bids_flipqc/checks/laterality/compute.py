@@ -23,6 +23,7 @@ from bids_flipqc.checks.laterality.population import as_advice
 from bids_flipqc.checks.laterality.result import (
     DECIDED_SCORE,
     LateralityResult,
+    Side,
     explain_low_coverage,
 )
 from bids_flipqc.checks.laterality.ventricles import register_with_any_ventricles
@@ -244,7 +245,7 @@ def undecided_outcome(why: Explanation) -> LateralityOutcome:
 def _classify(score: float) -> LateralityResult:
     """Convert a score to TYPICAL, MIRRORED or UNDECIDED."""
     if abs(score) >= DECIDED_SCORE:
-        return LateralityResult(side="TYPICAL" if score > 0 else "MIRRORED", score=score)
+        return LateralityResult(side=Side.TYPICAL if score > 0 else Side.MIRRORED, score=score)
     why = explain(
         "weak_asymmetry",
         "The brain's asymmetries are too weak or too mixed to tell left from right "

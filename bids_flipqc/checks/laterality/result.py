@@ -3,16 +3,21 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from enum import StrEnum
 
 import numpy as np
 from scipy import special
 
 from bids_flipqc.findings import Explanation, Finding, Values, explain
 
-# The values of `LateralityResult.side`.
-Side = Literal["TYPICAL", "MIRRORED", "UNDECIDED"]
-SIDES: tuple[Side, ...] = get_args(Side)
+
+class Side(StrEnum):
+    """The verdict of the laterality check."""
+
+    TYPICAL = "TYPICAL"
+    MIRRORED = "MIRRORED"
+    UNDECIDED = "UNDECIDED"
+
 
 # A score nearer to 0 than this is UNDECIDED. Healthy adults score 1 with an SD of 0.25, and no
 # scan that was tested had the wrong sign by this much.
@@ -64,7 +69,7 @@ class LateralityResult:
         LateralityResult
         """
         return cls(
-            side="UNDECIDED",
+            side=Side.UNDECIDED,
             reason=why.text,
             reason_code=why.reason_code,
             values=why.values,

@@ -33,8 +33,8 @@ from bids_flipqc.checks.laterality.figures import (
 from bids_flipqc.checks.laterality.population import restrict_to_validated
 from bids_flipqc.checks.laterality.result import (
     DECIDED_SCORE,
-    SIDES,
     LateralityResult,
+    Side,
     TemplateScore,
 )
 from bids_flipqc.checks.laterality.template_score import AsymmetricTemplate
@@ -52,9 +52,9 @@ _COLUMNS = IMAGE_COLUMNS | {
     "side": Column(
         "The verdict of the bundled model. It is `n/a` for a result of release 0.1.0.",
         levels={
-            "TYPICAL": "its asymmetries are those of a typical brain",
-            "MIRRORED": "they are the mirror image of those",
-            "UNDECIDED": "the model cannot tell, or does not apply",
+            Side.TYPICAL: "its asymmetries are those of a typical brain",
+            Side.MIRRORED: "they are the mirror image of those",
+            Side.UNDECIDED: "the model cannot tell, or does not apply",
         },
     ),
     "side_score": Column(
@@ -69,14 +69,8 @@ _COLUMNS = IMAGE_COLUMNS | {
 class LateralitySummary:
     """What the group page says of a dataset's laterality.
 
-    Attributes
-    ----------
-    by_scanner : dict
-        The number of T1w images with each verdict: under None in all, then for each scanner.
-    templates : list of str
-        The file names of the templates against which images were scored.
-    n_unscored : int
-        The T1w images that could not be scored against a template.
+    `by_scanner` counts the T1w images with each verdict, with the totals under None. `n_unscored`
+    counts those that could not be scored against ``--template``.
     """
 
     by_scanner: dict[str | None, dict[str, int]]
@@ -109,7 +103,7 @@ class LateralityCheck(Check[LateralityResult]):
         if outcome.brain and outcome.contributions:
             slices = contribution_slices(outcome.brain, outcome.contributions)
             figures["side"] = laterality_figures(slices)
-            if outcome.result.side == "MIRRORED":
+            if outcome.result.side == Side.MIRRORED:
                 key_name = KEY_FIGURE_PREFIX + Code.ANATOMICAL_MIRRORED
                 figures[key_name] = laterality_key_figure(slices)
         return StepResult(outcome.result, findings, figures=figures)
@@ -125,13 +119,13 @@ class LateralityCheck(Check[LateralityResult]):
             template_score = against_template.score if against_template else None
             rows.append([record.participant_id, record.image, template_score, *own])
             for scanner in {None, record.scanner}:
-                counts[scanner][result.side if result else "UNDECIDED"] += 1
+                counts[scanner][result.side if result else Side.UNDECIDED] += 1
             if against_template:
                 template_scores.append(against_template)
 
         summary = LateralitySummary(
             by_scanner={
-                scanner: {side: counts[scanner][side] for side in SIDES}
+                scanner: {side: counts[scanner][side] for side in Side}
                 for scanner in sorted(counts, key=lambda scanner: scanner or "")
             },
             templates=sorted({each.template for each in template_scores if each.score is not None}),
@@ -174,17 +168,7 @@ def check_loaded_laterality(
 ) -> tuple[LateralityOutcome, tuple[Finding, ...]]:
     """Register a T1w to the bundled model, and score its asymmetries.
 
-    Parameters
-    ----------
-    t1w : LoadedImage
-    who : Demographics, optional
-        For a declared child or animal the result is UNDECIDED, and its score is only advice.
-
-    Returns
-    -------
-    outcome : LateralityOutcome
-    findings : tuple of Finding
-        ``anatomical_mirrored``, if it applies.
+    For a declared child or animal the result is UNDECIDED, and its score is only advice.
     """
     registration = t1w.model_registration
     if isinstance(registration, FailedRegistration):
@@ -192,7 +176,7 @@ def check_loaded_laterality(
     else:
         outcome = compute_laterality(registration, who)
     outcome = replace(outcome, result=restrict_to_validated(outcome.result, who))
-    if outcome.result.side != "MIRRORED":
+    if outcome.result.side != Side.MIRRORED:
         return outcome, ()
     subject = "Its asymmetries"
     if xforms.disagree_on_left_right(t1w.image.geometry.findings):

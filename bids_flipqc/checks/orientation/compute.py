@@ -5,7 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.checks.orientation.result import SPHINX_ROTATION, OrientationResult
+from bids_flipqc.checks.orientation.result import (
+    SPHINX_ROTATION,
+    OrientationResult,
+    OrientationVerdict,
+)
 from bids_flipqc.checks.orientation.search import (
     AXIS_ROTATIONS,
     Match,
@@ -85,15 +89,15 @@ def compute_orientation(
         without a search, with the code ``size_mismatch`` or ``low_coverage``.
     """
     if why := why_not_searched(template, head.mask):
-        return OrientationOutcome(OrientationResult.explained("UNKNOWN", why))
+        return OrientationOutcome(OrientationResult.explained(OrientationVerdict.UNKNOWN, why))
     search = OrientationSearch(template, head.volume)
     first = search.as_stored() if template_to_image is None else search.evaluate(template_to_image)
     result = judge_matches(template, head.mask, [first], affine)
-    if result.verdict == "CORRECT":
+    if result.verdict == OrientationVerdict.CORRECT:
         return OrientationOutcome(result)
     matches = search.in_all_rotations()
     result = judge_matches(template, head.mask, matches, affine)
-    if result.verdict != "MISORIENTED":
+    if result.verdict != OrientationVerdict.MISORIENTED:
         return OrientationOutcome(result)
     brain = Volume(template.mask.data, matches[0].centred_to_image @ template.mask.affine)
     return OrientationOutcome(result, brain)
@@ -166,7 +170,7 @@ def judge_matches(
     runner_up = matches[1].similarity if len(matches) > 1 else None
     why = _why_no_winner(best.similarity, runner_up) or _why_implausible(template, head_mask, best)
     if why:
-        return OrientationResult.explained("UNKNOWN", why)
+        return OrientationResult.explained(OrientationVerdict.UNKNOWN, why)
 
     angles = np.array([angle_between_degrees(best.rotation, each) for each in AXIS_ROTATIONS])
     nearest, second = np.argsort(angles)[:2]
@@ -179,14 +183,14 @@ def judge_matches(
             "That may be how the head lay, or a fault in the header.",
             **values,
         )
-        return OrientationResult.explained("UNKNOWN", why)
+        return OrientationResult.explained(OrientationVerdict.UNKNOWN, why)
     if nearest == 0:
         why = explain(
             "matches_template",
             "The brain matches the template as the header labels it (similarity {similarity:.2f}).",
             **values,
         )
-        return OrientationResult.explained("CORRECT", why)
+        return OrientationResult.explained(OrientationVerdict.CORRECT, why)
     rotation = AXIS_ROTATIONS[nearest].T
     if _fits_other_voxel_axes_better(best, rotation, affine):
         why = explain(
@@ -196,7 +200,7 @@ def judge_matches(
             "convert the scan again.",
             **values,
         )
-        return OrientationResult.explained("UNKNOWN", why)
+        return OrientationResult.explained(OrientationVerdict.UNKNOWN, why)
     return _misoriented_result(rotation, affine, values)
 
 
@@ -293,7 +297,7 @@ def _misoriented_result(
         mirrored_axis_codes=mirror_axis_codes(true_codes),
         **values,
     )
-    result = OrientationResult.explained("MISORIENTED", why)
+    result = OrientationResult.explained(OrientationVerdict.MISORIENTED, why)
     return replace(
         result, rotation=tuple(map(tuple, matrix)), true_axis_codes=true_codes, sphinx=sphinx
     )

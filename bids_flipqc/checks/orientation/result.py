@@ -1,13 +1,19 @@
 """The stored result of the orientation check."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from enum import StrEnum
 
 from bids_flipqc.checks.laterality.result import LateralityResult
 from bids_flipqc.findings import Explanation, Values
 
-# The values of `OrientationResult.verdict`.
-OrientationVerdict = Literal["CORRECT", "MISORIENTED", "UNKNOWN"]
+
+class OrientationVerdict(StrEnum):
+    """Whether the header's anterior and superior are those of the anatomy."""
+
+    CORRECT = "CORRECT"
+    MISORIENTED = "MISORIENTED"
+    UNKNOWN = "UNKNOWN"
+
 
 # Corrects an animal that lay in the sphinx position and was entered as head-first supine. It takes
 # (x, y, z) to (-x, z, y), as FreeSurfer does. Swapping y and z alone would mirror the brain.

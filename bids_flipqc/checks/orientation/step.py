@@ -12,12 +12,14 @@ from bids_flipqc.bids.demographics import NOT_DECLARED, Demographics
 from bids_flipqc.bids.templates import TemplateFiles
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import KEY_FIGURE_PREFIX, Check, ImageContext, StepResult
+from bids_flipqc.checks.flip.result import DECIDED_VERDICTS
 from bids_flipqc.checks.images import LoadedImage
 from bids_flipqc.checks.laterality.model import load_model
+from bids_flipqc.checks.laterality.result import Side
 from bids_flipqc.checks.laterality.step import check_loaded_laterality
 from bids_flipqc.checks.orientation.compute import OrientationOutcome, compute_orientation
 from bids_flipqc.checks.orientation.figures import orientation_figure
-from bids_flipqc.checks.orientation.result import OrientationResult
+from bids_flipqc.checks.orientation.result import OrientationResult, OrientationVerdict
 from bids_flipqc.checks.orientation.search import OrientationTemplate
 from bids_flipqc.findings import Explanation, Finding, explain, make_finding
 from bids_flipqc.image.masks import RegistrationError
@@ -49,11 +51,7 @@ class OrientationCheck(Check[OrientationResult]):
 
     def run(self, context: ImageContext) -> StepResult[OrientationResult]:
         flip = context.comparison.result if context.comparison else None
-        if (
-            flip
-            and flip.verdict in ("NO_FLIP", "DO_FLIP")
-            and not self._has_slab_reference(context)
-        ):
+        if flip and flip.verdict in DECIDED_VERDICTS and not self._has_slab_reference(context):
             return StepResult()
         loaded, who = context.loaded, context.demographics
         outcome, findings = check_loaded_orientation(loaded, context.options.template, who)
@@ -63,7 +61,7 @@ class OrientationCheck(Check[OrientationResult]):
         figures: dict[str, object] = {}
         if outcome.brain is not None:
             # Left and right are labelled only if the rotation is known to be the whole correction.
-            label_sides = result.laterality is not None and result.laterality.side == "TYPICAL"
+            label_sides = result.laterality is not None and result.laterality.side == Side.TYPICAL
             volume, rotation = loaded.image.volume, np.array(result.rotation)
             figures[_KEY_FIGURE] = orientation_figure(volume, outcome.brain, rotation, label_sides)
         return StepResult(result, findings, tuple(repeated) if findings else (), figures)
@@ -79,39 +77,25 @@ ORIENTATION = OrientationCheck()
 def check_loaded_orientation(
     image: LoadedImage, files: TemplateFiles | None = None, who: Demographics = NOT_DECLARED
 ) -> tuple[OrientationOutcome, tuple[Finding, ...]]:
-    """Test an image of any contrast against the bundled template and the user's.
+    """Test an image of any contrast against the bundled template and that of ``--template``.
 
-    Parameters
-    ----------
-    image : LoadedImage
-    files : TemplateFiles, optional
-        The template of ``--template``.
-    who : Demographics, optional
-        A declared animal is not tested against the bundled template, or one named ``tpl-MNI*``.
-
-    Returns
-    -------
-    outcome : OrientationOutcome
-        The first verdict that is not UNKNOWN, or else the reason from the likelier template.
-        Beside the reason codes of `compute_orientation` there are ``template_needed``, and those
-        of an image that cannot be registered.
-    findings : tuple of Finding
-        ``axes_misoriented``, if it applies.
+    Return the first verdict that is not UNKNOWN, or else the reason from the likelier template. A
+    declared animal is not tested against the bundled template, or one named ``tpl-MNI*``.
     """
     unknown: list[OrientationResult] = []
     try:
         for each in _templates_to_try(files, who):
             outcome = _test_against(each, image)
-            if outcome.result.verdict == "CORRECT":
+            if outcome.result.verdict == OrientationVerdict.CORRECT:
                 return outcome, ()
-            if outcome.result.verdict == "MISORIENTED":
+            if outcome.result.verdict == OrientationVerdict.MISORIENTED:
                 result = _with_laterality(outcome.result, image, who)
                 why = Explanation(result.reason_code, result.reason, result.values)
                 return replace(outcome, result=result), (make_finding(Code.AXES_MISORIENTED, why),)
             unknown.append(outcome.result)
     except RegistrationError as error:
         why = error.why.within("The image {text}.")
-        return OrientationOutcome(OrientationResult.explained("UNKNOWN", why)), ()
+        return OrientationOutcome(OrientationResult.explained(OrientationVerdict.UNKNOWN, why)), ()
     return OrientationOutcome(_with_advice(unknown[0]) if unknown else _template_needed(who)), ()
 
 
@@ -155,7 +139,7 @@ def _template_needed(who: Demographics) -> OrientationResult:
         table=who.species.table,
         species=who.species.name,
     )
-    return OrientationResult.explained("UNKNOWN", why)
+    return OrientationResult.explained(OrientationVerdict.UNKNOWN, why)
 
 
 @cache
@@ -187,26 +171,15 @@ def _with_laterality(
     if names.suffix_of(image.path) != "T1w":
         return result
     outcome, _ = check_loaded_laterality(rotated_image(image, np.array(result.rotation)), who)
-    if outcome.result.side == "UNDECIDED":
+    if outcome.result.side == Side.UNDECIDED:
         return replace(result, laterality=outcome.result)
-    answer = "it is" if outcome.result.side == "MIRRORED" else "it is not"
+    answer = "it is" if outcome.result.side == Side.MIRRORED else "it is not"
     reason = f"{result.reason} Its laterality after the rotation shows that {answer} mirrored."
     return replace(result, laterality=outcome.result, reason=reason)
 
 
 def rotated_image(image: LoadedImage, rotation: Array) -> LoadedImage:
-    """Return an image as it would be read after a change of its header's world axes.
-
-    Parameters
-    ----------
-    image : LoadedImage
-    rotation : ndarray, shape (3, 3)
-        From the old world to the new one.
-
-    Returns
-    -------
-    LoadedImage
-    """
+    """Return an image as it would be read after a (3, 3) rotation from its world to a new one."""
     old, change = image.image, affine_from(rotation)
     volume = Volume(old.volume.data, change @ old.volume.affine).canonical()
     geometry = replace(old.geometry, affine=change @ old.geometry.affine)
