@@ -40,16 +40,9 @@ _VOXEL_SIZE_TOLERANCE = 0.02
 
 @dataclass(frozen=True)
 class Geometry:
-    """The position of an image's voxel grid in world space.
+    """An image's affine (4, 4) from voxel indices to RAS+ mm, and the faults of its header.
 
-    Attributes
-    ----------
-    affine : ndarray, shape (4, 4)
-        Maps voxel indices to RAS+ millimetres.
-    source : {"sform", "qform", "assumed"}
-        Where the affine comes from. It is "assumed" if the header has no usable xform.
-    findings : tuple of Finding
-        The faults that the header audit found.
+    `source` is "assumed" if the header has no usable xform.
     """
 
     affine: Array
@@ -63,17 +56,7 @@ class Geometry:
 
 
 def is_usable_affine(affine: Array) -> bool:
-    """Return whether an affine is finite and far from singular.
-
-    Parameters
-    ----------
-    affine : ndarray, shape (4, 4)
-
-    Returns
-    -------
-    bool
-        False if its condition number is 1,000 or more, or its scale is absurd in any unit.
-    """
+    """Return whether an affine (4, 4) is finite, far from singular, and of a possible scale."""
     if not np.isfinite(affine).all() or np.abs(affine).max() > 1e12:
         return False
     largest, _, smallest = np.linalg.svd(affine[:3, :3], compute_uv=False)
@@ -81,17 +64,9 @@ def is_usable_affine(affine: Array) -> bool:
 
 
 def stored_xforms(header: Nifti1Header) -> dict[str, Array]:
-    """Return the xforms whose codes are positive, without validating them.
+    """Return the "sform" and then the "qform" (4, 4), if their codes are positive.
 
-    Parameters
-    ----------
-    header : Nifti1Header or Nifti2Header
-
-    Returns
-    -------
-    dict of str to ndarray, shape (4, 4)
-        "sform", "qform" or both, in that order. Each maps voxel indices to RAS+ coordinates in
-        the header's spatial unit, and may be singular or contain NaN.
+    Each is in the header's spatial unit, and may be singular or contain NaN.
     """
     xforms = {}
     with np.errstate(all="ignore"):
@@ -124,17 +99,7 @@ def _qform_affine(header: Nifti1Header) -> Array:
 def assumed_affine(sizes: Array, shape: tuple[int, int, int]) -> Array:
     """Return the centred LAS affine that most software assumes for a header without xforms.
 
-    Parameters
-    ----------
-    sizes : ndarray, shape (3,)
-        The voxel size. If it is unusable, a size of 1 is assumed.
-    shape : tuple of int
-        The number of voxels along i, j and k.
-
-    Returns
-    -------
-    ndarray, shape (4, 4)
-        Maps voxel indices to RAS+ coordinates in the unit of `sizes`.
+    It is in the unit of the voxel `sizes` (3,). If they are unusable, a size of 1 is assumed.
     """
     affine = np.diag([*(np.abs(sizes) * [-1, 1, 1]), 1.0])
     if not is_usable_affine(affine):
@@ -146,19 +111,8 @@ def assumed_affine(sizes: Array, shape: tuple[int, int, int]) -> Array:
 def audit_geometry(header: Nifti1Header, shape: tuple[int, int, int]) -> Geometry:
     """Choose an image's affine, and check the header's xforms, voxel size and spatial unit.
 
-    As in nibabel, the sform is preferred to the qform. An unusable xform is skipped.
-
-    Parameters
-    ----------
-    header : Nifti1Header or Nifti2Header
-        As it is stored, without nibabel's repairs.
-    shape : tuple of int
-        The number of voxels along i, j and k.
-
-    Returns
-    -------
-    Geometry
-        Its affine is in millimetres, whatever the header's unit.
+    As in nibabel, the sform is preferred to the qform. An unusable xform is skipped. The affine is
+    in millimetres, whatever the header's unit.
     """
     with np.errstate(all="ignore"):
         pixdim = header["pixdim"][1:4].astype(float)
@@ -190,18 +144,7 @@ def audit_geometry(header: Nifti1Header, shape: tuple[int, int, int]) -> Geometr
 
 
 def header_repetition_time(header: Nifti1Header) -> float | None:
-    """Return the repetition time that a header states.
-
-    Parameters
-    ----------
-    header : Nifti1Header or Nifti2Header
-
-    Returns
-    -------
-    float or None
-        ``pixdim[4]`` in seconds, or None unless it is positive and finite. A header without a
-        time unit is taken to be in seconds.
-    """
+    """Return ``pixdim[4]`` in seconds, the default unit, if it is positive and finite."""
     unit_code = int(header["xyzt_units"]) & _TIME_UNIT_BITS
     seconds = float(header["pixdim"][4]) * _SECONDS_BY_TIME_CODE.get(unit_code, 1.0)
     return seconds if np.isfinite(seconds) and seconds > 0 else None

@@ -70,13 +70,7 @@ _MIN_SLICES = 3
 
 
 class RegistrationError(Exception):
-    """An image cannot be registered.
-
-    Parameters
-    ----------
-    why : Explanation
-        Its text is a clause that follows "the image", such as "has no positive signal".
-    """
+    """An image cannot be registered. The text of `why` is a clause that follows "the image"."""
 
     def __init__(self, why: Explanation) -> None:
         super().__init__(why)
@@ -89,18 +83,8 @@ class RegistrationError(Exception):
 def clip_level(image: Array, fraction: float = 0.5) -> float:
     """Estimate the intensity that separates tissue from background, as AFNI's 3dClipLevel does.
 
-    The level c is the fixed point of ``c = fraction * median(values >= c)``.
-
-    Parameters
-    ----------
-    image : ndarray
-        Intensities, in any shape. Only the positive ones are used.
-    fraction : float
-
-    Returns
-    -------
-    float
-        In the image's units. 0 if no intensity is positive.
+    The level c is the fixed point of ``c = fraction * median(values >= c)`` over the positive
+    intensities, or 0 if there are none.
     """
     values = np.sort(image[image > 0], axis=None).astype(np.float64)
     if values.size == 0:
@@ -119,16 +103,7 @@ def clip_level(image: Array, fraction: float = 0.5) -> float:
 
 
 def largest_component(mask: Array) -> Array:
-    """Return the largest 6-connected component of a mask.
-
-    Parameters
-    ----------
-    mask : ndarray of bool, shape (i, j, k)
-
-    Returns
-    -------
-    ndarray of bool, shape (i, j, k)
-    """
+    """Return the largest 6-connected component of a mask (i, j, k)."""
     labels, n_components = ndimage.label(mask)
     if n_components < 2:
         return mask
@@ -137,39 +112,17 @@ def largest_component(mask: Array) -> Array:
 
 
 def fill_holes(mask: Array) -> Array:
-    """Fill every cavity of a mask that is not connected to the edge of the field of view.
-
-    The result equals that of `scipy.ndimage.binary_fill_holes`, but labelling is twice as fast.
-
-    Parameters
-    ----------
-    mask : ndarray of bool, shape (i, j, k)
-
-    Returns
-    -------
-    ndarray of bool, shape (i, j, k)
-    """
+    """Fill a mask (i, j, k) as `scipy.ndimage.binary_fill_holes` does, but twice as fast."""
     labels, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
     outside = labels[0, 0, 0]
     return np.asarray(labels != outside)[1:-1, 1:-1, 1:-1]
 
 
 def erode(mask: Volume, depth_mm: float) -> Volume:
-    """Erode or dilate a mask by smoothing and thresholding it.
+    """Erode a mask by smoothing and thresholding it, or dilate it if the depth is negative.
 
     Unlike erosion by a distance transform, this ignores tiny holes in the mask and does not erode
     from the edge of the field of view. The depth is exact for a flat surface.
-
-    Parameters
-    ----------
-    mask : Volume
-    depth_mm : float
-        Positive to erode, negative to dilate.
-
-    Returns
-    -------
-    Volume
-        A boolean mask on the same grid.
     """
     threshold = _EROSION_THRESHOLD if depth_mm > 0 else 1 - _EROSION_THRESHOLD
     fwhm_mm = abs(depth_mm) / _EROSION_DEPTH_SIGMAS * FWHM_PER_SIGMA
@@ -177,56 +130,21 @@ def erode(mask: Volume, depth_mm: float) -> Volume:
 
 
 def blur_within_mask(image: Volume, mask: Array, fwhm_mm: float) -> Array:
-    """Smooth an image using only the voxels in a mask (normalised convolution).
+    """Smooth an image using only the voxels in a mask (i, j, k), by normalised convolution.
 
-    Parameters
-    ----------
-    image : Volume
-    mask : ndarray of bool, shape (i, j, k)
-        On the image's grid.
-    fwhm_mm : float
-        The width of the Gaussian kernel.
-
-    Returns
-    -------
-    ndarray of float32, shape (i, j, k)
-        The local mean of the masked voxels. It falls to 0 far from the mask.
+    The result (i, j, k) is float32, and falls to 0 far from the mask.
     """
     return make_masked_blur(image.with_data(mask), fwhm_mm)(image.data)
 
 
 def make_masked_blur(mask: Volume, fwhm_mm: float) -> Callable[[Array], Array]:
-    """Prepare `blur_within_mask` for several images, so that their mask is smoothed only once.
-
-    Parameters
-    ----------
-    mask : Volume
-        Boolean, with shape (i, j, k).
-    fwhm_mm : float
-        The width of the Gaussian kernel.
-
-    Returns
-    -------
-    callable
-        Takes an array (i, j, k) on the mask's grid, and returns its local mean within the mask.
-    """
+    """Prepare `blur_within_mask` for several arrays (i, j, k), smoothing their mask only once."""
     weight = np.maximum(mask.blurred(fwhm_mm).data, 1e-4)
     return lambda data: mask.with_data(data * mask.data).blurred(fwhm_mm).data / weight
 
 
 def tissue_mask(image: Volume, scale: float) -> Array:
-    """Separate tissue from background with a local threshold that tolerates a bias field.
-
-    Parameters
-    ----------
-    image : Volume
-    scale : float
-        The size of the head relative to an adult human's.
-
-    Returns
-    -------
-    ndarray of bool, shape (i, j, k)
-    """
+    """Return a mask (i, j, k) of tissue, by a local threshold that tolerates a bias field."""
     smoothed = image.blurred(fwhm_mm=4 * scale)
     level = clip_level(smoothed.data)
     local_mean = blur_within_mask(smoothed, smoothed.data > 0.5 * level, fwhm_mm=50 * scale)
@@ -238,21 +156,8 @@ def tissue_mask(image: Volume, scale: float) -> Array:
 def brain_mask(image: Volume, scale: float, bridge_mm: float = 10.0) -> Volume:
     """Compute a rough brain mask, without the eyes and most of the scalp.
 
-    The tissue mask is eroded to cut thin connections. Its largest component is then dilated back
-    within the tissue, and its holes are filled.
-
-    Parameters
-    ----------
-    image : Volume
-    scale : float
-        The size of the head relative to an adult human's.
-    bridge_mm : float
-        Connections thinner than this are cut.
-
-    Returns
-    -------
-    Volume
-        A boolean mask on the image's grid. It is the tissue mask if nothing survives the erosion.
+    The tissue mask is eroded to cut connections thinner than `bridge_mm`. Its largest component is
+    then dilated back within the tissue, and its holes are filled.
     """
     tissue = image.with_data(tissue_mask(image, scale))
     erosion_mm = bridge_mm / 2
@@ -266,29 +171,19 @@ def brain_mask(image: Volume, scale: float, bridge_mm: float = 10.0) -> Volume:
 
 
 class Head:
-    """The head in a volume: its mask, its size, and the volume cropped to it.
+    """The head in a volume whose axes are in RAS order.
 
-    Parameters
-    ----------
-    volume : Volume
-        In the axis order closest to RAS+ (see `Volume.canonical`).
+    `RegistrationError` is raised if the volume is constant, too small, or without positive signal.
 
     Attributes
     ----------
-    mask : Volume
-        A boolean mask of the head, on a coarse isotropic grid.
-    volume : Volume
-        The input, cropped to the mask with a margin, and scaled so that tissue is near 1. A raised
-        noise floor is subtracted. A bright noisy background, as in an MP2RAGE image, is set to 0.
-    width_mm : float
-        The left-right width of the head.
-    scale : float
-        That width relative to an adult human's, less any shoulders.
-
-    Raises
-    ------
-    RegistrationError
-        If the volume is constant, has no positive signal, or is too small to register.
+    mask
+        On a coarse isotropic grid.
+    volume
+        Cropped to the mask with a margin, and scaled so that tissue is near 1. A raised noise floor
+        is subtracted. A bright noisy background, as in an MP2RAGE image, is set to 0.
+    width_mm, scale
+        The left-right width, and that width relative to an adult human's, less any shoulders.
     """
 
     def __init__(self, volume: Volume) -> None:

@@ -58,25 +58,10 @@ _COLOUR_INTENTS = (2003, 2004)
 
 
 def open_scan(source: ImageLike, name: str | None = None, *, checksum: bool = False) -> Scan:
-    """Open an image and audit its header, without reading its voxels.
+    """Open a scalar image and audit its header, or raise `InputError`.
 
-    Parameters
-    ----------
-    source : str, path-like or nibabel image
-    name : str, optional
-        What messages call the image. By default its path.
-    checksum : bool
-        Whether the first complete pass over a NIfTI file also computes `Scan.sha256`.
-
-    Returns
-    -------
-    Scan
-
-    Raises
-    ------
-    InputError
-        If the file is missing, is not a scalar image, or has an impossible header. Damaged voxel
-        data are reported only when they are read.
+    Damaged voxel data are reported only when they are read. `name` is what messages call the image.
+    With `checksum`, the first complete pass over a NIfTI file also computes `Scan.sha256`.
     """
     if isinstance(source, SpatialImage):
         return _NibabelScan(source, name or source.get_filename() or "the image in memory")
@@ -93,28 +78,8 @@ def open_scan(source: ImageLike, name: str | None = None, *, checksum: bool = Fa
 class NiftiScan(Scan):
     """A single-file NIfTI-1 or NIfTI-2 image, streamed from disk.
 
-    Parameters
-    ----------
-    path : Path
-    name : str
-        What messages call the image.
-    checksum : bool
-        Whether the first complete pass also computes `sha256`.
-
-    Attributes
-    ----------
-    path : Path
-    header : Nifti1Header or Nifti2Header
-        As it is stored, without nibabel's repairs.
-    disk_dtype : numpy.dtype
-        The data type and byte order of the voxels in the file.
-    offset : int
-        The position of the first voxel, in bytes from the start of the decompressed file.
-
-    Raises
-    ------
-    InputError
-        If the file is not a scalar NIfTI image, or is too small for what its header describes.
+    `header` and `disk_dtype` are as stored, without nibabel's repairs. `offset` is the position of
+    the first voxel, in bytes from the start of the decompressed file.
     """
 
     def __init__(self, path: Path, name: str, checksum: bool = False) -> None:
@@ -151,24 +116,7 @@ class NiftiScan(Scan):
             yield volume_index, first_slice, as_real(slab)
 
     def disk_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
-        """Read the file as `stored_slabs` does, but keep its own data type and byte order.
-
-        Parameters
-        ----------
-        depth : int
-            The largest number of slices in a slab.
-
-        Yields
-        ------
-        volume_index, first_slice : int
-        slab : ndarray, shape (i, j, up to depth)
-            Of type `disk_dtype`.
-
-        Raises
-        ------
-        InputError
-            If the file is truncated or corrupt.
-        """
+        """Read the file as `stored_slabs` does, but keep its own data type and byte order."""
         n_i, n_j, n_slices = self.shape
         slice_bytes = n_i * n_j * self.disk_dtype.itemsize
         hasher = hashlib.sha256() if self._wants_checksum and self.sha256 is None else None
@@ -258,24 +206,9 @@ def _check_extension(path: Path, compressed: bool) -> list[Finding]:
 
 
 def parse_header(start: bytes, name: str) -> nib.Nifti1Header:
-    """Parse the header of a single-file NIfTI image of either version and byte order.
+    """Parse the start of a decompressed NIfTI file, without nibabel's checks and repairs.
 
-    Parameters
-    ----------
-    start : bytes
-        The first 540 bytes of the decompressed file, or all of a shorter one.
-    name : str
-        What messages call the image.
-
-    Returns
-    -------
-    Nifti1Header or Nifti2Header
-        Without nibabel's checks and repairs.
-
-    Raises
-    ------
-    InputError
-        If the bytes do not start with a complete NIfTI header.
+    Either version and byte order is read. Anything but a complete header raises `InputError`.
     """
     if not start:
         raise InputError(name, explain("empty_file", "is empty"))
@@ -303,26 +236,10 @@ def parse_header(start: bytes, name: str) -> nib.Nifti1Header:
 
 
 def non_scalar_content(path: Path, name: str) -> str | None:
-    """Recognise a valid NIfTI file that holds spectra, colours or vectors instead of intensities.
+    """Return a clause that says so if a NIfTI file holds spectra, colours or vectors.
 
     Such a file is exempt from the checks and never opened as a `Scan`, so it is read to its end
-    here to verify that it is intact.
-
-    Parameters
-    ----------
-    path : Path
-    name : str
-        What messages call the image.
-
-    Returns
-    -------
-    str or None
-        A clause that says what the file holds, or None for a scalar image.
-
-    Raises
-    ------
-    InputError
-        If the file is not NIfTI, or is non-scalar and truncated or corrupt.
+    here. `InputError` is raised if it is damaged, or if any file is not NIfTI.
     """
     with open_decompressed(path, name) as stream:
         start = stream.read(_MAX_HEADER_BYTES)
@@ -360,22 +277,8 @@ def open_decompressed(
 ) -> Iterator[io.BufferedIOBase]:
     """Open a file for reading, and decompress it if its content is gzip, whatever its extension.
 
-    Parameters
-    ----------
-    path : Path
-    name : str
-        What messages call the file.
-    hasher : hashlib hash object, optional
-        Updated with the bytes that are read from disk, before decompression.
-
-    Yields
-    ------
-    io.BufferedIOBase
-
-    Raises
-    ------
-    InputError
-        If opening the file, or reading it within the block, fails.
+    `hasher` gets the bytes before decompression. A failure to read, within the block too, raises
+    `InputError`.
     """
     try:
         with path.open("rb") as file:

@@ -46,12 +46,8 @@ _HASH_SLAB_SLICES = 16
 class VoxelDigest:
     """Hashes of an image's intensities, independent of its affine, data type and compression.
 
-    Attributes
-    ----------
-    values : str
-        A hash that ignores the order of the voxels, so a flipped or transposed copy has the same.
-    order : int
-        The CRC-32 of the intensities in file order, which tells such copies apart.
+    `values` ignores the order of the voxels, so a flipped or transposed copy has the same. `order`,
+    the CRC-32 of the intensities in file order, tells such copies apart.
     """
 
     values: str
@@ -59,13 +55,7 @@ class VoxelDigest:
 
 
 class Digester:
-    """Compute a `VoxelDigest` incrementally, in the manner of `hashlib`.
-
-    Parameters
-    ----------
-    scan : Scan
-        Provides the shape and the intensity scaling. Its voxels are not read.
-    """
+    """Compute a scan's `VoxelDigest` incrementally, in the manner of `hashlib`."""
 
     def __init__(self, scan: Scan) -> None:
         self._scan = scan
@@ -75,13 +65,7 @@ class Digester:
         self._sum_of_mixed_bits = 0
 
     def update(self, stored: Array) -> None:
-        """Add the next voxels in file order.
-
-        Parameters
-        ----------
-        stored : ndarray, shape (i, j, n_slices)
-            A slab or volume of stored (unscaled) values.
-        """
+        """Add the next slab (i, j, n_slices) of stored (unscaled) values, in file order."""
         slope, intercept = self._scan.slope, self._scan.intercept
         flat = stored.ravel(order="F")
         for start in range(0, flat.size, _HASH_CHUNK_VOXELS):
@@ -111,38 +95,15 @@ class Digester:
 
 
 def sampled_volumes(scan: Scan) -> list[int]:
-    """Return the volumes of a series that its stored digest covers.
+    """Return the first, middle and last volume indices, which a series' stored digest covers.
 
     Only a few are hashed, to save time. A match is then confirmed with `whole_digest`.
-
-    Parameters
-    ----------
-    scan : Scan
-
-    Returns
-    -------
-    list of int
-        The indices of the first, middle and last volumes, without repeats.
     """
     return sorted({0, scan.n_volumes // 2, scan.n_volumes - 1})
 
 
 def whole_digest(scan: Scan) -> VoxelDigest:
-    """Hash every volume of a scan, in one pass.
-
-    Parameters
-    ----------
-    scan : Scan
-
-    Returns
-    -------
-    VoxelDigest
-
-    Raises
-    ------
-    InputError
-        If the file is truncated or corrupt.
-    """
+    """Hash every volume of a scan, in one pass."""
     digester = Digester(scan)
     for _, _, slab in scan.stored_slabs(_HASH_SLAB_SLICES):
         digester.update(slab)
@@ -153,23 +114,10 @@ def whole_digest(scan: Scan) -> VoxelDigest:
 class ReferenceVolume:
     """The 3D volume that represents a scan in registration.
 
-    The scan's intensities are ``volume.data * peak + floor``.
-
-    Attributes
-    ----------
-    volume : Volume
-        Normalised float32 intensities in the axis order closest to RAS+, downsampled if the scan
-        is finer than registration needs. Its world space is the scan's.
-    geometry : Geometry
-        That of the original scan.
-    non_finite_fraction : float
-        The fraction of the voxels read that were NaN or infinite. They were set to 0.
-    peak : float
-        The largest absolute intensity, by which the volume was divided.
-    floor : float
-        The constant background offset that was subtracted, in the scan's units. Usually 0.
-    digest : VoxelDigest or None
-        The hash of the scan's voxels, if it was asked for.
+    `volume` is float32, in RAS order and in the scan's world, and is downsampled if the scan is
+    finer than registration needs. The scan's intensities are ``volume.data * peak + floor``, where
+    `peak` is the largest absolute one and `floor` a constant background offset, usually 0. Voxels
+    that were NaN or infinite are 0. `geometry` is that of the original scan.
     """
 
     volume: Volume
@@ -185,27 +133,9 @@ def reference_volume(
 ) -> ReferenceVolume:
     """Compute the reference volume of a 3D image or a 4D series, in at most one pass.
 
-    For a series, it is the mean of the candidate volume that is closest to the voxelwise median
-    and of the candidates that resemble that one. Volumes with motion or artifacts are thereby
-    left out, and no motion correction is needed.
-
-    Parameters
-    ----------
-    scan : Scan
-    allowed : sequence of int, optional
-        The volumes of a series that may be used, such as its b=0 volumes. See
-        `candidate_volumes`.
-    digest : bool
-        Whether to hash the voxels too: all of a 3D image, or the `sampled_volumes` of a series.
-
-    Returns
-    -------
-    ReferenceVolume
-
-    Raises
-    ------
-    InputError
-        If the file is truncated or corrupt.
+    For a series, it is the mean of the one of `candidate_volumes` that is closest to the voxelwise
+    median and of those that resemble it. Volumes with motion or artifacts are thereby left out, and
+    no motion correction is needed. With `digest`, the `sampled_volumes` are hashed too.
     """
     downsampler = _Downsampler(scan)
     digester = Digester(scan) if digest else None
@@ -219,15 +149,7 @@ def reference_volume(
 def mean_volume(scan: Scan, volumes: Sequence[int]) -> ReferenceVolume:
     """Compute the plain mean of some volumes, in which diffusion directions average out.
 
-    Parameters
-    ----------
-    scan : Scan
-    volumes : sequence of int
-        In ascending order.
-
-    Returns
-    -------
-    ReferenceVolume
+    The indices must be in ascending order.
     """
     downsampler = _Downsampler(scan)
     total = sum(downsampler.in_plane(each) / len(volumes) for each in scan.chosen_volumes(volumes))
@@ -259,19 +181,10 @@ def _normalise(
 
 
 def candidate_volumes(scan: Scan, allowed: Sequence[int] | None = None) -> list[int]:
-    """Return the volumes of a series from which `reference_volume` chooses.
+    """Return up to 15 evenly spaced indices from `allowed`; fewer if the volumes are very large.
 
-    Parameters
-    ----------
-    scan : Scan
-    allowed : sequence of int, optional
-        The volumes that may be used. By default all but the first four, which may precede the
-        steady state; a short series loses at most a quarter of its volumes.
-
-    Returns
-    -------
-    list of int
-        Up to 15 evenly spaced indices from `allowed`; fewer if the volumes are very large.
+    By default all but the first four are allowed, as those may precede the steady state. A short
+    series loses at most a quarter of its volumes.
     """
     if allowed is None:
         allowed = range(min(_NON_STEADY_STATE_VOLUMES, scan.n_volumes // 4), scan.n_volumes)
@@ -283,20 +196,7 @@ def candidate_volumes(scan: Scan, allowed: Sequence[int] | None = None) -> list[
 def b0_volumes_by_brightness(scan: Scan) -> list[int] | None:
     """Find the b=0 volumes of a diffusion series by their brightness, without b-values.
 
-    Parameters
-    ----------
-    scan : Scan
-
-    Returns
-    -------
-    list of int or None
-        The indices of the brightest volumes. None if the scan does not look like a diffusion
-        series, in which at least 30% of the volumes are much darker than the brightest.
-
-    Raises
-    ------
-    InputError
-        If the file is truncated or corrupt.
+    Returns None unless at least 30% of the volumes are much darker than the brightest.
     """
     if scan.n_volumes == 1:
         return None

@@ -29,34 +29,13 @@ CACHE_BYTES = 96 * 2**20
 class Scan(ABC):
     """An opened image whose voxels are read in file order, a volume or a slab at a time.
 
-    Use `bids_flipqc.image.reading.open_scan` to make one.
+    Use `bids_flipqc.image.reading.open_scan` to make one. `name` is what messages call it.
 
     The methods give *stored* values, to which the NIfTI scaling has not been applied: the
-    intensity is ``stored * slope + intercept``. The arrays are indexed (i, j, k), and must not be
-    modified. A *pass* is one read of the file from start to end. It also verifies the file's
-    length and gzip CRC, and raises `InputError` if either is wrong.
-
-    Attributes
-    ----------
-    name : str
-        What messages call the image.
-    shape : tuple of int
-        The number of voxels along i, j and k.
-    n_volumes : int
-        The product of all dimensions after the third; 1 for a 3D image.
-    dtype : numpy.dtype
-        The type of the arrays that the methods give: real, in native byte order.
-    slope, intercept : float
-        The scaling from stored values to intensities.
-    geometry : Geometry
-    repetition_time_s : float or None
-        The repetition time in the header of a 4D image.
-    compressed : bool
-        Whether the voxels are streamed from a gzip file.
-    sha256 : str or None
-        The hash of the file's bytes, after a pass over a scan opened with ``checksum=True``.
-    file_findings : list of Finding
-        The findings about the file that do not concern its geometry.
+    intensity is ``stored * slope + intercept``. The arrays are indexed (i, j, k), have the real,
+    native type `dtype`, and must not be modified. A *pass* is one read of the file from start to
+    end. It also verifies the file's length and gzip CRC, and raises `InputError` if either is
+    wrong. `sha256` is the hash of the file, after a pass over a scan opened with ``checksum=True``.
     """
 
     slope: float = 1.0
@@ -95,28 +74,13 @@ class Scan(ABC):
 
     @abstractmethod
     def stored_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
-        """Make one pass in slabs of consecutive slices, without using the cache.
+        """Make one pass without the cache, and yield (volume index, first k index, slab).
 
-        Parameters
-        ----------
-        depth : int
-            The largest number of slices in a slab.
-
-        Yields
-        ------
-        volume_index : int
-        first_slice : int
-            The k index of the slab's first slice.
-        slab : ndarray, shape (i, j, up to depth)
+        A slab (i, j, up to `depth`) holds consecutive slices.
         """
 
     def stored_volumes(self) -> Iterator[Array]:
-        """Iterate over all volumes, from the cache or spool if possible and otherwise by a pass.
-
-        Yields
-        ------
-        ndarray, shape (i, j, k)
-        """
+        """Iterate over all volumes, from the cache or spool if possible and otherwise by a pass."""
         if self._is_cached(range(self.n_volumes)):
             yield from map(self._cached_volume, range(self.n_volumes))
             return
@@ -134,44 +98,18 @@ class Scan(ABC):
         self._pass_completed = True
 
     def chosen_volumes(self, indices: Sequence[int]) -> Iterator[Array]:
-        """Iterate over some volumes in at most one pass, without adding them to the cache.
-
-        Parameters
-        ----------
-        indices : sequence of int
-            Volume indices in ascending order.
-
-        Returns
-        -------
-        iterator of ndarray, shape (i, j, k)
-        """
+        """Iterate over the volumes at ascending indices in at most one pass, retaining none."""
         if self._is_cached(indices):
             return map(self._cached_volume, indices)
         wanted = set(indices)
         return (volume for index, volume in enumerate(self.stored_volumes()) if index in wanted)
 
     def retain(self, indices: Iterable[int]) -> None:
-        """Make the next pass cache some volumes, so that `take` needs no pass of its own.
-
-        Parameters
-        ----------
-        indices : iterable of int
-            Volume indices.
-        """
+        """Make the next pass cache some volumes, so that `take` needs no pass of its own."""
         self._indices_to_cache.update(indices)
 
     def take(self, indices: list[int]) -> list[Array]:
-        """Return some volumes, after a complete pass has verified the file.
-
-        Parameters
-        ----------
-        indices : list of int
-            Volume indices in any order.
-
-        Returns
-        -------
-        list of ndarray, shape (i, j, k)
-        """
+        """Return some volumes, in any order, after a complete pass has verified the file."""
         if not self._is_cached(indices):
             self.retain(indices)
             for _ in self.stored_volumes():
@@ -180,15 +118,10 @@ class Scan(ABC):
 
     @contextmanager
     def spooled(self, scratch: Path | None) -> Iterator[None]:
-        """Within this context, decompress a large series only once, into a temporary file.
+        """Within this context, decompress a large series only once, into a file in `scratch`.
 
         The context does nothing if the image is 3D, small or uncompressed, if there is too little
         disk space, or if it is nested in another for the same scan.
-
-        Parameters
-        ----------
-        scratch : Path or None
-            The folder for the temporary file. None means the system's temporary folder.
         """
         is_large_series = self.n_volumes > 1 and not self._fits_in_cache
         needs_spool = self._spool is None and self.compressed and is_large_series
@@ -227,23 +160,9 @@ class Scan(ABC):
 
 
 def is_binary(scan: Scan) -> bool:
-    """Return whether a scan is a 3D image of 0 and one other value, as a mask is.
+    """Return whether a scan is a 3D image of 0 (or NaN) and one other value, as a mask is.
 
     Reading stops at the third value, which in any other image comes within a few slices.
-
-    Parameters
-    ----------
-    scan : Scan
-
-    Returns
-    -------
-    bool
-        NaN counts as 0.
-
-    Raises
-    ------
-    InputError
-        If the part that is read is truncated or corrupt.
     """
     if scan.n_volumes > 1:
         return False
@@ -258,18 +177,7 @@ def is_binary(scan: Scan) -> bool:
 
 
 def as_real(voxels: Array) -> Array:
-    """Convert voxel values to real numbers in native byte order.
-
-    Parameters
-    ----------
-    voxels : ndarray
-
-    Returns
-    -------
-    ndarray
-        Complex values become their magnitude, and booleans uint8. No copy is made if nothing
-        needs converting.
-    """
+    """Convert voxels to real numbers in native byte order, taking the magnitude if complex."""
     if voxels.dtype.kind == "c":
         with np.errstate(all="ignore"):
             voxels = np.abs(voxels)

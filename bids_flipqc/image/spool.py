@@ -25,21 +25,8 @@ _MAX_TMPFS_BYTES = 2**30
 class Spool:
     """A (volume, voxel) matrix that is written row by row and read by rows or by columns.
 
-    It is kept in memory if it is small, and otherwise in an unnamed temporary file.
-
-    Parameters
-    ----------
-    shape : tuple of int
-        The number of volumes (rows) and of voxels (columns).
-    dtype : numpy.dtype
-    scratch : Path or None
-        The folder for the temporary file. None means the system's temporary folder.
-
-    Attributes
-    ----------
-    shape : tuple of int
-    filled : int
-        The number of rows that have been written.
+    It is kept in memory if it is small, and otherwise in an unnamed file in `scratch`, or in the
+    system's temporary folder if that is None. `filled` counts the rows that have been written.
     """
 
     def __init__(self, shape: tuple[int, int], dtype: np.dtype[Any], scratch: Path | None) -> None:
@@ -59,36 +46,14 @@ class Spool:
             self._stream.close()
 
     def append(self, row: Array) -> None:
-        """Write the next row.
-
-        Parameters
-        ----------
-        row : ndarray, shape (n_voxels,)
-
-        Raises
-        ------
-        OSError
-            If the disk is full.
-        """
+        """Write the next row (n_voxels,), or raise `OSError` if the disk is full."""
         self._stream.seek(0, os.SEEK_END)
         self._stream.write(np.ascontiguousarray(row, self._dtype).data)
         self._stream.flush()
         self.filled += 1
 
     def block(self, rows: range, columns: range | None = None) -> Array:
-        """Read a submatrix.
-
-        Parameters
-        ----------
-        rows : range
-            Volume indices.
-        columns : range, optional
-            Consecutive voxel indices. By default all.
-
-        Returns
-        -------
-        ndarray, shape (len(rows), len(columns))
-        """
+        """Read a submatrix (rows, columns). The columns, by default all, must be consecutive."""
         if columns is None:
             columns = range(self.shape[1])
         block = np.empty((len(rows), len(columns)), self._dtype)
@@ -106,17 +71,7 @@ class Spool:
         return map(self.row, range(self.shape[0]))
 
     def column_chunks(self, width: int) -> Iterator[Array]:
-        """Iterate over the voxels' complete time series, in chunks.
-
-        Parameters
-        ----------
-        width : int
-            The largest number of voxels in a chunk.
-
-        Yields
-        ------
-        ndarray, shape (up to width, n_volumes)
-        """
+        """Iterate over the voxels' complete time series, in chunks (up to `width`, n_volumes)."""
         n_volumes, n_voxels = self.shape
         for first in range(0, n_voxels, width):
             columns = range(first, min(first + width, n_voxels))
@@ -124,18 +79,7 @@ class Spool:
 
 
 def has_room(scratch: Path | None, size_bytes: int) -> bool:
-    """Return whether a temporary file can be written with plenty of space to spare.
-
-    Parameters
-    ----------
-    scratch : Path or None
-        The folder. None means the system's temporary folder.
-    size_bytes : int
-
-    Returns
-    -------
-    bool
-    """
+    """Return whether a temporary file can be written with plenty of space to spare."""
     try:
         folder = Path(scratch or tempfile.gettempdir()).resolve()
         # Creating a file proves that the folder is writable.

@@ -27,14 +27,7 @@ _BLOCK_ROWS = (6, 6, 24)
 
 @dataclass(frozen=True)
 class Volume:
-    """A 3D image or mask in memory.
-
-    Attributes
-    ----------
-    data : ndarray, shape (i, j, k)
-    affine : ndarray, shape (4, 4)
-        Maps voxel indices to RAS+ millimetres.
-    """
+    """An image or mask (i, j, k) in memory, and its affine (4, 4) from voxel indices to RAS+ mm."""
 
     data: Array
     affine: Array
@@ -49,44 +42,20 @@ class Volume:
         return Volume(data, self.affine)
 
     def world_coordinates(self, where: Array) -> Array:
-        """Return the world coordinates of the voxels in a mask.
-
-        Parameters
-        ----------
-        where : ndarray of bool, shape (i, j, k)
-
-        Returns
-        -------
-        ndarray, shape (3, n)
-            RAS+ millimetres, in the order of ``data[where]``.
-        """
+        """Return the RAS+ mm (3, n) of the voxels in a mask, in the order of ``data[where]``."""
         return apply_transform(self.affine, np.array(np.nonzero(where), dtype=float))
 
     def canonical(self) -> "Volume":
-        """Return the volume in the axis order closest to RAS+, like nibabel's own reorientation.
-
-        Returns
-        -------
-        Volume
-            With C-contiguous data. Each voxel keeps its world coordinates.
-        """
+        """Reorder the axes to be closest to RAS+, in C order. Voxels keep their place in space."""
         orientation = orientations.io_orientation(self.affine)
         data = orientations.apply_orientation(self.data, orientation)
         affine = self.affine @ orientations.inv_ornt_aff(orientation, self.data.shape)
         return Volume(np.ascontiguousarray(data), affine)
 
     def cropped(self, low: Array, high: Array) -> "Volume":
-        """Crop the volume to a bounding box.
+        """Return a view of a box, whose voxels keep their world coordinates.
 
-        Parameters
-        ----------
-        low, high : ndarray, shape (3,)
-            The inclusive limits in voxel indices. They may be fractional or outside the volume.
-
-        Returns
-        -------
-        Volume
-            A view of the data. Each voxel keeps its world coordinates.
+        The limits (3,) are inclusive voxel indices, and may be fractional or outside the volume.
         """
         start = np.maximum(np.ceil(low - _INDEX_TOLERANCE), 0).astype(int)
         stop = np.floor(high + _INDEX_TOLERANCE).astype(int) + 1
@@ -95,51 +64,19 @@ class Volume:
         return Volume(self.data[tuple(map(slice, start, stop))], affine)
 
     def resampled(self, spacing_mm: float) -> "Volume":
-        """Resample to isotropic voxels, with just enough smoothing to prevent aliasing.
-
-        Parameters
-        ----------
-        spacing_mm : float
-            The new voxel size.
-
-        Returns
-        -------
-        Volume
-            With float32 data.
-        """
+        """Resample to isotropic voxels, with just enough smoothing to prevent aliasing."""
         antialias_fwhm_mm = np.sqrt(np.maximum(spacing_mm**2 - self.voxel_size_mm**2, 0))
         return self.blurred(antialias_fwhm_mm, spacing_mm)
 
     def coarse(self, matrix_size: int) -> "Volume":
-        """Resample to a coarse isotropic grid, with a smoothing FWHM of 1.5 new voxels.
-
-        Parameters
-        ----------
-        matrix_size : int
-            The number of new voxels along the longest edge of the field of view.
-
-        Returns
-        -------
-        Volume
-            With float32 data.
-        """
+        """Smooth and resample to isotropic voxels, with `matrix_size` along the longest edge."""
         spacing_mm = (self.voxel_size_mm * self.data.shape).max() / matrix_size
         return self.blurred(1.5 * spacing_mm, spacing_mm)
 
     def blurred(self, fwhm_mm: float | Array, spacing_mm: float | Array | None = None) -> "Volume":
-        """Smooth with a Gaussian kernel, and optionally resample in the same step.
+        """Smooth with a Gaussian kernel into float32, and optionally resample in the same step.
 
-        Parameters
-        ----------
-        fwhm_mm : float or ndarray, shape (3,)
-            The width of the kernel, for all axes or for each.
-        spacing_mm : float or ndarray, shape (3,), optional
-            The new voxel size. By default the grid is kept.
-
-        Returns
-        -------
-        Volume
-            With float32 data.
+        Each length is for all axes, or is an array (3,) with one for each.
         """
         voxel_size_mm = self.voxel_size_mm
         steps = np.ones(3) if spacing_mm is None else spacing_mm / voxel_size_mm
@@ -148,17 +85,7 @@ class Volume:
 
 
 def apply_transform(matrix: Array, points: Array) -> Array:
-    """Apply an affine transform, or a stack of them, to points.
-
-    Parameters
-    ----------
-    matrix : ndarray, shape (..., 4, 4)
-    points : ndarray, shape (3, n)
-
-    Returns
-    -------
-    ndarray, shape (..., 3, n)
-    """
+    """Apply affine transforms (..., 4, 4) to points (3, n), giving (..., 3, n)."""
     return np.asarray(matrix[..., :3, :3] @ points + matrix[..., :3, 3:])
 
 
@@ -167,23 +94,9 @@ def resampling_matrices(
 ) -> tuple[list[Array], Array]:
     """Build the matrices that smooth each axis and interpolate it linearly onto a new grid.
 
-    Parameters
-    ----------
-    shape : tuple of int
-        The old number of voxels along i, j and k.
-    steps : ndarray, shape (3,)
-        The new voxel size along each axis, in old voxels.
-    fwhm_voxels : ndarray, shape (3,)
-        The width of the Gaussian kernel along each axis, in old voxels. A width of 0.1 or less
-        means no smoothing.
-
-    Returns
-    -------
-    matrices : list of ndarray, shape (n_new, n_old)
-        One float32 matrix for each axis, for `apply_along_axes`. Each row sums to 1, so the edge
-        of the field of view is not darkened.
-    new_to_old : ndarray, shape (4, 4)
-        Maps new voxel indices to old ones.
+    The new voxel size `steps` (3,) and the Gaussian's `fwhm_voxels` (3,) are in old voxels. Returns
+    a float32 matrix (n_new, n_old) for each axis, and the affine (4, 4) from new voxel indices to
+    old ones. Each row sums to 1, so the edge of the field of view is not darkened.
     """
     matrices = []
     new_to_old = np.eye(4)
@@ -214,20 +127,9 @@ def _axis_matrix(n_old: int, step: float, fwhm: float) -> tuple[Array, float]:
 
 
 def apply_along_axes(data: Array, matrices: list[Array]) -> Array:
-    """Apply a separable linear filter, given as one matrix for each axis.
+    """Filter an array (i, j, k) by one matrix (n_new, n_old) for each axis.
 
     Matrix products run in BLAS, which is faster than the equivalent convolution.
-
-    Parameters
-    ----------
-    data : ndarray, shape (i, j, k)
-    matrices : list of ndarray
-        With shapes (new_i, i), (new_j, j) and (new_k, k).
-
-    Returns
-    -------
-    ndarray, shape (new_i, new_j, new_k)
-        float32, if the matrices are.
     """
     if data.size > _MIN_BANDED_VOXELS:
         for axis, matrix in enumerate(matrices):
@@ -241,14 +143,7 @@ def apply_along_axes(data: Array, matrices: list[Array]) -> Array:
 
 
 class BandedMatrix:
-    """A resampling matrix for one axis, multiplied in blocks that skip the zeros off its band.
-
-    Parameters
-    ----------
-    matrix : ndarray, shape (n_new, n_old)
-    axis : {0, 1, 2}
-        The axis of the data to which the matrix applies.
-    """
+    """One axis' matrix (n_new, n_old), applied in blocks that skip the zeros off its band."""
 
     def __init__(self, matrix: Array, axis: int) -> None:
         self._n_new = len(matrix)
@@ -261,18 +156,7 @@ class BandedMatrix:
             self._blocks.append((rows, columns, np.ascontiguousarray(matrix[rows, columns])))
 
     def __call__(self, data: Array) -> Array:
-        """Multiply one axis of a 3D array by the matrix.
-
-        Parameters
-        ----------
-        data : ndarray
-            With n_old elements along the axis.
-
-        Returns
-        -------
-        ndarray of float32
-            With n_new elements along the axis.
-        """
+        """Multiply one axis of a 3D array by the matrix, in float32."""
         data = np.ascontiguousarray(data, np.float32)
         shape = list(data.shape)
         shape[self._axis] = self._n_new

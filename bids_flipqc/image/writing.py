@@ -39,32 +39,14 @@ _AXES = (("L", "R"), ("P", "A"), ("I", "S"))
 
 
 def refuse_existing(*paths: Path) -> None:
-    """Check that nothing exists at the output paths, not even a dangling link.
-
-    Parameters
-    ----------
-    *paths : Path
-
-    Raises
-    ------
-    FatalError
-        For the first path that exists.
-    """
+    """Raise `FatalError` if anything exists at an output path, even a dangling link."""
     for path in paths:
         if os.path.lexists(path):
             raise FatalError(Exit.CANNOT_CREATE, "exists already, and is not overwritten", path)
 
 
 def write_chunks(path: Path, chunks: Iterable[bytes]) -> None:
-    """Write a file atomically from consecutive pieces.
-
-    Parameters
-    ----------
-    path : Path
-        If its name ends in ``.gz``, the content is gzip-compressed.
-    chunks : iterable of bytes
-        The uncompressed content.
-    """
+    """Write a file atomically from consecutive pieces, compressed if its name ends in ``.gz``."""
     with atomic_writer(path) as stream:
         if not path.name.lower().endswith(".gz"):
             stream.writelines(chunks)
@@ -75,18 +57,9 @@ def write_chunks(path: Path, chunks: Iterable[bytes]) -> None:
 
 
 def set_xforms(header: nib.Nifti1Header, affine: Array, code: int) -> None:
-    """Store an affine as both the sform and the qform of a header.
+    """Store an affine (4, 4), in the header's spatial unit, as both its sform and its qform.
 
     A qform cannot represent shear, so it is left unset for a sheared affine.
-
-    Parameters
-    ----------
-    header : Nifti1Header or Nifti2Header
-        Modified in place.
-    affine : ndarray, shape (4, 4)
-        Maps voxel indices to RAS+ coordinates in the header's spatial unit.
-    code : int
-        The NIfTI xform code.
     """
     header.set_sform(affine, code)
     header.set_qform(affine, code)
@@ -98,20 +71,10 @@ def set_xforms(header: nib.Nifti1Header, affine: Array, code: int) -> None:
 def write_volumes(
     path: Path, volumes: Iterable[Array], shape: tuple[int, ...], geometry: Geometry, as_uint8: bool
 ) -> None:
-    """Write a 3D or 4D NIfTI file atomically, holding one volume in memory at a time.
+    """Write a 3D or 4D NIfTI file atomically, holding one volume (i, j, k) in memory at a time.
 
-    Parameters
-    ----------
-    path : Path
-        Ends in ``.nii`` or ``.nii.gz``.
-    volumes : iterable of ndarray, shape (i, j, k)
-    shape : tuple of int
-        (i, j, k) or (i, j, k, n_volumes).
-    geometry : Geometry
-        That of the source image. Both xforms get its affine and the code for scanner space, or are
-        left unset if its orientation is unknown. No TR is written.
-    as_uint8 : bool
-        Whether to store uint8, as for a mask, instead of float32.
+    Both xforms get the source's affine and the code for scanner space, or are left unset if its
+    orientation is unknown. No TR is written. The type is float32 unless `as_uint8`.
     """
     header = nib.Nifti1Header() if max(shape) <= _MAX_NIFTI1_LENGTH else nib.Nifti2Header()
     header.set_data_shape(shape)
@@ -131,17 +94,7 @@ def write_volumes(
 
 
 def write_volume(path: Path, data: Array, geometry: Geometry) -> None:
-    """Write a 3D NIfTI file atomically.
-
-    Parameters
-    ----------
-    path : Path
-        Ends in ``.nii`` or ``.nii.gz``.
-    data : ndarray, shape (i, j, k)
-        Stored as uint8 if it is boolean, and otherwise as float32.
-    geometry : Geometry
-        That of the source image.
-    """
+    """Write a 3D NIfTI file atomically, as uint8 if it is boolean and otherwise as float32."""
     write_volumes(path, [data], data.shape, geometry, as_uint8=data.dtype == bool)
 
 
@@ -151,15 +104,15 @@ class Correction:
 
     Attributes
     ----------
-    xforms_from : Path or None
+    xforms_from
         An image on the same voxel grid, whose qform and sform replace the image's own.
-    keep_xform : {"qform", "sform", "assumed"} or None
-        The xform to copy over the other. "assumed" gives a header without a usable xform the LAS
-        affine that most software assumes for it.
-    axis_change : tuple of tuple of int, shape (3, 3), or None
-        A signed permutation from the header's world axes to the true ones. It multiplies the qform
-        and the sform from the left, so images that were aligned with each other stay aligned.
-    mirror : bool
+    keep_xform
+        "qform" or "sform", to copy over the other. "assumed" gives a header without a usable xform
+        the LAS affine that most software assumes for it.
+    axis_change
+        A signed permutation (3, 3) from the header's world axes to the true ones. It multiplies
+        both xforms from the left, so images that were aligned with each other stay aligned.
+    mirror
         Whether to reverse the voxels along the axis that is closest to left-right.
     """
 
@@ -178,17 +131,7 @@ class Correction:
 
 
 def axis_change_between(stored_codes: str, true_codes: str) -> tuple[tuple[int, ...], ...]:
-    """Return the `Correction.axis_change` that gives an image other axis codes.
-
-    Parameters
-    ----------
-    stored_codes, true_codes : str
-        Where the voxel axes i, j and k point by the header and in truth, such as ``"LPS"``.
-
-    Returns
-    -------
-    tuple of tuple of int, shape (3, 3)
-    """
+    """Return the `Correction.axis_change` between two sets of axis codes, such as "LPS"."""
 
     def voxel_to_world(codes: str) -> Array:
         return np.array([[(code == up) - (code == down) for code in codes] for down, up in _AXES])
@@ -220,26 +163,8 @@ class CorrectedScan(NiftiScan):
     """A NIfTI file read with an orientation correction, which can be checked before it is written.
 
     The voxel values, data type, scaling and header extensions are preserved. So are a qform and an
-    sform that differ from each other, unless the correction says which to keep.
-
-    Parameters
-    ----------
-    path : Path
-        The original file, which is never modified.
-    name : str
-        What messages call the image.
-    correction : Correction
-
-    Attributes
-    ----------
-    correction : Correction
-    axis : int or None
-        The voxel axis that is reversed.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, or its header has no usable xform.
+    sform that differ from each other, unless the correction says which to keep. `axis` is the voxel
+    axis that is reversed, if any. `InputError` is raised if the header has no usable xform.
     """
 
     def __init__(self, path: Path, name: str, correction: Correction) -> None:
@@ -301,13 +226,7 @@ class CorrectedScan(NiftiScan):
                 yield volume_index, first_slice, volume[:, :, first_slice : first_slice + depth]
 
     def write(self, target: Path) -> None:
-        """Write the corrected image atomically.
-
-        Parameters
-        ----------
-        target : Path
-            Ends in ``.nii`` or ``.nii.gz``.
-        """
+        """Write the corrected image atomically, as ``.nii`` or ``.nii.gz``."""
 
         def chunks() -> Iterator[bytes]:
             with self.opened() as stream:
