@@ -1,7 +1,8 @@
 """The output folder of each release, made from synthetic data, must open whole.
 
 Never change or regenerate the folders in `tests/released`. The wording of messages may change
-between releases, so the tests compare every value but the prose.
+between releases, so the tests compare every value but the prose. The group level of 0.3.0 ran on a
+clone without the images' content, as it does here, since it reads them to confirm a misfiled scan.
 """
 
 import json
@@ -11,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.helpers import bids_flipqc, make_dataset, table
+from tests.helpers import bids_flipqc, make_dataset, save, table
 
 RELEASED = Path(__file__).resolve().parents[1] / "released"
 OPTIONS = {
@@ -19,6 +20,10 @@ OPTIONS = {
     "0.2.0": [
         *("--atlas", RELEASED / "0.2.0-options/halves_dseg.nii.gz"),
         *("--reviews", RELEASED / "0.2.0-options/reviews.tsv"),
+    ],
+    "0.3.0": [
+        *("--atlas", RELEASED / "0.2.0-options/halves_dseg.nii.gz"),
+        *("--reviews", RELEASED / "0.3.0-options/reviews.tsv"),
     ],
 }
 LFS_POINTER = "version https://git-lfs.github.com/spec/v1\noid sha256:{}\nsize 1\n"
@@ -29,7 +34,8 @@ PROSE = {"reason", "reasons", "message", "answer", "suspect_grounds"}
 def release(request, tmp_path_factory):
     """A released folder, `before`, and the group level's rebuild of it, `now`.
 
-    The dataset is rebuilt as Git LFS pointers to the content from which the results were made.
+    The dataset is rebuilt as Git LFS pointers to the content from which the results were made,
+    with the logs of its repairs.
     """
     before, folder = RELEASED / request.param, tmp_path_factory.mktemp("released")
     now = shutil.copytree(before, folder / "out", ignore=shutil.ignore_patterns("group*"))
@@ -40,6 +46,12 @@ def release(request, tmp_path_factory):
         for name, checksum in record["inputs"].items()
     }
     bids = make_dataset(folder / "bids", pointers)
+    if (logs := RELEASED / f"{request.param}-options/code").exists():
+        shutil.copytree(logs, bids / "code")
+    # The summary is also an input: it lists the images that earlier runs found mirrored.
+    summary = json.loads((before / "group_summary.json").read_text())
+    if "ever_mirrored" in summary:
+        save(now / "group_summary.json", {"ever_mirrored": summary["ever_mirrored"]})
     ran = bids_flipqc(bids, now, "group", "--fail-on", "incomplete", *OPTIONS[request.param])
     assert ran.code == 0, ran.out + ran.err
     return SimpleNamespace(version=request.param, before=before, now=now)
