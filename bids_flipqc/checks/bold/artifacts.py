@@ -86,22 +86,11 @@ _CANCELLING_SDS = 3.5
 
 @dataclass(frozen=True)
 class Detection:
-    """One artifact in one volume.
+    """One artifact in one volume, which is numbered by its position in the file.
 
-    Attributes
-    ----------
-    code : Code
-    volume : int
-        The volume's position in the file.
-    size : float
-        For an intensity change, a fraction of the signal. For a noise burst, a multiple of the
-        usual noise. For a dropout, the number of voxels. 0 for a slice artifact.
-    slices : tuple of int
-        The slices of a slice artifact or a dropout.
-    axis : int
-        The voxel axis that the slices are numbered along.
-    centre : tuple of float
-        The centroid of a dropout, in voxel coordinates (i, j, k).
+    `size` is a fraction of the signal for an intensity change, a multiple of the usual noise for a
+    burst, and the number of voxels for a dropout. `slices` are numbered along the voxel `axis`.
+    `centre` is the centroid of a dropout, in voxel coordinates (i, j, k).
     """
 
     code: Code
@@ -113,17 +102,7 @@ class Detection:
 
 
 def count_non_steady_state_volumes(global_signal: Array) -> int:
-    """Count the leading volumes that are clearly brighter than those that follow.
-
-    Parameters
-    ----------
-    global_signal : ndarray, shape (n_volumes,)
-        The mean intensity in the mask.
-
-    Returns
-    -------
-    int
-    """
+    """Count the leading volumes whose global signal (n_volumes,) clearly exceeds the rest's."""
     window = global_signal[:_STEADY_STATE_WINDOW_VOLUMES]
     level = np.median(window)
     excess = window - level
@@ -138,18 +117,9 @@ def count_non_steady_state_volumes(global_signal: Array) -> int:
 
 
 def find_dropped_slices(zero_slices: Array, mean_signal: Array) -> Array:
-    """Find the slices that are all zero in some volumes, but hold tissue in the others.
+    """Keep the all-zero slices (n_volumes, k) that hold tissue in the other volumes.
 
-    Parameters
-    ----------
-    zero_slices : ndarray of bool, shape (n_volumes, k)
-        Whether a slice's stored values are all zero.
-    mean_signal : ndarray, shape (n_voxels,)
-        The flat mean image, less the NIfTI intercept.
-
-    Returns
-    -------
-    ndarray of bool, shape (n_volumes, k)
+    `mean_signal` (n_voxels,) is the flat mean image, less the NIfTI intercept.
     """
     if not zero_slices.any():
         return zero_slices
@@ -174,26 +144,9 @@ def detect_artifacts(
 ) -> list[Detection]:
     """Search every volume for intensity changes, noise bursts, bad slices and local dropouts.
 
-    Parameters
-    ----------
-    series : TimeSeries
-    robust : RobustStatistics
-    image : MeanImage
-    displacement_mm : ndarray, shape (n_volumes,)
-        How far the brain's surface is from its usual position. Signal changes within this distance
-        of the surface are put down to motion.
-    dropped_slices : ndarray of bool, shape (n_volumes, k)
-        From `find_dropped_slices`.
-    slice_means : ndarray, shape (n_volumes, k)
-        The mean intensity of each whole slice, inside the mask and outside it.
-    unusable : collection of int
-        The volumes to skip, counted among those of `series`.
-    indices : sequence of int
-        The position in the file of each volume of `series`.
-
-    Returns
-    -------
-    list of Detection
+    Signal changes within `displacement_mm` (n_volumes,) of the brain's surface are put down to
+    motion. `dropped_slices` and `slice_means` (n_volumes, k) describe whole slices, not only the
+    mask. `unusable` counts among the volumes of `series`, whose file positions are `indices`.
     """
     slice_thickness_mm = image.mean.voxel_size_mm[2]
     dropped_slices = _without_vacated_end_slices(

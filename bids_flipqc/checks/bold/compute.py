@@ -56,24 +56,18 @@ class TemporalSettings:
 
     Attributes
     ----------
-    threshold : float or None
-        Mask the voxels whose mean intensity is at least this.
-    mask : ndarray of bool, shape (i, j, k), or None
-        A mask on the run's grid, which overrides `threshold`. With neither, the mask is automatic.
-    noise_percent : float or None
-        The darkest percentage of voxels that gives the noise level of the spatial SNR. None means
-        5, with a fallback for a zeroed background.
-    motion : ndarray, shape (n_volumes, 6), or MotionTable or None
-        Motion parameters to use in place of the estimate. An array has translations in mm and then
-        rotations in radians. A table's format is first checked against the estimate.
-    estimate_motion : bool
-        Whether to estimate motion by registration.
-    head_radius_mm : float or None
+    threshold, mask
+        The lowest mean intensity in the mask, or a mask (i, j, k), which overrides it. With
+        neither, the mask is automatic.
+    noise_percent
+        See `spatial.measure_spatial_snr`.
+    motion
+        Parameters (n_volumes, 6) in mm and radians, to use in place of the estimate. A table's
+        format is first checked against the estimate.
+    head_radius_mm
         The radius for converting rotations to arc lengths. None means 50, or less for an animal.
-    declared_noise_volumes : int or None
+    declared_noise_volumes
         How many volumes without excitation end the run, according to its sidecar.
-    scratch : Path or None
-        The folder for temporary files. None means the system's.
     """
 
     threshold: float | None = None
@@ -87,23 +81,7 @@ class TemporalSettings:
 
 
 def compute_temporal_metrics(scan: Scan, settings: TemporalSettings) -> TemporalResult:
-    """Compute the quality metrics of a run, and find its artifacts.
-
-    Parameters
-    ----------
-    scan : Scan
-        A 4D run. It is read one volume at a time. A 3D image gets only the spatial metrics.
-    settings : TemporalSettings
-
-    Returns
-    -------
-    TemporalResult
-
-    Raises
-    ------
-    InputError
-        If the voxel data cannot be read.
-    """
+    """Compute a run's quality metrics and find its artifacts. A 3D image gets the spatial ones."""
     with scan.spooled(settings.scratch):
         whole_run = VolumeStream.from_scan(scan)
         first_pass = screen_volumes(whole_run)
@@ -125,19 +103,7 @@ def compute_temporal_metrics(scan: Scan, settings: TemporalSettings) -> Temporal
 
 
 def ssd_volumes(scan: Scan, mean_squared_difference: float) -> Iterator[Array]:
-    """Yield the scaled squared difference (SSD) between each volume and the next.
-
-    Parameters
-    ----------
-    scan : Scan
-    mean_squared_difference : float
-        The run's metric of that name, by which the squared differences are divided.
-
-    Yields
-    ------
-    ndarray, shape (i, j, k)
-        One fewer than the run has volumes.
-    """
+    """Yield the scaled squared difference (i, j, k) between each volume and the next."""
     run = VolumeStream.from_scan(scan)
     for earlier, later in pairwise(run):
         difference = np.subtract(later, earlier, dtype=np.float64) * run.slope

@@ -34,17 +34,7 @@ _GOLDEN_RATIO = 0.618034
 
 @dataclass(frozen=True)
 class LinkedPoint:
-    """The point of one run in a strip plot.
-
-    Attributes
-    ----------
-    x, y : int
-        Its position in pixels from the top left corner of the plot.
-    image : str
-        The run's path relative to the dataset.
-    value : float
-        The run's value of the metric.
-    """
+    """The point of one run in a strip plot, in pixels from the top left corner."""
 
     x: int
     y: int
@@ -54,19 +44,10 @@ class LinkedPoint:
 
 @dataclass(frozen=True)
 class StripPlot:
-    """A drawn strip plot.
+    """A drawn strip plot, as a data URI with its size in pixels.
 
-    Attributes
-    ----------
-    uri : str
-        The image, as a data URI.
-    width, height : int
-        Its size in pixels.
-    linked_points : list of LinkedPoint
-        Every run or, beyond `MAX_LINKED_POINTS` runs, the most extreme outliers.
-    point_path : str
-        Beyond `MAX_LINKED_POINTS` runs, SVG path data with one move to each run's pixel position,
-        in the order of the runs. Otherwise it is empty.
+    Beyond `MAX_LINKED_POINTS` runs, only the most extreme outliers are linked, and `point_path` is
+    SVG path data with one move to each run's pixel position, in the order of the runs.
     """
 
     uri: str
@@ -78,18 +59,10 @@ class StripPlot:
 
 @dataclass(frozen=True)
 class Distribution:
-    """The distribution of one metric over the runs that have a value for it.
+    """The distribution of one column of ``group_bold.tsv`` over the runs that have a value.
 
-    Attributes
-    ----------
-    metric : str
-        The column of ``group_bold.tsv``.
-    median : float
-    outliers : list of str
-        The paths of the runs whose robust z-score exceeds `OUTLIER_Z`.
-    logarithmic : bool
-        Whether the axis, and the robust z-score, use the logarithm of the values.
-    plot : StripPlot
+    `outliers` are the paths of the runs whose robust z-score exceeds `OUTLIER_Z`. If `logarithmic`,
+    the axis and that z-score use the logarithm of the values.
     """
 
     metric: str
@@ -100,17 +73,9 @@ class Distribution:
 
 
 def metric_distributions(summaries: dict[str, dict[str, float | None]]) -> list[Distribution]:
-    """Find the outliers of each metric, and draw its distribution.
+    """Find the outliers of each metric that has at least two values, and draw its distribution.
 
-    Parameters
-    ----------
-    summaries : dict
-        The metrics of each run, by the run's path relative to the dataset.
-
-    Returns
-    -------
-    list of Distribution
-        In the order of `METRIC_LABELS`. A metric with fewer than two values is left out.
+    `summaries` holds each run's metrics, by its path relative to the dataset.
     """
     distributions = []
     for metric in METRIC_LABELS:

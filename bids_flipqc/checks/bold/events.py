@@ -51,22 +51,7 @@ _EFFECT_NAMES = {
 
 
 def noise_volumes_event(volumes: Sequence[int], n_volumes: int, n_declared: int | None) -> Event:
-    """Report the volumes that were acquired without excitation.
-
-    Parameters
-    ----------
-    volumes : sequence of int
-        The volumes that hold only noise.
-    n_volumes : int
-        The length of the run.
-    n_declared : int or None
-        How many such volumes end the run according to its sidecar.
-
-    Returns
-    -------
-    Event
-        A warning, or only information if the volumes are exactly those declared.
-    """
+    """Report volumes without excitation, as mere information if the sidecar declares just them."""
     severity: Severity = "warning"
     reason_code, declared_phrase = "undeclared", ""
     if n_declared and list(volumes) == list(range(n_volumes - n_declared, n_volumes)):
@@ -85,18 +70,7 @@ def noise_volumes_event(volumes: Sequence[int], n_volumes: int, n_declared: int 
 
 
 def blank_slices_event(blank: BlankSlices, volumes: Sequence[int]) -> Event:
-    """Report the slices that have no signal throughout the run.
-
-    Parameters
-    ----------
-    blank : BlankSlices
-    volumes : sequence of int
-        All the analysed volumes.
-
-    Returns
-    -------
-    Event
-    """
+    """Report the slices that have no signal in any of the analysed `volumes`."""
     why = explain(
         "blank_throughout",
         "There is no signal in {slices:number slice}"
@@ -109,16 +83,7 @@ def blank_slices_event(blank: BlankSlices, volumes: Sequence[int]) -> Event:
 
 
 def non_steady_state_event(volumes: Sequence[int]) -> Event:
-    """Report the leading volumes that were acquired before the steady state.
-
-    Parameters
-    ----------
-    volumes : sequence of int
-
-    Returns
-    -------
-    Event
-    """
+    """Report the leading volumes that were acquired before the steady state."""
     why = explain(
         "bright_leading_volumes",
         "The signal has not reached the steady state in {volumes:number volume}. Discard these "
@@ -131,16 +96,7 @@ def non_steady_state_event(volumes: Sequence[int]) -> Event:
 def first_pass_events(first_pass: FirstPass, indices: Sequence[int]) -> list[Event]:
     """Report saturation, integer overflow, and duplicated or empty volumes.
 
-    Parameters
-    ----------
-    first_pass : FirstPass
-        Of the analysed volumes.
-    indices : sequence of int
-        The position in the file of each analysed volume.
-
-    Returns
-    -------
-    list of Event
+    `indices` holds the position in the file of each volume of `first_pass`.
     """
     events = []
     wrapped = first_pass.n_wrapped > 0
@@ -227,22 +183,11 @@ _MANY_SMALL_MOVES = _MotionLimit(
 
 
 def motion_event(motion: Motion, indices: Sequence[int]) -> Event | None:
-    """Report head motion beyond the limits that Williams and Lindner (2020) advise.
+    """Report any head motion beyond the limits that Williams and Lindner (2020) advise.
 
-    A movement is listed at the first volume that shows the new position. The most serious kind of
-    motion sets the severity and the reason code, and small movements are listed only if there is
-    no other kind.
-
-    Parameters
-    ----------
-    motion : Motion
-    indices : sequence of int
-        The position in the file of each volume of `motion`.
-
-    Returns
-    -------
-    Event or None
-        None if no limit is exceeded.
+    A movement is listed at the first volume that shows the new position, by its file position in
+    `indices`. The most serious kind of motion sets the severity and the reason code, and small
+    movements are listed only if there is no other kind.
     """
     moves_mm, large = motion.moves_mm, motion.large_moves
     over_voxel = moves_mm > motion.voxel_mm
@@ -285,19 +230,7 @@ def motion_event(motion: Motion, indices: Sequence[int]) -> Event | None:
 
 
 def artifact_event(detections: Sequence[Detection], affine: Array) -> Event:
-    """Combine the detections of one code into an event.
-
-    Parameters
-    ----------
-    detections : sequence of Detection
-        At least one, all with the same code.
-    affine : ndarray, shape (4, 4)
-        From the run's voxel indices to world coordinates in mm.
-
-    Returns
-    -------
-    Event
-    """
+    """Combine one or more detections of one code into an event. `affine` (4, 4) is the run's."""
     code, volumes = detections[0].code, _volumes_of(detections)
     if code == Code.SLICE_ARTIFACT:
         return _slice_artifact_event(detections)
@@ -411,26 +344,10 @@ def attribute_artifacts(
     last_volume: int,
     affine: Array,
 ) -> list[Event]:
-    """Attribute detections to the events that explain them, and make events of the rest.
+    """Attribute detections to the events that explain them, and add events for the rest.
 
-    The causes are tried in this order: large head movements, integer overflow, noise bursts.
-
-    Parameters
-    ----------
-    events : sequence of Event
-        The events so far, with distinct codes. If there are `large_moves`, one must be motion.
-    detections : sequence of Detection
-    large_moves : collection of int
-        The volumes that follow a movement of over 0.5 mm or the voxel size.
-    last_volume : int
-        The last analysed volume.
-    affine : ndarray, shape (4, 4)
-        From the run's voxel indices to world coordinates in mm.
-
-    Returns
-    -------
-    list of Event
-        `events`, extended by their effects, and then one event for each unexplained code.
+    The causes are tried in this order: large head movements, integer overflow, noise bursts. The
+    events must have distinct codes, and include motion if any volumes follow `large_moves`.
     """
     by_code = {event.code: event for event in events}
     unexplained = list(detections)

@@ -112,17 +112,10 @@ MOSAIC_CAPTIONS = {
 
 
 class PlotFigure(TypedDict):
-    """A stored figure of plots that are stacked on one x axis.
+    """A stored figure of plots that are stacked on one x axis, as a data URI.
 
-    Attributes
-    ----------
-    uri : str
-        The image, as a data URI.
-    width, height : int
-        Its size in pixels.
-    panels : dict of str to list of int
-        For each plot, from the top and by its name in `PLOT_CAPTIONS`: the first pixel row and
-        the row after the last, including its title but not its x axis.
+    `panels` gives each plot's first pixel row and the row after its last, including its title but
+    not its x axis, from the top and by its name in `PLOT_CAPTIONS`.
     """
 
     uri: str
@@ -152,19 +145,7 @@ _MIN_SSD_LIMIT = 4.0
 
 
 def draw_run_plots(result: TemporalResult) -> dict[str, PlotFigure]:
-    """Draw the time series and the slice profiles of a run.
-
-    Parameters
-    ----------
-    result : TemporalResult
-        Plots for which it has no data are left out.
-
-    Returns
-    -------
-    dict of str to PlotFigure
-        ``"time_series"``, whose plots share the volume axis, and ``"slice_profiles"``, whose plots
-        share the slice axis. A figure without any plot is left out.
-    """
+    """Draw a run's "time_series" and "slice_profiles", without the plots that have no data."""
     available = result.series | result.profiles
     over_time = [panel for needs, panel in _TIME_PANELS if needs in available]
     if result.events:
@@ -380,17 +361,11 @@ _SLICE_PANELS = (
 
 
 class Mosaic(TypedDict):
-    """A stored mosaic of axial slices, in neurological convention.
+    """A stored mosaic of axial slices, in neurological convention, as data URIs.
 
-    Attributes
-    ----------
-    uri : str
-        The slices, as a data URI. They hold no text, so that the page can mirror them.
-    high : float
-        The value at the top of the colour scale, which starts at 0. The mask has none.
-    colour_bar : str
-        The colour bar, as a data URI. The mask has none. Releases 0.1.0 and 0.2.0 stored a list of
-        CSS colours under ``stops`` instead.
+    The slices hold no text, so that the page can mirror them. The colour scale runs from 0 to
+    `high`, and the mask has none. Releases 0.1.0 and 0.2.0 stored a list of CSS colours under
+    ``stops`` in place of `colour_bar`.
     """
 
     uri: str
@@ -400,17 +375,7 @@ class Mosaic(TypedDict):
 
 @dataclass(frozen=True)
 class MapStyle:
-    """How a map is coloured.
-
-    Attributes
-    ----------
-    colour_map : str
-        The name of a Matplotlib colour map.
-    quantile : float
-        The quantile of the map's values in the brain at which the colour scale ends.
-    label : str
-        The quantity and its unit.
-    """
+    """A Matplotlib colour map that ends at a quantile of a map's values in the brain."""
 
     colour_map: str
     quantile: float
@@ -432,21 +397,9 @@ _MASK_COLOUR, _NOISE_COLOUR = (0, 114, 178), (230, 159, 0)
 def draw_map_mosaics(
     maps: dict[str, Array], affine: Array, automatic: bool = False
 ) -> dict[str, Mosaic]:
-    """Draw a run's maps and its mask as mosaics of axial slices, with the face hidden.
+    """Draw `TemporalResult.maps` as mosaics with the face hidden, or none if no brain is found.
 
-    Parameters
-    ----------
-    maps : dict of str to ndarray, each of shape (i, j, k)
-        `TemporalResult.maps`. ``"mean"`` and ``"mask"`` are required.
-    affine : ndarray, shape (4, 4)
-        Maps voxel indices to RAS+ world coordinates in mm.
-    automatic : bool
-        Whether ``maps["mask"]`` is the automatic brain mask, which then need not be computed again.
-
-    Returns
-    -------
-    dict of str to Mosaic
-        By the names in `MOSAIC_CAPTIONS`. It is empty if no brain is found.
+    `automatic` says that the mask is the automatic one, which then need not be computed again.
     """
     canonical = {name: Volume(data, affine).canonical() for name, data in maps.items()}
     mean = canonical["mean"].data
@@ -564,22 +517,10 @@ _KEY_MOSAICS: dict[str, str] = {
 def bold_key_figures(
     codes: Iterable[str], figures: Mapping[str, Any], *, oriented: bool
 ) -> dict[str, str]:
-    """Make a captioned figure for each event code, from the figures of the run.
+    """Make a captioned figure, as a data URI, for each event code that one of `figures` shows.
 
-    Parameters
-    ----------
-    codes : iterable of str
-        The codes of the run's warnings and errors. Those that no figure shows are skipped.
-    figures : mapping
-        The result of `draw_run_plots` under ``"plots"``, and that of `draw_map_mosaics` under
-        ``"mosaics"``. Either may be missing.
-    oriented : bool
-        Whether the header defines left and right.
-
-    Returns
-    -------
-    dict of str to str
-        A data URI for each code. Mosaics are in neurological convention.
+    `figures` may hold "plots" from `draw_run_plots`, and "mosaics" from `draw_map_mosaics`.
+    `oriented` says whether the header defines left and right.
     """
     time_series = figures.get("plots", {}).get("time_series")
     mosaics = figures.get("mosaics", {})

@@ -41,22 +41,8 @@ class VolumeStream:
     """The volumes of a run, which can be iterated over repeatedly without loading the whole run.
 
     Iterating gives each volume as a flat array in Fortran order, as stored (before NIfTI scaling),
-    with 0 for non-finite values.
-
-    Attributes
-    ----------
-    read_volumes : callable
-        Yields the stored volumes (i, j, k) at the given indices.
-    indices : tuple of int
-        The position in the file of each volume of the stream.
-    shape : tuple of int
-        The shape (i, j, k) of one volume.
-    affine : ndarray, shape (4, 4)
-        From voxel indices to world coordinates in mm.
-    dtype : numpy.dtype
-        The stored data type.
-    slope, intercept : float
-        The NIfTI scaling: an intensity is ``stored * slope + intercept``.
+    with 0 for non-finite values. `indices` holds the position of each in the file. `shape`,
+    `affine` and the rest are as in `Scan`.
     """
 
     read_volumes: Callable[[Sequence[int]], Iterator[Array]]
@@ -127,26 +113,18 @@ class VolumeStream:
 class FirstPass:
     """What the stored values of each volume show, before NIfTI scaling.
 
+    The arrays have shape (n_volumes,), except that those of slices have (n_volumes, k).
+
     Attributes
     ----------
-    finite : ndarray of bool, shape (n_voxels,)
+    finite : shape (n_voxels,)
         Whether a voxel is finite in every volume that is not empty.
-    n_at_maximum : ndarray of int, shape (n_volumes,)
-        The number of voxels that share the volume's highest intensity.
-    n_wrapped : ndarray of int, shape (n_volumes,)
-        The number of voxels that wrapped around in an integer overflow.
-    empty : ndarray of bool, shape (n_volumes,)
-        Whether every voxel has the same value.
-    duplicate : ndarray of bool, shape (n_volumes,)
-        Whether the volume equals an earlier one, and is not empty.
-    spatial_sd : ndarray, shape (n_volumes,)
+    n_at_maximum, n_wrapped
+        The numbers of voxels that share the highest intensity, and that overflowed an integer.
+    empty, duplicate
+        Whether every voxel has the same value, and otherwise whether an earlier volume is equal.
+    spatial_sd
         The SD across a sample of voxels.
-    max_magnitude : ndarray, shape (n_volumes,)
-        The largest absolute value.
-    zero_slices : ndarray of bool, shape (n_volumes, k)
-        Whether a slice holds only zeros.
-    slice_means : ndarray, shape (n_volumes, k)
-        The mean of each slice.
     """
 
     finite: Array
@@ -176,16 +154,7 @@ class FirstPass:
 
 
 def screen_volumes(run: VolumeStream) -> FirstPass:
-    """Read a run once, and describe the stored values of each volume.
-
-    Parameters
-    ----------
-    run : VolumeStream
-
-    Returns
-    -------
-    FirstPass
-    """
+    """Read a run once, and describe the stored values of each volume."""
     n_volumes, n_slices = len(run), run.shape[2]
     finite = np.ones(run.n_voxels, dtype=bool)
     n_at_maximum, n_wrapped = np.zeros((2, n_volumes), dtype=int)
@@ -238,19 +207,8 @@ def screen_volumes(run: VolumeStream) -> FirstPass:
 def count_wrapped_voxels(volume: Array, minimum: float, maximum: float) -> int:
     """Estimate how many voxels overflowed an integer type and wrapped around to its lowest values.
 
-    The integer type is inferred from the range of the values, because the image may have been
-    converted to another data type after it overflowed.
-
-    Parameters
-    ----------
-    volume : ndarray, shape (n_voxels,)
-        Stored values in Fortran order, so that successive values are neighbours in space.
-    minimum, maximum : float
-        The extremes of `volume`.
-
-    Returns
-    -------
-    int
+    `volume` (n_voxels,) is in Fortran order, so that successive values are neighbours in space. The
+    type is inferred from its extremes, because it may have been converted after it overflowed.
     """
     for limit in _SIGNED_LIMITS:
         if -limit <= minimum < -limit / 2 and 0.75 * limit < maximum < limit:
@@ -289,21 +247,9 @@ def _count_unsigned_overflow(volume: Array, limit: int) -> int:
 
 
 def find_noise_volumes(run: VolumeStream, first_pass: FirstPass) -> tuple[int, ...]:
-    """Find the volumes acquired without excitation, such as those appended for NORDIC denoising.
+    """Find the volumes of a whole run without excitation, such as those appended for NORDIC.
 
     Such a volume is dark where the head is, and shows none of its anatomy.
-
-    Parameters
-    ----------
-    run : VolumeStream
-        All the volumes of the run.
-    first_pass : FirstPass
-        Of the same volumes.
-
-    Returns
-    -------
-    tuple of int
-        The positions in the file of the volumes that hold only noise.
     """
     typical_sd = np.quantile(first_pass.spatial_sd, 0.75, method="lower")
     low_contrast = first_pass.spatial_sd < _NOISE_CANDIDATE_SD_FRACTION * typical_sd

@@ -39,15 +39,7 @@ _END_NEIGHBOUR_TISSUE_FRACTION = 0.3
 
 @dataclass(frozen=True)
 class BlankSlices:
-    """The slices that cut through the brain but have no signal in any volume.
-
-    Attributes
-    ----------
-    slices : tuple of int
-        In rising order. Empty if there are none.
-    axis : int
-        The voxel axis that they are numbered along.
-    """
+    """The slices along a voxel axis, in rising order, that cut the brain but never have signal."""
 
     slices: tuple[int, ...] = ()
     axis: int = 2
@@ -70,19 +62,9 @@ class BlankSlices:
 
 @dataclass(frozen=True)
 class MeanImage:
-    """A run's mean image, with the mask in which metrics are computed.
+    """A run's mean image, with the mask (i, j, k) in which metrics are computed.
 
-    Attributes
-    ----------
-    mean : Volume
-        The mean intensity over time.
-    mask : ndarray of bool, shape (i, j, k)
-        It holds only voxels that are `finite`.
-    finite : ndarray of bool, shape (i, j, k)
-        Whether a voxel is always finite.
-    blank : BlankSlices
-    head_radius_mm : float
-        The estimated radius for converting rotations to arc lengths.
+    The mask lies within `finite` (i, j, k), the voxels that are finite in every volume.
     """
 
     mean: Volume
@@ -95,21 +77,7 @@ class MeanImage:
 def mask_mean_image(
     mean: Volume, finite: Array, user_mask: Array | None, threshold: float | None
 ) -> MeanImage:
-    """Choose a run's mask: the user's, else a threshold on the mean, else the automatic one.
-
-    Parameters
-    ----------
-    mean : Volume
-    finite : ndarray of bool, shape (i, j, k)
-        The voxels that may be in the mask.
-    user_mask : ndarray of bool, shape (i, j, k), or None
-    threshold : float or None
-        The lowest mean intensity in the mask.
-
-    Returns
-    -------
-    MeanImage
-    """
+    """Choose a run's mask: the user's, else a threshold on the mean, else the automatic one."""
     brain = automatic_mask(mean)
     blank = find_blank_slices(mean.data, masks.clip_level(mean.data))
     if user_mask is not None:
@@ -124,18 +92,10 @@ def mask_mean_image(
 
 
 def automatic_mask(mean: Volume) -> Array:
-    """Mask the brain in a mean EPI image, in the manner of AFNI's 3dAutomask.
+    """Mask the brain (i, j, k) in a mean EPI image, in the manner of AFNI's 3dAutomask.
 
-    The mask is the largest connected component above a threshold that follows the bias field.
-
-    Parameters
-    ----------
-    mean : Volume
-
-    Returns
-    -------
-    ndarray of bool, shape (i, j, k)
-        All False if no intensity is positive. It spans any blank slices.
+    The mask is the largest connected component above a threshold that follows the bias field. It
+    spans any blank slices, and is empty if no intensity is positive.
     """
     clip_level = masks.clip_level(mean.data)
     if clip_level == 0:
@@ -155,17 +115,7 @@ def automatic_mask(mean: Volume) -> Array:
 
 
 def head_scale(mask: Volume) -> float:
-    """Return the linear size of a brain relative to an adult human's, capped at 1.
-
-    Parameters
-    ----------
-    mask : Volume
-        A boolean brain mask.
-
-    Returns
-    -------
-    float
-    """
+    """Return the linear size of a brain mask relative to an adult human's, capped at 1."""
     size_mm = (mask.data.sum() * abs(np.linalg.det(mask.affine))) ** (1 / 3)
     return float(min(1.0, size_mm / _ADULT_BRAIN_SIZE_MM))
 
@@ -173,15 +123,7 @@ def head_scale(mask: Volume) -> float:
 def estimate_head_radius_mm(brain: Volume) -> float:
     """Choose the radius of the sphere on which rotations are converted to arc lengths.
 
-    Parameters
-    ----------
-    brain : Volume
-        A boolean brain mask.
-
-    Returns
-    -------
-    float
-        50 mm for any brain that may be human, and otherwise in proportion to the brain's length.
+    It is 50 mm for any brain mask that may be human, and otherwise in proportion to its length.
     """
     occupied = [np.asarray(brain.data.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     extent_voxels = np.array([slices.sum() for slices in occupied])
@@ -199,19 +141,9 @@ def estimate_head_radius_mm(brain: Volume) -> float:
 
 
 def find_blank_slices(mean: Array, tissue_threshold: float) -> BlankSlices:
-    """Find the slices of a mean image that cut through the brain but have no signal.
+    """Find the slices of a mean image (i, j, k) that cut through the brain but have no signal.
 
     Every axis is tried, the third first, because the file may have been reoriented.
-
-    Parameters
-    ----------
-    mean : ndarray, shape (i, j, k)
-    tissue_threshold : float
-        The intensity that separates tissue from air.
-
-    Returns
-    -------
-    BlankSlices
     """
     for axis in (2, 1, 0):
         slices = np.moveaxis(mean, axis, 0)
@@ -258,17 +190,7 @@ def _blank_end_slices(slices: Array, tissue: Array) -> list[int]:
 
 
 def check_mask(image: MeanImage) -> PartialResult:
-    """Report non-finite voxels and an empty mask.
-
-    Parameters
-    ----------
-    image : MeanImage
-
-    Returns
-    -------
-    PartialResult
-        The findings, and the maps ``mean`` and ``mask``.
-    """
+    """Report non-finite voxels and an empty mask, and give the maps ``mean`` and ``mask``."""
     findings = []
     n_non_finite = int((~image.finite).sum())
     if n_non_finite:

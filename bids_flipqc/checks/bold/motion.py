@@ -52,17 +52,7 @@ _MAX_SCALE_RATIO = 2.2
 
 @dataclass(frozen=True)
 class Motion:
-    """The head motion of a run.
-
-    Attributes
-    ----------
-    parameters : ndarray, shape (n_volumes, 6)
-        Translations in mm, then rotations in radians.
-    voxel_mm : float
-        The run's smallest voxel dimension.
-    radius_mm : float
-        The radius of the sphere on which rotations are converted to arc lengths.
-    """
+    """A run's motion parameters, its smallest voxel dimension, and the radius for arc lengths."""
 
     parameters: Array
     voxel_mm: float
@@ -94,38 +84,16 @@ class Motion:
 
 
 def to_displacements_mm(parameters: Array, radius_mm: float) -> Array:
-    """Convert motion parameters to displacements in mm from the first volume.
+    """Convert motion parameters to displacements (n_volumes, 6) from the first row without NaN.
 
-    Parameters
-    ----------
-    parameters : ndarray, shape (n_volumes, 6)
-        Translations in mm, then rotations in radians. Leading rows of NaN are skipped in choosing
-        the first volume.
-    radius_mm : float
-        Rotations become arc lengths on a sphere of this radius.
-
-    Returns
-    -------
-    ndarray, shape (n_volumes, 6)
+    Rotations become arc lengths on a sphere of `radius_mm`.
     """
     first = parameters[np.isfinite(parameters[:, 0]).argmax()]
     return np.asarray((parameters - first) * np.repeat([1, radius_mm], 3))
 
 
 def measure_motion(motion: Motion) -> PartialResult:
-    """Compute framewise displacement and the summary of absolute and relative motion.
-
-    Parameters
-    ----------
-    motion : Motion
-        Of at least two volumes.
-
-    Returns
-    -------
-    PartialResult
-        The motion metrics, the series of the six parameters and ``framewise_displacement``, and a
-        note if the head radius is not the usual 50 mm.
-    """
+    """Compute framewise displacement and absolute and relative motion, from two volumes or more."""
     absolute_mm = np.abs(motion.displacements_mm)
     relative_mm = np.abs(np.diff(motion.displacements_mm, axis=0))
     fd_mm, moves_mm = relative_mm.sum(axis=1), relative_mm.max(axis=1)
@@ -158,15 +126,7 @@ def measure_motion(motion: Motion) -> PartialResult:
 def fill_missing_motion(parameters: Array) -> Array:
     """Fill the rows of NaN, assuming that the head stayed still in volumes that do not show it.
 
-    Parameters
-    ----------
-    parameters : ndarray, shape (n_volumes, 6)
-
-    Returns
-    -------
-    ndarray, shape (n_volumes, 6)
-        A missing row repeats the last known row before it, or else the first known row. All zeros
-        if no row is known.
+    A missing row repeats the last known row before it, or else the first known row, or else is 0.
     """
     known = np.flatnonzero(np.isfinite(parameters[:, 0]))
     if not known.size:
@@ -179,16 +139,8 @@ def fill_missing_motion(parameters: Array) -> Array:
 class MotionFormat:
     """The column order and units in which a program writes motion parameters.
 
-    Attributes
-    ----------
-    name : str
-        The program, such as ``"FSL"``.
-    description : str
-        The order and units, for messages.
-    columns : tuple of int
-        For each of trans_x to rot_z, the column of the file that holds it.
-    factors : tuple of float
-        For each of trans_x to rot_z, the factor that converts that column to mm or radians.
+    For each of trans_x to rot_z, `columns` gives the column of the file that holds it, and
+    `factors` converts that to mm or radians.
     """
 
     name: str
@@ -222,17 +174,10 @@ _DFILE_COLUMNS = 9
 
 @dataclass(frozen=True)
 class MotionTable:
-    """The content of a motion file, whose format is yet to be confirmed.
+    """A motion file's numbers (n_volumes, 6), in its own column order and units.
 
-    Attributes
-    ----------
-    name : str
-        The file name, for messages.
-    numbers : ndarray, shape (n_volumes, 6)
-        In the file's own column order and units. A row is NaN where the file has ``n/a``, as a
-        confounds table has for a volume acquired without excitation.
-    stated : MotionFormat
-        The format that the file's extension or layout implies.
+    A row is NaN where the file has ``n/a``, as for a volume without excitation. `stated` is the
+    format that the file's extension or layout implies, which is yet to be confirmed.
     """
 
     name: str
@@ -241,25 +186,7 @@ class MotionTable:
 
 
 def read_motion(path: Path, n_volumes: int) -> Array:
-    """Read motion parameters from a file, trusting the format that its extension implies.
-
-    Parameters
-    ----------
-    path : Path
-        A file of a kind that `read_motion_table` accepts.
-    n_volumes : int
-        The number of rows that it must have.
-
-    Returns
-    -------
-    ndarray, shape (n_volumes, 6)
-        Translations in mm, then rotations in radians. A row is NaN where the file has ``n/a``.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, or holds impossible motion in that format.
-    """
+    """Read motion parameters as `read_motion_table` does, and trust the file's stated format."""
     table = read_motion_table(path, n_volumes)
     parameters = table.stated.to_parameters(table.numbers)
     if not _is_possible(parameters):
@@ -272,25 +199,10 @@ def read_motion(path: Path, n_volumes: int) -> Array:
 
 
 def read_motion_table(path: Path, n_volumes: int) -> MotionTable:
-    """Read the six columns of a motion file, without converting them.
+    """Read the six columns of one of the `_SUPPORTED_FILES`, without converting them.
 
-    Parameters
-    ----------
-    path : Path
-        FSL's ``.par``, SPM's ``rp_*.txt``, AFNI's ``.1D``, 3dvolreg's ``-dfile`` under any name, or
-        a confounds ``.tsv``.
-    n_volumes : int
-        The number of rows that it must have.
-
-    Returns
-    -------
-    MotionTable
-
-    Raises
-    ------
-    InputError
-        If the file is malformed, has another number of rows, or holds impossible motion in every
-        known format.
+    `InputError` is raised if the file is malformed, has another number of rows, or holds impossible
+    motion in every known format.
     """
     name, extension = str(path), path.suffix.lower()
     stated = _FORMAT_BY_EXTENSION.get(extension)
@@ -375,15 +287,9 @@ def _describe_extremes(parameters: Array) -> str:
 
 @dataclass(frozen=True)
 class ResolvedMotion:
-    """The parameters of a motion file, converted from the format that fits it best.
+    """The motion parameters of a file, converted from the format that fits it best.
 
-    Attributes
-    ----------
-    parameters : ndarray, shape (n_volumes, 6)
-        Translations in mm, then rotations in radians.
-    warning : Explanation or None
-        Set if the file's format or scale is not the stated one. Its text is a clause that follows
-        the file's name.
+    `warning`, a clause after the file's name, is set if its format or scale is not as stated.
     """
 
     parameters: Array
@@ -393,26 +299,11 @@ class ResolvedMotion:
 def resolve_motion_format(
     numbers: Array, stated: MotionFormat, estimate: Array | None, radius_mm: float
 ) -> ResolvedMotion:
-    """Decide which format a motion file really has, and convert its numbers.
+    """Decide which format a motion file's numbers (n_volumes, 6; no NaN) have, and convert them.
 
     The stated format is kept unless another matches the motion estimated from the run clearly
     better. If none matches, it is kept unless its rotations are out of proportion to its
-    translations.
-
-    Parameters
-    ----------
-    numbers : ndarray, shape (n_volumes, 6)
-        As in the file, without NaN.
-    stated : MotionFormat
-        The format that the file's extension implies.
-    estimate : ndarray, shape (n_volumes, 6), or None
-        The motion parameters estimated from the run.
-    radius_mm : float
-        The head radius, by which translations are made comparable with rotations.
-
-    Returns
-    -------
-    ResolvedMotion
+    translations, which the head radius makes comparable.
     """
     candidates = [
         each for each in (stated, *MOTION_FORMATS) if _is_possible(each.to_parameters(numbers))

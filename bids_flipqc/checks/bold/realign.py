@@ -63,20 +63,10 @@ _EXPAND_SYMMETRIC[_UPPER_TRIANGLE] = _EXPAND_SYMMETRIC[_UPPER_TRIANGLE[::-1]] = 
 def choose_realignment_target(
     outlier_fraction: Array, dropped_slices: Array, unusable: Collection[int]
 ) -> int:
-    """Choose the volume to which the others are registered, like AFNI's MIN_OUTLIER.
+    """Choose the volume with the fewest outliers (n_volumes,), like AFNI's MIN_OUTLIER.
 
-    Parameters
-    ----------
-    outlier_fraction : ndarray, shape (n_volumes,)
-    dropped_slices : ndarray of bool, shape (n_volumes, k)
-        The slices that have lost all their signal. A volume with any is avoided.
-    unusable : collection of int
-        The non-steady-state and empty volumes, which are the last resort.
-
-    Returns
-    -------
-    int
-        The volume with the fewest outliers and, among equals, the nearest to the middle of the run.
+    One with `dropped_slices` (n_volumes, k) is avoided, and an `unusable` one is the last resort.
+    Among equals, the nearest to the middle of the run is chosen.
     """
     n_volumes = len(outlier_fraction)
 
@@ -89,25 +79,11 @@ def choose_realignment_target(
 def estimate_motion(
     run: VolumeStream, first_pass: FirstPass, image: MeanImage, target: int, dropped_slices: Array
 ) -> Array | None:
-    """Estimate the head's position in each volume, relative to that in a reference volume.
+    """Estimate the head's position (n_volumes, 6), relative to that in volume `target` of `run`.
 
-    Parameters
-    ----------
-    run : VolumeStream
-    first_pass : FirstPass
-        Of the volumes of `run`.
-    image : MeanImage
-        Its mask limits the registration.
-    target : int
-        The reference volume, counted among the volumes of `run`.
-    dropped_slices : ndarray of bool, shape (n_volumes, k)
-        The slices that have lost all their signal.
-
-    Returns
-    -------
-    ndarray, shape (n_volumes, 6), or None
-        Translations in mm along, then rotations in radians about, the RAS+ world axes through the
-        centre of the field of view. None if the image is too thin, small or uniform to register.
+    Translations in mm are along, and then rotations in radians about, the RAS+ world axes through
+    the centre of the field of view. `dropped_slices` has shape (n_volumes, k). Returns None if the
+    image is too thin, small or uniform to register.
     """
     mask = image.mask & ~image.blank.exclusion_mask(run.shape, _BLANK_MARGIN_SLICES)
     if (
@@ -155,17 +131,7 @@ def estimate_motion(
 def approximate_displacement_mm(run: VolumeStream, image: MeanImage) -> Array:
     """Estimate roughly, without registration, how far the head is from its mean position.
 
-    The estimate is how far outside the mask a volume is much brighter than the mean image.
-
-    Parameters
-    ----------
-    run : VolumeStream
-    image : MeanImage
-
-    Returns
-    -------
-    ndarray, shape (n_volumes,)
-        In mm. 0 for a volume in which hardly any voxel outside the mask is brighter.
+    The estimate (n_volumes,) is how far outside the mask a volume is much brighter than the mean.
     """
     mean, voxel_size_mm = image.mean.data, image.mean.voxel_size_mm
     mask_distance_mm = ndimage.distance_transform_edt(~image.mask, voxel_size_mm).ravel(order="F")

@@ -53,15 +53,8 @@ class Event:
     def with_location(self, location: Explanation) -> "Event":
         """Return the event with its anatomical location added to the message and the values.
 
-        Parameters
-        ----------
-        location : Explanation
-            Its text is a phrase such as "in the left hemisphere". Its values are stored under
-            ``values["location"]``.
-
-        Returns
-        -------
-        Event
+        The location's text is a phrase such as "in the left hemisphere". Its values are stored
+        under ``values["location"]``.
         """
         return replace(
             self,
@@ -92,23 +85,7 @@ def make_event(
     severity: Severity | None = None,
     slices: tuple[int, ...] = (),
 ) -> Event:
-    """Make an event with a code from the catalogue.
-
-    Parameters
-    ----------
-    code : Code
-    volumes : iterable of int
-        The affected volumes, in rising order.
-    why : Explanation
-    severity : {"error", "warning", "info"}, optional
-        One of the severities that the catalogue declares for the code. By default the first.
-    slices : tuple of int
-        The affected slices.
-
-    Returns
-    -------
-    Event
-    """
+    """Make an event in some volumes, given in rising order, by default with its code's severity."""
     return Event(
         code.value,
         code.severity(severity),
@@ -226,18 +203,9 @@ class TemporalResult(Metrics):
 
 @dataclass(frozen=True, kw_only=True)
 class PartialResult:
-    """What one stage of the computation adds to a `TemporalResult`.
+    """What one stage adds to a `TemporalResult`, with time over the analysed volumes only.
 
-    Attributes
-    ----------
-    metrics : Metrics
-        The metrics that this stage computed. The others are None.
-    if_unavailable : dict of str to str
-        By metric, the reason to report if no stage gives it a finite value.
-    maps, series, profiles, events, findings, notes
-        As in `TemporalResult`, except that time runs over the analysed volumes only.
-    head_radius_mm : float or None
-        Set by the stage that summarises head motion.
+    `if_unavailable` gives, by metric, the reason to report if no stage gives it a finite value.
     """
 
     metrics: Metrics = field(default_factory=Metrics)
@@ -260,12 +228,7 @@ class PartialResult:
 class BoldResult:
     """The part of a `TemporalResult` that is stored in an image's ``*_flipqc.json``.
 
-    Attributes
-    ----------
-    summary, unavailable, events, notes
-        As in `TemporalResult`.
-    motion_from : str or None
-        The image whose motion estimate was reused, which is the first echo of a multi-echo run.
+    `motion_from` is the first echo of a multi-echo run, if its motion estimate was reused.
     """
 
     summary: dict[str, float | None]
@@ -276,20 +239,7 @@ class BoldResult:
 
 
 def noise_source(summary: dict[str, float | None], findings: Iterable[Finding]) -> str | None:
-    """Say in which voxels the noise level of a run's spatial SNR was measured.
-
-    Parameters
-    ----------
-    summary : dict
-        The run's metrics.
-    findings : iterable of Finding
-        The run's findings.
-
-    Returns
-    -------
-    {"background", "darkest_nonzero"} or None
-        None if there is no spatial SNR.
-    """
+    """Say in which voxels the noise level of a run's spatial SNR was measured, if it has one."""
     if summary.get("mean_voxel_snr") is None:
         return None
     is_zeroed = any(finding.code == Code.NOISE_FALLBACK for finding in findings)
@@ -297,18 +247,7 @@ def noise_source(summary: dict[str, float | None], findings: Iterable[Finding]) 
 
 
 def why_unavailable(unavailable: dict[str, str]) -> str | None:
-    """Join the reasons for a run's missing metrics into one line.
-
-    Parameters
-    ----------
-    unavailable : dict of str to str
-        The reason for each missing metric.
-
-    Returns
-    -------
-    str or None
-        Such as "aor, gcor: it needs at least 5 volumes". None if no metric is missing.
-    """
+    """Join the reasons for missing metrics, as in "aor, gcor: it needs at least 5 volumes"."""
     if not unavailable:
         return None
     metrics_by_reason = defaultdict(list)

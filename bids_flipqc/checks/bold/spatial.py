@@ -18,21 +18,9 @@ _SNR_METRICS = ("mean_voxel_snr", "min_slice_snr", "max_slice_snr", "noise_sd")
 def measure_spatial_snr(mean: Array, mask: Array, noise_percent: float | None) -> PartialResult:
     """Compute the spatial SNR of Williams and Lindner (2020).
 
-    It is the mean image divided by its SD across the darkest voxels outside the mask.
-
-    Parameters
-    ----------
-    mean : ndarray, shape (i, j, k)
-    mask : ndarray of bool, shape (i, j, k)
-    noise_percent : float or None
-        The darkest percentage of all voxels that may count as noise. None means 5, and also allows
-        a fallback for a zeroed background: the darkest 5% of the voxels above 0.
-
-    Returns
-    -------
-    PartialResult
-        The SNR and noise metrics, the maps ``noise`` and ``snr``, the profile ``slice_snr``, and a
-        finding if the fallback was used.
+    It is the mean image (i, j, k) divided by its SD across the voxels outside the mask that are
+    among the darkest `noise_percent` of all. None means 5, and also allows a fallback for a zeroed
+    background: the darkest 5% of the voxels above 0.
     """
     percent = noise_percent or DEFAULT_NOISE_PERCENT
     standard = _snr_from_noise_mask(mean, mask, _noise_mask(mean, mask, percent), percent)
@@ -102,19 +90,7 @@ def _snr_from_noise_mask(mean: Array, mask: Array, noise: Array, percent: float)
 def measure_contrast(mean: Volume, variance: Array, mask: Array) -> PartialResult:
     """Compute the intensity in the mask, and how well the brain stands out from the background.
 
-    Parameters
-    ----------
-    mean : Volume
-    variance : ndarray, shape (i, j, k)
-        Over time.
-    mask : ndarray of bool, shape (i, j, k)
-        It must not be empty.
-
-    Returns
-    -------
-    PartialResult
-        The metrics ``mean_in_mask``, ``sd_in_mask``, ``snr``, ``efc``, ``fber``, ``gsr_x`` and
-        ``gsr_y``.
+    `variance` (i, j, k) is over time, and `mask` (i, j, k) must not be empty.
     """
     in_mask = mean.data[mask]
     ras_mean, ras_mask = mean.canonical().data, mean.with_data(mask).canonical().data

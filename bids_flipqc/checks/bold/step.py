@@ -176,18 +176,7 @@ BOLD = BoldCheck()
 
 
 def stored_result(result: TemporalResult, motion_from: str | None) -> BoldResult:
-    """Return the part of a run's result that is stored, which is all but the arrays.
-
-    Parameters
-    ----------
-    result : TemporalResult
-    motion_from : str or None
-        The file whose motion parameters were used, if they were not estimated from this run.
-
-    Returns
-    -------
-    BoldResult
-    """
+    """Return the part of a run's result that is stored, which is all but the arrays."""
     return BoldResult(
         summary=result.summary,
         unavailable=result.unavailable,
@@ -200,20 +189,7 @@ def stored_result(result: TemporalResult, motion_from: str | None) -> BoldResult
 def bold_figures(
     scan: Scan, result: TemporalResult, automatic_mask: bool = False
 ) -> dict[str, object]:
-    """Draw a run's time series plots and the mosaics of its maps.
-
-    Parameters
-    ----------
-    scan : Scan
-    result : TemporalResult
-    automatic_mask : bool
-        Whether the mask was computed, and not set by the user.
-
-    Returns
-    -------
-    dict
-        JSON content by figure name.
-    """
+    """Draw a run's time series plots and the mosaics of its maps, as JSON content by name."""
     return {
         "plots": draw_run_plots(result),
         "mosaics": draw_map_mosaics(result.maps, scan.affine, automatic_mask),
@@ -223,24 +199,9 @@ def bold_figures(
 def write_run_files(
     out_dir: Path, stem: str, scan: Scan, result: TemporalResult, maps: bool, ssd_series: bool
 ) -> list[str]:
-    """Write a run's confounds table and, if asked for, its maps.
+    """Write a run's confounds table and, if asked for, its 3D maps and its 4D series of SSD.
 
-    Parameters
-    ----------
-    out_dir : Path
-    stem : str
-        The run's path without its extension, from which the files are named.
-    scan : Scan
-    result : TemporalResult
-    maps : bool
-        Whether to write the 3D maps, on the run's grid.
-    ssd_series : bool
-        Whether to write the squared differences between volumes, as a 4D series.
-
-    Returns
-    -------
-    list of str
-        The files, relative to `out_dir`.
+    `stem` is the run's path without its extension. Returns the files, relative to `out_dir`.
     """
     written = []
     if result.series:

@@ -44,16 +44,9 @@ _DVARS_MEDIAN_INTENSITY = 1000
 
 @dataclass(frozen=True)
 class Moments:
-    """Each voxel's moments over time. They are 0 for a voxel that is not always finite.
+    """The moments (n_voxels,) of intensity over time. They are 0 where not always `finite`.
 
-    Attributes
-    ----------
-    mean, variance : ndarray, shape (n_voxels,)
-        Of the intensity. The variance divides by the number of volumes.
-    sum_squared_differences : ndarray, shape (n_voxels,)
-        The sum over time of ``(x[t] - x[t - 1]) ** 2``.
-    finite : ndarray of bool, shape (n_voxels,)
-        Whether the voxel is always finite.
+    The variance divides by the number of volumes. The differences are ``x[t] - x[t - 1]``.
     """
 
     mean: Array
@@ -63,18 +56,7 @@ class Moments:
 
 
 def compute_moments(run: VolumeStream, finite: Array) -> Moments:
-    """Compute each voxel's mean, variance and summed squared difference in one pass.
-
-    Parameters
-    ----------
-    run : VolumeStream
-    finite : ndarray of bool, shape (n_voxels,)
-        The voxels to include.
-
-    Returns
-    -------
-    Moments
-    """
+    """Compute the moments of the `finite` voxels (n_voxels,), in one pass."""
     # The sums are of x[t] - x[0], so that a large offset costs no precision. Sums of 16-bit
     # integers are exact in float64, so for those x[0] is subtracted only once, after the loop.
     exact_sums = _is_short_integer(run)
@@ -134,17 +116,10 @@ def _batches(run: VolumeStream) -> Iterator[Array]:
 
 @dataclass(frozen=True)
 class TimeSeries:
-    """The time series of the mask voxels. Iterating gives each volume's intensities.
+    """The stored values (n_volumes, n_mask_voxels) in the mask. Iterating gives intensities.
 
-    Attributes
-    ----------
-    spool : Spool, shape (n_volumes, n_mask_voxels)
-        The stored values, in memory or in a scratch file.
-    slope, intercept : float
-        The NIfTI scaling.
-    binned_carpet : ndarray, shape (CARPET_BINS, n_volumes)
-        All finite voxels, inside the mask or not, ranked by mean intensity into equal bins: each
-        bin's z-scored mean time series, darkest bin first.
+    For `binned_carpet` (CARPET_BINS, n_volumes), all finite voxels, inside the mask or not, are
+    ranked by mean intensity into equal bins, darkest first. A row is a bin's z-scored mean.
     """
 
     spool: Spool
@@ -183,21 +158,7 @@ class TimeSeries:
 def collect_time_series(
     run: VolumeStream, moments: Moments, mask: Array, scratch: Path | None
 ) -> TimeSeries:
-    """Copy the time series of the mask voxels to a spool, and bin all voxels for the carpet plot.
-
-    Parameters
-    ----------
-    run : VolumeStream
-    moments : Moments
-    mask : ndarray of bool, shape (i, j, k)
-    scratch : Path or None
-        The folder for a spool too large for memory. None means the system's temporary folder.
-
-    Returns
-    -------
-    TimeSeries
-        The caller must close it.
-    """
+    """Copy the time series in a mask (i, j, k) to a spool, which the caller must close."""
     by_mean = np.argsort(moments.mean, kind="stable")
     by_mean = by_mean[moments.finite[by_mean]]
     bin_starts = np.arange(CARPET_BINS) * by_mean.size // CARPET_BINS
@@ -219,16 +180,7 @@ def collect_time_series(
 
 
 def z_scores(values: Array) -> Array:
-    """Standardise along the last axis, giving 0 rather than NaN for a constant series.
-
-    Parameters
-    ----------
-    values : ndarray, shape (..., n_volumes)
-
-    Returns
-    -------
-    ndarray, shape (..., n_volumes)
-    """
+    """Standardise along the last axis, giving 0 rather than NaN for a constant series."""
     centred = values - values.mean(axis=-1, keepdims=True)
     sd = centred.std(axis=-1, keepdims=True)
     # A smaller SD is rounding error.
@@ -238,18 +190,11 @@ def z_scores(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class RobustStatistics:
-    """Robust statistics over time of each mask voxel, as intensities.
+    """Robust statistics (n_mask_voxels,) of intensity over time.
 
-    Attributes
-    ----------
-    median : ndarray, shape (n_mask_voxels,)
-    mad : ndarray, shape (n_mask_voxels,)
-        The median absolute deviation from the median, unscaled.
-    iqr_sd : ndarray, shape (n_mask_voxels,)
-        The SD estimated from the interquartile range.
-    noise_sd : ndarray, shape (n_mask_voxels,)
-        The SD estimated from the differences between successive volumes, which a lasting step in
-        the signal does not inflate.
+    `mad` is the unscaled median absolute deviation. `iqr_sd` estimates the SD from the
+    interquartile range, and `noise_sd` from the differences between successive volumes, which a
+    lasting step in the signal does not inflate.
     """
 
     median: Array
@@ -259,17 +204,7 @@ class RobustStatistics:
 
 
 def compute_robust_statistics(series: TimeSeries) -> RobustStatistics:
-    """Compute the median and three robust measures of spread for each mask voxel.
-
-    Parameters
-    ----------
-    series : TimeSeries
-        Of at least two volumes.
-
-    Returns
-    -------
-    RobustStatistics
-    """
+    """Compute each mask voxel's median and spread, from at least two volumes."""
     statistics = []
     for chunk in series.spool.column_chunks(max(256, CHUNK_VALUES // series.n_volumes)):
         n_blocks = min(len(chunk), chunk.size // _BLOCK_VALUES + 1)
@@ -325,19 +260,17 @@ class VolumeStatistics:
 
     Attributes
     ----------
-    global_signal : ndarray, shape (n_volumes,)
-        The mean intensity.
-    outlier_fraction : ndarray, shape (n_volumes,)
-        The fraction of voxels that are outliers, as AFNI's 3dToutcount defines them.
-    squared_difference_mean, squared_difference_sd : ndarray, shape (n_volumes - 1,)
+    global_signal, outlier_fraction : shape (n_volumes,)
+        The mean intensity, and the fraction of outliers as AFNI's 3dToutcount defines them.
+    squared_difference_mean, squared_difference_sd : shape (n_volumes - 1,)
         The mean and SD across voxels of ``(x[t] - x[t - 1]) ** 2``.
-    slice_squared_difference : ndarray, shape (k, n_volumes - 1)
+    slice_squared_difference : shape (k, n_volumes - 1)
         The same mean within each slice. NaN for a slice outside the mask.
-    voxel_carpet : ndarray, shape (up to CARPET_VOXELS, n_volumes)
+    voxel_carpet : shape (up to CARPET_VOXELS, n_volumes)
         The z-scored time series of evenly spaced voxels.
-    gcor : float or None
+    gcor
         The global correlation. None if no voxel varies.
-    expected_dvars : float
+    expected_dvars
         The RMS difference between successive volumes that is expected without artifacts, as an
         intensity (Nichols 2013). 0 if no voxel has a robust SD above 0.
     """
@@ -355,20 +288,7 @@ class VolumeStatistics:
 def compute_volume_statistics(
     series: TimeSeries, moments: Moments, mask: Array, robust: RobustStatistics
 ) -> VolumeStatistics:
-    """Summarise each volume over the mask, in one pass through the spool.
-
-    Parameters
-    ----------
-    series : TimeSeries
-    moments : Moments
-    mask : ndarray of bool, shape (i, j, k)
-        The mask with which `series` was collected.
-    robust : RobustStatistics
-
-    Returns
-    -------
-    VolumeStatistics
-    """
+    """Summarise each volume over the mask (i, j, k) of `series`, in one pass through the spool."""
     n_volumes, n_slices = series.n_volumes, mask.shape[2]
     flat_mask = mask.ravel(order="F")
     mean, variance = moments.mean[flat_mask], moments.variance[flat_mask]
@@ -428,18 +348,9 @@ def _outlier_limit(mad: Array, n_volumes: int) -> Array:
 
 
 def measure_tsnr(mean: Array, variance: Array, mask: Array) -> PartialResult:
-    """Compute the temporal SNR.
+    """Compute the temporal SNR (i, j, k), and its median over the mask voxels that vary.
 
-    Parameters
-    ----------
-    mean, variance : ndarray, shape (i, j, k)
-        Over time.
-    mask : ndarray of bool, shape (i, j, k)
-
-    Returns
-    -------
-    PartialResult
-        The metric ``tsnr``, and the maps ``variance`` and ``tsnr`` (0 where a voxel is constant).
+    It is the temporal mean over the temporal SD, and 0 where a voxel is constant.
     """
     varies = variance > 0
     tsnr = mean * varies / np.sqrt(np.where(varies, variance, 1))
@@ -454,17 +365,7 @@ def measure_ssd(statistics: VolumeStatistics, sum_squared_differences: Array) ->
     """Compute the scaled squared difference (SSD) of Williams and Lindner (2020).
 
     SSD is the squared difference between successive volumes, scaled to a mean of 1 in the mask.
-
-    Parameters
-    ----------
-    statistics : VolumeStatistics
-    sum_squared_differences : ndarray, shape (i, j, k)
-        From `Moments`.
-
-    Returns
-    -------
-    PartialResult
-        The metric ``mean_squared_difference`` and, unless it is 0, SSD by voxel, volume and slice.
+    `sum_squared_differences` (i, j, k) is from `Moments`.
     """
     scale = float(statistics.squared_difference_mean.mean())
     metrics = Metrics(mean_squared_difference=scale)
@@ -482,19 +383,7 @@ def measure_ssd(statistics: VolumeStatistics, sum_squared_differences: Array) ->
 
 
 def measure_dvars(statistics: VolumeStatistics, median_intensity: float) -> PartialResult:
-    """Compute DVARS and standardised DVARS.
-
-    Parameters
-    ----------
-    statistics : VolumeStatistics
-    median_intensity : float
-        The median of the mean image in the mask.
-
-    Returns
-    -------
-    PartialResult
-        The metrics ``dvars_nstd`` and ``dvars_std``, and the series ``dvars`` and ``std_dvars``.
-    """
+    """Compute DVARS and standardised DVARS, given the median of the mean image in the mask."""
     rms_difference = np.sqrt(statistics.squared_difference_mean)
     if not rms_difference.any():
         return PartialResult()
