@@ -70,17 +70,7 @@ _COLOUR_BAR_THICKNESS_PX = 14
 
 @dataclass(frozen=True)
 class ColourScale:
-    """A linear mapping from values to colours.
-
-    Attributes
-    ----------
-    colour_map : str
-        The name of a Matplotlib colour map.
-    low, high : float
-        The values at the two ends. Values beyond them get the colour of the end.
-    label : str
-        The quantity and its unit, for the colour bar.
-    """
+    """A Matplotlib colour map from `low` to `high`, labelled with the quantity and its unit."""
 
     colour_map: str
     low: float
@@ -92,16 +82,7 @@ class ColourScale:
 def new_figure(width_px: int, height_px: int, dpi: int = 100) -> Iterator[Figure]:
     """Create a figure in the shared style. Draw and `render` it inside the ``with`` block.
 
-    Parameters
-    ----------
-    width_px, height_px : int
-        The size of the rendered image.
-    dpi : int
-        Scales text and lines. Raise it for an image that the page shows at a reduced size.
-
-    Yields
-    ------
-    matplotlib.figure.Figure
+    `dpi` scales text and lines. Raise it for an image that the page shows at a reduced size.
     """
     with _STYLE_LOCK:
         load_matplotlib()
@@ -117,18 +98,7 @@ def new_figure(width_px: int, height_px: int, dpi: int = 100) -> Iterator[Figure
 
 
 def add_axes(figure: Figure, box_px: tuple[int, int, int, int]) -> Axes:
-    """Add axes at a fixed position.
-
-    Parameters
-    ----------
-    figure : matplotlib.figure.Figure
-    box_px : tuple of int
-        The left edge, top edge, width and height, in pixels from the image's top left corner.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-    """
+    """Add axes at (left, top, width, height), in pixels from the image's top left corner."""
     left, top, width, height = box_px
     full_width, full_height = figure.bbox.size
     bottom = full_height - top - height
@@ -140,18 +110,7 @@ def add_axes(figure: Figure, box_px: tuple[int, int, int, int]) -> Axes:
 
 
 def render(figure: Figure) -> Image.Image:
-    """Rasterise a figure.
-
-    Parameters
-    ----------
-    figure : matplotlib.figure.Figure
-        Made by `new_figure`, whose ``with`` block must still be open.
-
-    Returns
-    -------
-    PIL.Image.Image
-        An RGB image.
-    """
+    """Rasterise a figure to RGB, while the ``with`` block of `new_figure` is still open."""
     canvas: Any = figure.canvas
     canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
@@ -166,17 +125,7 @@ def format_tick(value: float, _position: float | None = None) -> str:
 
 
 def integer_ticks(count: int) -> list[int]:
-    """Choose round tick positions for an axis of indices.
-
-    Parameters
-    ----------
-    count : int
-        The indices run from 0 to ``count - 1``.
-
-    Returns
-    -------
-    list of int
-    """
+    """Choose round tick positions for an axis of indices from 0 to ``count - 1``."""
     load_matplotlib()
     from matplotlib.ticker import MaxNLocator
 
@@ -185,16 +134,9 @@ def integer_ticks(count: int) -> list[int]:
 
 
 def draw_heat_map(axes: Axes, values: Array, scale: ColourScale) -> None:
-    """Draw a matrix as a heat map, with a colour bar on its right.
+    """Draw a matrix as a heat map, with a colour bar that needs about 100 pixels on its right.
 
-    Parameters
-    ----------
-    axes : matplotlib.axes.Axes
-        Made by `add_axes`, with about 100 pixels free on its right.
-    values : ndarray, shape (n_rows, n_columns)
-        Element ``[row, column]`` is centred on x = column and y = row, with row 0 at the bottom.
-        NaN is drawn in pale blue.
-    scale : ColourScale
+    Element ``[row, column]`` is centred on x = column and y = row, with row 0 at the bottom.
     """
     import matplotlib
 
@@ -227,20 +169,7 @@ def _average_down(values: Array, axis: int, n_pixels: int) -> Array:
 
 
 def draw_colour_bars(scales: Sequence[ColourScale], width_px: int) -> list[Image.Image]:
-    """Draw horizontal colour bars by themselves, to be shown under raster images.
-
-    Parameters
-    ----------
-    scales : sequence of ColourScale
-        At least one.
-    width_px : int
-        The width of each image, of which the bar fills the middle 80%.
-
-    Returns
-    -------
-    list of PIL.Image.Image
-        One RGB image with a white background for each scale.
-    """
+    """Draw a horizontal colour bar for each of one or more scales, to go under raster images."""
     images = []
     with new_figure(width_px, 64) as figure:
         box_px = (width_px // 10, 6, width_px * 8 // 10, _COLOUR_BAR_THICKNESS_PX)
@@ -282,19 +211,7 @@ def _add_colour_bar(
 
 
 def apply_colour_map(levels: Array, colour_map: str) -> Array:
-    """Convert grey levels to colours.
-
-    Parameters
-    ----------
-    levels : ndarray of uint8, any shape
-    colour_map : str
-        The name of a Matplotlib colour map.
-
-    Returns
-    -------
-    ndarray of uint8, shape (*levels.shape, 3)
-        Red, green and blue.
-    """
+    """Convert uint8 grey levels (...) to uint8 RGB (..., 3) by a Matplotlib colour map."""
     load_matplotlib()
     import matplotlib
 

@@ -34,19 +34,8 @@ _MIN_OVERLAP = 0.15
 def visible_region(brain: Volume, scale: float, missing_top_mm: float = 0.0) -> Volume:
     """Return the region that figures may show: the brain and a margin, without face or neck.
 
-    Parameters
-    ----------
-    brain : Volume
-        A boolean brain mask, which must not be empty.
-    scale : float
-        The head's size relative to an adult human's.
-    missing_top_mm : float
-        How far the vertex lies above the top of the mask, if the field of view cuts it off.
-
-    Returns
-    -------
-    Volume
-        A boolean mask on the grid of `brain`.
+    The brain mask must not be empty. `missing_top_mm` is how far the vertex lies above its top, if
+    the field of view cuts it off.
     """
     dilated = masks.erode(brain, -_MARGIN_MM * scale).data | brain.data
     y, z = _world_coordinate(brain, 1), _world_coordinate(brain, 2)
@@ -58,19 +47,9 @@ def visible_region(brain: Volume, scale: float, missing_top_mm: float = 0.0) -> 
 
 
 def visible_region_of_anatomical(anatomical: Volume, scale: float) -> Volume:
-    """Return the region that figures may show of a whole-head image of any contrast.
+    """Return the region that figures may show of a whole head in RAS order, of any contrast.
 
-    Parameters
-    ----------
-    anatomical : Volume
-        In RAS voxel order.
-    scale : float
-        The head's size relative to an adult human's.
-
-    Returns
-    -------
-    Volume
-        A boolean mask on a coarse grid with the same axes. It is empty if no brain is found.
+    The mask is on a coarse grid with the same axes. It is empty if no brain is found.
     """
     brain = _brain_without_scalp(anatomical, scale)
     if not brain.data.any():
@@ -87,25 +66,9 @@ def visible_in_both(
 ) -> Volume:
     """Return the part of an image's visible region that is also visible in its reference.
 
-    The image's own mask is not enough, because that of a T2w includes the scalp and the eyes.
-
-    Parameters
-    ----------
-    image : Volume
-        In RAS voxel order.
-    brain : Volume
-        The image's boolean brain mask.
-    reference_region : Volume
-        The reference's visible region, from `visible_region_of_anatomical`.
-    image_to_reference : ndarray, shape (n, 4, 4)
-        Between world coordinates. A voxel is kept if any of these maps it into the region.
-    scale : float
-        The head's size relative to an adult human's.
-
-    Returns
-    -------
-    Volume
-        A boolean mask on the grid of `brain`.
+    The image's own `brain` mask is not enough, because that of a T2w includes the scalp and the
+    eyes. A voxel of it is kept if any of the world transforms (n, 4, 4) maps it into the region.
+    `image` must be in RAS order.
     """
     own_region = visible_region(brain, scale)
     shared = _intersect(own_region, reference_region, image_to_reference)

@@ -19,38 +19,17 @@ LINE_HEIGHT_PX = 22
 
 
 def scale_to_uint8(values: Array, low: float, high: float) -> Array:
-    """Scale values linearly to 8-bit grey levels.
-
-    Parameters
-    ----------
-    values : ndarray, any shape
-    low, high : float
-        The values that become 0 and 255. Values beyond them are clipped, and NaN becomes 0.
-
-    Returns
-    -------
-    ndarray of uint8, with the shape of `values`
-    """
+    """Scale values from `low` to `high` to the grey levels 0 to 255, with 0 for NaN."""
     value_range = high - low if high != low else 1
     fraction = np.nan_to_num((values - low) / value_range)
     return np.asarray(np.clip(fraction * 255 + 0.5, 0, 255).astype(np.uint8))
 
 
 def data_uri(picture: Array | Image.Image, quality: int = 75, effort: int = 2) -> str:
-    """Encode an image as a data URI, to be embedded in a page.
+    """Encode an image, or a uint8 array (height, width) or (height, width, 3), as a data URI.
 
-    Parameters
-    ----------
-    picture : PIL.Image.Image, or ndarray of uint8 with shape (height, width) or (height, width, 3)
-        A palette image is encoded as PNG, and any other as lossy WebP.
-    quality : int
-        The WebP quality, from 0 to 100.
-    effort : int
-        The WebP encoder's effort, from 0 (fastest) to 6 (smallest file).
-
-    Returns
-    -------
-    str
+    A palette image becomes PNG. Any other becomes lossy WebP, with a `quality` from 0 to 100 and an
+    `effort` from 0 (fastest) to 6 (smallest file).
     """
     image = picture if isinstance(picture, Image.Image) else Image.fromarray(picture)
     file_format = "png" if image.mode == "P" else "webp"
@@ -60,71 +39,27 @@ def data_uri(picture: Array | Image.Image, quality: int = 75, effort: int = 2) -
 
 
 def decode_data_uri(uri: str) -> tuple[bytes, str]:
-    """Return the image file that a data URI holds.
-
-    Parameters
-    ----------
-    uri : str
-        As `data_uri` returns it.
-
-    Returns
-    -------
-    content : bytes
-    extension : str
-        The file name extension, such as ``".webp"``.
-    """
+    """Return the content and the extension, such as ".webp", of the file in a data URI."""
     media_type, _, encoded = uri.partition(";base64,")
     return base64.b64decode(encoded), "." + media_type.removeprefix("data:image/")
 
 
 def open_data_uri(uri: str) -> Image.Image:
-    """Decode the image that a data URI holds.
-
-    Parameters
-    ----------
-    uri : str
-        As `data_uri` returns it.
-
-    Returns
-    -------
-    PIL.Image.Image
-        An RGB image.
-    """
+    """Decode the image that a data URI holds, as RGB."""
     content, _ = decode_data_uri(uri)
     with Image.open(io.BytesIO(content)) as image:
         return image.convert("RGB")
 
 
 def resize_bicubic(picture: Array, size: tuple[int, int]) -> Array:
-    """Resize a 2D array with bicubic interpolation.
-
-    Parameters
-    ----------
-    picture : ndarray of uint8 or float32, shape (n_rows, n_columns)
-    size : tuple of int
-        The new (width, height) in pixels.
-
-    Returns
-    -------
-    ndarray, shape (height, width)
-    """
+    """Resize a 2D array of uint8 or float32 to (width, height) pixels."""
     return np.asarray(Image.fromarray(picture).resize(size, Image.Resampling.BICUBIC))
 
 
 def outline_image(distances: Array, colour: tuple[int, int, int]) -> Image.Image:
     """Draw antialiased contour lines with a dark border, on a transparent background.
 
-    Parameters
-    ----------
-    distances : ndarray, shape (height, width)
-        The distance in pixels from each pixel to the nearest contour.
-    colour : tuple of int
-        The red, green and blue of the lines, from 0 to 255.
-
-    Returns
-    -------
-    PIL.Image.Image
-        A palette image, to be laid over a slice.
+    `distances` (height, width) are in pixels to the nearest contour.
     """
     darker = tuple(2 * channel // 3 for channel in colour)
     # One RGBA entry for each half pixel of distance.
@@ -151,17 +86,8 @@ def draw_text(
 ) -> None:
     """Draw one line of text into an image that is shown without its page's captions.
 
-    Parameters
-    ----------
-    picture : PIL.Image.Image
-        Modified in place.
-    at : tuple of int
-        The (x, y) in pixels of the line's top left corner. The line's height is `LINE_HEIGHT_PX`.
-    text : str
-        Pillow's built-in font covers only ASCII.
-    colour : str or tuple of int
-    centred : bool
-        Whether x is the middle of the line and not its left end.
+    `at` is the (x, y) in pixels of the line's top left corner, or of its top centre if `centred`.
+    Pillow's built-in font covers only ASCII.
     """
     x, y = at
     anchor = "ma" if centred else "la"
@@ -171,18 +97,9 @@ def draw_text(
 def draw_side_labels(
     picture: Image.Image, corner: tuple[int, int], width: int, oriented: bool
 ) -> None:
-    """Draw L and R in the top corners of a panel that is in neurological convention.
+    """Draw L and R, or ? if not `oriented`, on a panel that is in neurological convention.
 
-    Parameters
-    ----------
-    picture : PIL.Image.Image
-        Modified in place.
-    corner : tuple of int
-        The (x, y) in pixels of the panel's top left corner.
-    width : int
-        The panel's width in pixels.
-    oriented : bool
-        Whether the header defines left and right. If not, question marks are drawn.
+    `corner` is the (x, y) of the panel's top left corner. It and `width` are in pixels.
     """
     panel_left, top = corner
     label_width, label_height = _FONT_SIZE_PX + 1, _FONT_SIZE_PX + 4

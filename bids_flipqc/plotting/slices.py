@@ -25,13 +25,8 @@ PLANES: dict[Plane, tuple[int, int, int]] = {
 class SliceGrid:
     """The pixel positions of a stack of parallel slices.
 
-    Attributes
-    ----------
-    affine : ndarray, shape (4, 4)
-        From the voxel coordinates of a RAS-ordered grid to world coordinates (RAS mm).
-    plane : {"axial", "coronal", "sagittal"}
-    depths, rows, columns : ndarray, 1D
-        The voxel coordinate of each slice, row and column. They need not be integers.
+    `depths`, `rows` and `columns` are 1D voxel coordinates, which may be fractional, in the
+    RAS-ordered grid of `affine` (4, 4).
     """
 
     affine: Array
@@ -50,45 +45,19 @@ class SliceGrid:
         size_px: int,
         depths: Array,
     ) -> "SliceGrid":
-        """Make square slices in neurological convention.
+        """Make square slices in neurological convention, about a voxel (3,) of an isotropic grid.
 
         Columns run from the subject's left to right, or from posterior to anterior in a sagittal
         slice. Rows run from superior to inferior, or from anterior to posterior in an axial one.
-
-        Parameters
-        ----------
-        affine : ndarray, shape (4, 4)
-            Of a RAS-ordered grid with cubic voxels.
-        plane : {"axial", "coronal", "sagittal"}
-        centre : ndarray, shape (3,)
-            The voxel coordinates of the slices' centre. The through-plane one is ignored.
-        width_voxels : float
-            The width and height that a slice covers.
-        size_px : int
-            The number of rows and of columns.
-        depths : ndarray, 1D
-            The through-plane voxel coordinate of each slice.
-
-        Returns
-        -------
-        SliceGrid
         """
         _, row_axis, column_axis = PLANES[plane]
         offsets = (np.arange(size_px) - (size_px - 1) / 2) * width_voxels / size_px
         return cls(affine, plane, depths, centre[row_axis] - offsets, centre[column_axis] + offsets)
 
     def sample(self, volume: Volume) -> Array:
-        """Sample a volume with cubic interpolation.
+        """Interpolate a volume cubically to (slices, rows, columns), with 0 out of view.
 
-        Parameters
-        ----------
-        volume : Volume
-            Its voxel axes must be parallel to the grid's. Its spacing and origin may differ.
-
-        Returns
-        -------
-        ndarray, shape (slices, rows, columns)
-            0 outside the volume's field of view.
+        Its voxel axes must be parallel to the grid's. Its spacing and origin may differ.
         """
         grid_to_volume = np.linalg.inv(volume.affine) @ self.affine
         weights = []
@@ -98,17 +67,7 @@ class SliceGrid:
         return apply_along_axes(volume.data.transpose(PLANES[self.plane]), weights)
 
     def voxel_coordinates(self, mask: Array) -> Array:
-        """Return the voxel coordinates of some pixels.
-
-        Parameters
-        ----------
-        mask : ndarray of bool, shape (slices, rows, columns)
-
-        Returns
-        -------
-        ndarray, shape (4, n)
-            Homogeneous coordinates of the true pixels, in C order.
-        """
+        """Return homogeneous coordinates (4, n) for a mask (slices, rows, columns), in C order."""
         points = np.ones((4, np.count_nonzero(mask)), dtype=np.float32)
         shapes = ((-1, 1, 1), (1, -1, 1), (1, 1, -1))
         for shape, (axis, coordinates) in zip(shapes, self._coordinates_by_axis(), strict=True):
@@ -117,18 +76,7 @@ class SliceGrid:
         return points
 
     def pixel_coordinates(self, points: Array) -> Array:
-        """Project points onto a slice.
-
-        Parameters
-        ----------
-        points : ndarray, shape (3, n)
-            Voxel coordinates.
-
-        Returns
-        -------
-        ndarray, shape (2, n)
-            x and y in pixels from the slice's top left corner.
-        """
+        """Project voxel coordinates (3, n) to x and y (2, n), in pixels from a slice's top left."""
         _, row_axis, column_axis = PLANES[self.plane]
         x = (points[column_axis] - self.columns[0]) / (self.columns[1] - self.columns[0])
         y = (points[row_axis] - self.rows[0]) / (self.rows[1] - self.rows[0])
@@ -140,19 +88,9 @@ class SliceGrid:
 
 
 def cubic_weights(coordinates: Array, length: int) -> Array:
-    """Return the matrix that interpolates along one axis with a Catmull-Rom spline.
+    """Return the matrix (n, length) of a Catmull-Rom spline at voxel coordinates (n,).
 
-    Parameters
-    ----------
-    coordinates : ndarray, shape (n,)
-        The voxel coordinates at which to interpolate.
-    length : int
-        The number of voxels along the axis.
-
-    Returns
-    -------
-    ndarray, shape (n, length)
-        Each row sums to 1, or is all 0 for a coordinate outside the field of view.
+    Each row sums to 1, or is all 0 for a coordinate outside the field of view.
     """
     distance = np.abs(coordinates[:, None] - np.arange(length)).astype(np.float32)
     inner = 1 + distance * distance * (1.5 * distance - 2.5)
@@ -164,18 +102,9 @@ def cubic_weights(coordinates: Array, length: int) -> Array:
 
 
 def resample_onto(volume: Volume, target: Volume) -> Array:
-    """Resample a volume linearly onto another volume's grid, averaging if that is coarser.
+    """Resample a volume linearly onto a grid with parallel axes, averaging if that is coarser.
 
-    Parameters
-    ----------
-    volume : Volume
-    target : Volume
-        Only its shape and affine are used. Its voxel axes must be parallel to those of `volume`.
-
-    Returns
-    -------
-    ndarray, with the shape of `target`
-        Outside the field of view of `volume`, the value at its edge is repeated.
+    Outside the field of view of `volume`, the value at its edge is repeated.
     """
     target_to_volume = np.linalg.inv(volume.affine) @ target.affine
     weights = []
@@ -188,18 +117,9 @@ def resample_onto(volume: Volume, target: Volume) -> Array:
 
 
 def smooth_slices(slices: Array, fwhm_px: float, stride: int = 1) -> Array:
-    """Smooth slices in plane with a Gaussian, which is renormalised at the borders.
+    """Smooth slices (..., rows, columns) with a Gaussian, which is renormalised at the borders.
 
-    Parameters
-    ----------
-    slices : ndarray, shape (..., rows, columns)
-    fwhm_px : float
-    stride : int
-        Only every `stride`-th row and column is returned.
-
-    Returns
-    -------
-    ndarray of float32, shape (..., ceil(rows / stride), ceil(columns / stride))
+    Only every `stride`-th row and column is returned, in float32.
     """
 
     def gaussian_weights(length: int) -> Array:
@@ -214,17 +134,7 @@ def smooth_slices(slices: Array, fwhm_px: float, stride: int = 1) -> Array:
 
 
 def bounding_box(mask: Array) -> tuple[Array, Array]:
-    """Return the first and last true index of a mask along each axis.
-
-    Parameters
-    ----------
-    mask : ndarray of bool, 3D
-
-    Returns
-    -------
-    first, last : ndarray of int, shape (3,)
-        Both are inclusive. An empty mask gives the box of the whole array.
-    """
+    """Return the first and last true indices (3,) of a 3D mask, or of the array if it is empty."""
     profiles = [np.asarray(mask.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     first = np.array([profile.argmax() for profile in profiles])
     last = np.array([len(profile) - 1 - profile[::-1].argmax() for profile in profiles])

@@ -49,19 +49,7 @@ What was planted:
 
 
 def nifti(data: Array, affine: Array) -> nib.Nifti1Image:
-    """Make a NIfTI image with a complete and consistent header.
-
-    Parameters
-    ----------
-    data : ndarray, shape (i, j, k) or (i, j, k, n_volumes)
-    affine : ndarray, shape (4, 4)
-        Maps voxel indices to RAS millimetres. It becomes both the qform and the sform.
-
-    Returns
-    -------
-    nibabel.Nifti1Image
-        A 4D image has a TR of `REPETITION_TIME_S`.
-    """
+    """Make a 3D or 4D NIfTI image with a complete and consistent header."""
     image = nib.Nifti1Image(data, affine)
     set_xforms(image.header, affine, 1)
     image.header.set_xyzt_units("mm", "sec")
@@ -71,18 +59,7 @@ def nifti(data: Array, affine: Array) -> nib.Nifti1Image:
 
 
 def anatomical(head: Head, contrast: str = "T1w") -> nib.Nifti1Image:
-    """Simulate a 2 mm anatomical scan, with noise.
-
-    Parameters
-    ----------
-    head : Head
-    contrast : str, optional
-        A key of `testing.head.CONTRASTS`.
-
-    Returns
-    -------
-    nibabel.Nifti1Image
-    """
+    """Simulate a 2 mm anatomical scan with noise, in one of `head.CONTRASTS`."""
     volume = head.scan(contrast)
     return nifti(head.noisy(volume.data, sd=18.0), volume.affine)
 
@@ -90,18 +67,9 @@ def anatomical(head: Head, contrast: str = "T1w") -> nib.Nifti1Image:
 def bold_run(head: Head, fault: str = "none", n_volumes: int = N_VOLUMES) -> nib.Nifti1Image:
     """Simulate a 3 mm BOLD run, with the head slightly displaced from the anatomical scan.
 
-    Parameters
-    ----------
-    head : Head
-    fault : {"none", "flip", "motion", "dropout"}, optional
-        ``"flip"`` reverses the voxels from left to right and leaves the header as it is.
-        ``"motion"`` moves the head at each of `MOTION_VOLUMES`. ``"dropout"`` replaces a 30 mm
-        cube with noise in `DROPOUT_VOLUMES`, which the run must be long enough to include.
-    n_volumes : int, optional
-
-    Returns
-    -------
-    nibabel.Nifti1Image
+    The fault "flip" reverses the voxels from left to right and leaves the header as it is. "motion"
+    moves the head at each of `MOTION_VOLUMES`. "dropout" replaces a 30 mm cube with noise in
+    `DROPOUT_VOLUMES`, which the run must be long enough to include.
     """
     current = head.scan("bold", _EPI_VOXEL_MM, *_INITIAL_POSITION)
     new_positions = dict(zip(MOTION_VOLUMES, _POSITIONS_AFTER_MOTION, strict=True))
@@ -121,14 +89,7 @@ def bold_run(head: Head, fault: str = "none", n_volumes: int = N_VOLUMES) -> nib
 def write_demo(root: Path, participants: Iterable[str] = tuple(FAULTS)) -> None:
     """Write a BIDS dataset of synthetic subjects, with the faults of `FAULTS`.
 
-    Each participant has a T1w and one other image.
-
-    Parameters
-    ----------
-    root : Path
-        The dataset's top folder, which is created if necessary.
-    participants : iterable of str, optional
-        Some of the keys of `FAULTS`. A participant's files do not depend on the others.
+    Each participant has a T1w and one other image, which do not depend on the other participants.
     """
     readme = _README
     for participant in participants:

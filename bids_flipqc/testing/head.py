@@ -26,19 +26,7 @@ Ellipsoid = tuple[tuple[float, float, float], tuple[float, float, float]]
 
 
 def centred_grid(shape: tuple[int, ...], voxel_mm: float) -> Array:
-    """Return the affine of an isotropic RAS grid that is centred on the origin.
-
-    Parameters
-    ----------
-    shape : tuple of int
-        The number of voxels along the three axes.
-    voxel_mm : float
-
-    Returns
-    -------
-    ndarray, shape (4, 4)
-        Maps voxel indices to RAS millimetres.
-    """
+    """Return the affine (4, 4) of an isotropic RAS grid that is centred on the origin."""
     return affine_from(np.eye(3) * voxel_mm, -voxel_mm * (np.array(shape) - 1) / 2)
 
 
@@ -58,12 +46,7 @@ _FIELD_OF_VIEW_MM = (192, 234, 180)
 class Head:
     """The head of one synthetic participant, which can be scanned with any of `CONTRASTS`.
 
-    Parameters
-    ----------
-    tissue_fractions : ndarray, shape (4, i, j, k)
-        Of CSF, grey matter, white matter and scalp, on the grid.
-    rng : numpy.random.Generator
-        The source of the noise that successive calls of `noisy` add.
+    `tissue_fractions` (4, i, j, k) are those of CSF, grey matter, white matter and scalp.
     """
 
     def __init__(self, tissue_fractions: Array, rng: np.random.Generator) -> None:
@@ -77,23 +60,9 @@ class Head:
         translation_mm: tuple[float, ...] = (0, 0, 0),
         rotation_degrees: tuple[float, ...] = (0, 0, 0),
     ) -> Volume:
-        """Simulate a noise-free scan of the head.
+        """Simulate a noise-free scan in RAS order, with the head moved by a rigid transform.
 
-        Parameters
-        ----------
-        contrast : str
-            A key of `CONTRASTS`.
-        voxel_mm : float, optional
-            The isotropic voxel size.
-        translation_mm : tuple of float, optional
-            The displacement of the head along x, y and z.
-        rotation_degrees : tuple of float, optional
-            The rotation of the head about the origin, as a rotation vector.
-
-        Returns
-        -------
-        Volume
-            Stored in RAS order, with a field of view of 192 x 234 x 180 mm.
+        `rotation_degrees` is a rotation vector about the origin.
         """
         tissue_signals = np.array(CONTRASTS[contrast], dtype="f4")
         signal = np.tensordot(tissue_signals, self._tissue_fractions, axes=1)
@@ -107,37 +76,16 @@ class Head:
         return Volume(data, scan_affine)
 
     def noisy(self, data: Array, sd: float = 12.0) -> Array:
-        """Add Rician noise to a signal, and round it to 16-bit integers as a scanner does.
-
-        Parameters
-        ----------
-        data : ndarray
-            The noise-free signal, of any shape.
-        sd : float, optional
-            The standard deviation of the noise in the real and in the imaginary channel.
-
-        Returns
-        -------
-        ndarray of int16
-            Of the same shape as `data`.
-        """
+        """Add Rician noise, with `sd` in each channel, and round to int16 as a scanner does."""
         real, imaginary = sd * self._rng.standard_normal((2, *data.shape), dtype=np.float32)
         return np.asarray(np.rint(np.hypot(data + real, imaginary)).astype(np.int16))
 
 
 def distance_to_sulcus_mm(rng: np.random.Generator, mirrored_weight: float) -> Array:
-    """Draw random sulci, which are the zero crossings of a smooth random field.
+    """Draw random sulci, and return each voxel's (i, j, k) rough distance to the nearest.
 
-    Parameters
-    ----------
-    rng : numpy.random.Generator
-    mirrored_weight : float
-        From 0 for independent hemispheres to 1 for mirror images.
-
-    Returns
-    -------
-    ndarray, shape (i, j, k)
-        The approximate distance from each voxel of the grid to the nearest sulcus.
+    They are the zero crossings of a smooth random field. `mirrored_weight` runs from 0 for
+    independent hemispheres to 1 for mirror images.
     """
     noise = Volume(rng.standard_normal(GRID_SHAPE, dtype=np.float32), GRID_TO_WORLD)
     # The band-pass filter sets the width of the gyri.

@@ -41,12 +41,7 @@ _SKULL_AND_SCALP_THICKNESS_MM = 11
 class Phantom(Head):
     """A head of ellipsoids with random folding, which does not match a template of the brain.
 
-    Parameters
-    ----------
-    seed : int
-        Determines the cortical folding, and the noise that successive calls of `noisy` add.
-    symmetric : bool, optional
-        Make the hemispheres mirror images of each other, so that no flip can be detected.
+    If `symmetric`, the hemispheres are mirror images, so that no flip can be detected.
     """
 
     def __init__(self, seed: int, symmetric: bool = False) -> None:
@@ -93,16 +88,7 @@ _ANISOTROPY = 1.2e-3
 
 @dataclass(frozen=True)
 class Series:
-    """A diffusion-weighted series with its gradient table.
-
-    Attributes
-    ----------
-    data : ndarray, shape (i, j, k, n_volumes)
-    affine : ndarray, shape (4, 4)
-        Maps voxel indices to RAS millimetres.
-    table : GradientTable
-        In the BIDS convention. As simulated, it is correct for `data`.
-    """
+    """A diffusion series (i, j, k, n_volumes) and its gradient table, in the BIDS convention."""
 
     data: Array
     affine: Array
@@ -112,19 +98,9 @@ class Series:
 def spiral_gradient_table(
     n_directions: int = 12, shells: tuple[float, ...] = (1000.0,)
 ) -> GradientTable:
-    """Make a gradient table with directions on a Fibonacci spiral over half the sphere.
+    """Make a table of one b=0 volume and then each shell, whose b-value is in s/mm².
 
-    Parameters
-    ----------
-    n_directions : int, optional
-        The number of directions in each shell.
-    shells : tuple of float, optional
-        The b-values in s/mm².
-
-    Returns
-    -------
-    GradientTable
-        One b=0 volume, followed by each shell in turn.
+    Each shell has `n_directions` on a Fibonacci spiral over half the sphere.
     """
     n_weighted = n_directions * len(shells)
     # The shells take turns along the height of the spiral, so no two share a direction.
@@ -140,23 +116,9 @@ def spiral_gradient_table(
 def diffusion_series(
     head: Head, table: GradientTable | None = None, voxel_mm: float = 3.0, seed: int = 0
 ) -> Series:
-    """Simulate a diffusion-weighted series of a head with a tensor model.
+    """Simulate a noisy diffusion series in RAS order with a tensor model, and random bundles.
 
-    Parameters
-    ----------
-    head : Head
-    table : GradientTable, optional
-        By default that of `spiral_gradient_table`. A weighted volume with a zero vector is a
-        trace image.
-    voxel_mm : float, optional
-        The isotropic voxel size.
-    seed : int, optional
-        Determines the fibre bundles.
-
-    Returns
-    -------
-    Series
-        Stored in RAS order, with noise.
+    A weighted volume with a zero vector is a trace image.
     """
     table = table or spiral_gradient_table()
     translation_mm, rotation_degrees = (1.0, -2.0, 1.0), (3.0, 0.0, -2.0)

@@ -72,13 +72,7 @@ _EYE: Ellipsoid = (31, 66, -41), (12, 12, 12)
 
 
 class Subject(Head):
-    """A healthy adult's head, with typical laterality and cortical folding of its own.
-
-    Parameters
-    ----------
-    seed : int
-        Determines the anatomy, and the noise that successive calls of `noisy` add.
-    """
+    """A healthy adult's head, with typical laterality and cortical folding of its own."""
 
     def __init__(self, seed: int) -> None:
         super().__init__(_tissue_fractions(seed), np.random.default_rng([seed, 0]))
@@ -88,14 +82,8 @@ class Subject(Head):
 class _AverageBrain:
     """The bundled average brain on the grid of the synthetic heads.
 
-    Attributes
-    ----------
-    intensity : Volume
-        Sharpened, and that of CSF outside the brain.
-    depth_mm : Volume
-        Below the brain's surface; negative outside.
-    asymmetry_mm : ndarray, shape (3, i, j, k)
-        The displacement from the symmetric brain to one with the mean asymmetry.
+    `intensity` is sharpened, and that of CSF outside the brain, where `depth_mm` is negative.
+    `asymmetry_mm` (3, i, j, k) displaces the symmetric brain to one with the mean asymmetry.
     """
 
     intensity: Volume
