@@ -309,18 +309,7 @@ _LIST_VALUES = ("pixdim", "affine_voxel_size", "shape")
 
 
 def migrate(content: dict[str, Any]) -> dict[str, Any]:
-    """Convert a record from format 1 to format 2.
-
-    Parameters
-    ----------
-    content : dict
-        The parsed JSON. Its nested parts are changed in place.
-
-    Returns
-    -------
-    dict
-        Everything that `content` held, and the reason codes and values.
-    """
+    """Add the reason codes and values of format 2. Nested parts of `content` change in place."""
     image = content.get("image")
     findings = content.get("findings", [])
     events = (content.get("bold") or {}).get("events", [])

@@ -3,18 +3,16 @@
 ``docs/outputs.md`` describes the file. The field names are its JSON keys, so they never change.
 """
 
-import math
 import os
-import sys
-import types
-import typing
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, is_dataclass, replace
-from enum import StrEnum
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, NoReturn
+from typing import Any
+
+import msgspec
 
 from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
@@ -29,7 +27,7 @@ from bids_flipqc.checks.gradients.result import GradientResult
 from bids_flipqc.checks.laterality.result import LateralityResult, TemplateScore
 from bids_flipqc.checks.orientation.result import OrientationResult, OrientationVerdict
 from bids_flipqc.checks.regions.result import Normalisation
-from bids_flipqc.files import read_json_object, to_json, write_text
+from bids_flipqc.files import read_json_object, read_text, to_json, write_text
 from bids_flipqc.findings import Explanation, Finding, InputError
 from bids_flipqc.image.reference_volume import VoxelDigest
 from bids_flipqc.results.migration import migrate
@@ -60,34 +58,23 @@ class Record:
 
     Attributes
     ----------
-    image : str
-        The path relative to the dataset, as are `reference` and the keys of `inputs`.
-    participant_id, session : str
-        The BIDS labels. The first has its ``sub-``.
-    kind : str
-        The BIDS suffix, such as ``"T1w"``.
-    person : str or None
+    image, reference
+        Paths relative to the dataset, as are the keys of `inputs`.
+    participant_id, session, kind
+        The BIDS labels, of which the first has its ``sub-``, and the suffix.
+    person
         The participant's value in the ``person`` column of ``participants.tsv``.
-    scanner : str or None
-        The scanner that the sidecar names.
-    reference : str or None
-        The image that it was compared with.
-    exempt : str or None
+    exempt
         Why it has no left and right to check, as a phase image has none.
-    alignable : bool
+    alignable
         False if its quality or its header rules out any registration.
-    results : dict
+    results
         Each check's result, by `Check.name`. In the file these are keys of the top level.
-    findings : tuple of Finding
-    acquisition : Acquisition or None
-        The matrix, voxel size and orientation in its header.
-    metadata : dict
+    metadata
         The sidecar fields that its page shows.
-    options : dict
-        The options that the results depend on.
-    inputs : dict
-        The checksum of every file that the results depend on.
-    outputs : tuple of str
+    options, inputs
+        The options, and the checksums of the files, that the results depend on.
+    outputs
         The files that were written for it, relative to the output folder.
     """
 
@@ -226,6 +213,7 @@ def group_by_participant(records: Iterable[Record]) -> dict[str, list[Record]]:
 
 def record_content(record: Record) -> dict[str, Any]:
     """Return a record as it is stored, with a key for every check."""
+    # `msgspec.to_builtins` would omit the fields that an older file left at their defaults.
     content = asdict(record)
     results = content.pop("results")
     return content | {name: results.get(name) for name in _result_types(registry.CHECKS)}
@@ -233,27 +221,16 @@ def record_content(record: Record) -> dict[str, Any]:
 
 def write_record(path: Path, record: Record) -> None:
     """Write a record as JSON, so that a reader sees all of it or none."""
+    # msgspec's encoder would write NaN as null, and refuse a file name that is not UTF-8.
     write_text(path, to_json(record_content(record)))
 
 
 def read_record(path: Path) -> Record:
-    """Read a record of any released format.
+    """Read a record of any released format, and return it in the current one.
 
-    Parameters
-    ----------
-    path : Path
-
-    Returns
-    -------
-    Record
-        In the current format.
-
-    Raises
-    ------
-    InputError
-        If the file is missing, damaged, or written by a newer release.
+    Raises `InputError` if the file is missing, damaged, or written by a newer release.
     """
-    content = read_json_object(path, str(path))
+    content = _read_content(path)
     version = content.get("format_version")
     if version not in range(1, RECORD_FORMAT + 1):
         newer = isinstance(version, int) and version > RECORD_FORMAT
@@ -263,33 +240,21 @@ def read_record(path: Path) -> Record:
         if version == 1:
             content = migrate(content)
         results = {
-            name: _parser_for(result_type)(content[name])
+            name: msgspec.convert(content[name], result_type)
             for name, result_type in _result_types(registry.CHECKS).items()
             if content.get(name) is not None
         }
-        record: Record = _parser_for(Record)(content | {"results": results})
-    except (TypeError, AttributeError, OverflowError) as error:
+        return msgspec.convert(content | {"results": results}, Record)
+    except (msgspec.ValidationError, UnicodeError, TypeError, AttributeError) as error:
         raise InputError(str(path), f"is a damaged result ({error})") from error
-    return record
 
 
 def read_records(
     out_dir: Path, participant: str | None = None
 ) -> tuple[dict[str, Record], list[Explanation]]:
-    """Read the records in an output folder.
+    """Read the records in an output folder, or those of one participant such as ``sub-01``.
 
-    Parameters
-    ----------
-    out_dir : Path
-    participant : str, optional
-        Read only this participant's, given with ``sub-``.
-
-    Returns
-    -------
-    records : dict of str to Record
-        By the record's path relative to `out_dir`.
-    errors : list of Explanation
-        One for each file that could not be read.
+    Returns them by their paths relative to `out_dir`, and an error for each unreadable file.
     """
     folders = [out_dir / participant] if participant else sorted(out_dir.glob("sub-*/"))
     # These are strings, because pathlib would take a tenth of the time for a large dataset.
@@ -316,45 +281,15 @@ def _result_types(checks: tuple[Check[Any], ...]) -> dict[str, Any]:
     return {check.name: check.result_type for check in checks if is_dataclass(check.result_type)}
 
 
-@cache
-def _parser_for(annotation: Any) -> Callable[[Any], Any]:
-    """Return a function that builds the annotated type from JSON, or raises `TypeError`."""
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
-    if is_dataclass(annotation):
-        hints = typing.get_type_hints(annotation)
-        parsers = {name: _parser_for(hint) for name, hint in hints.items()}
-        build: Any = annotation
-        return lambda data: build(**{k: parsers[k](v) for k, v in data.items() if k in parsers})
-    if origin in (types.UnionType, typing.Union):
-        parse_present = _parser_for(arguments[0])
-        return lambda data: None if data is None else parse_present(data)
-    if origin is tuple:
-        parse_item = _parser_for(arguments[0])
-        return lambda data: tuple(map(parse_item, data))
-    if origin is dict:
-        parse_value = _parser_for(arguments[1])
-        return lambda data: {sys.intern(key): parse_value(value) for key, value in data.items()}
-    return _scalar_parser_for(annotation)
-
-
-def _scalar_parser_for(annotation: Any) -> Callable[[Any], Any]:
-    """Return a function that checks one JSON value. A large dataset has millions of them."""
-
-    def refuse(data: Any) -> NoReturn:
-        raise TypeError(f"unexpected value {data!r:.40}")
-
-    if annotation is Any:
-        return lambda data: data
-    if annotation is str:
-        # Most text recurs in many records, and is then kept once. Anything else is a TypeError.
-        return sys.intern
-    if annotation is float:
-        return lambda data: data if math.isfinite(data) else refuse(data)
-    if typing.get_origin(annotation) is Literal:
-        allowed = typing.get_args(annotation)
-        return lambda data: sys.intern(data) if data in allowed else refuse(data)
-    if isinstance(annotation, type) and issubclass(annotation, StrEnum):
-        members = {member.value: member for member in annotation}
-        return lambda data: members.get(data) or refuse(data)
-    expected = typing.get_origin(annotation) or annotation
-    return lambda data: data if isinstance(data, expected) else refuse(data)
+def _read_content(path: Path) -> dict[str, Any]:
+    """Parse the JSON of a record, in which every number must be finite."""
+    with suppress(msgspec.DecodeError, RecursionError):
+        return msgspec.json.decode(read_text(path), type=dict)
+    # Either the file is damaged, or it holds the surrogates of a file name that is not UTF-8,
+    # which only Python's own parser accepts. That parser also accepts NaN and infinity.
+    content = read_json_object(path, str(path))
+    try:
+        to_json(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(str(path), f"is a damaged result ({error})") from error
+    return content

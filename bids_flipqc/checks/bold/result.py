@@ -231,7 +231,8 @@ class BoldResult:
     `motion_from` is the first echo of a multi-echo run, if its motion estimate was reused.
     """
 
-    summary: dict[str, float | None]
+    # `int` is named so that a count is not read back as a float.
+    summary: dict[str, int | float | None]
     unavailable: dict[str, str] = field(default_factory=dict)
     events: tuple[Event, ...] = ()
     motion_from: str | None = None
