@@ -22,16 +22,9 @@ _SOFTWARE_ENTRY = f"""\
 
 @dataclass(frozen=True)
 class Citation:
-    """The methods of one dataset's checks.
+    """The methods paragraph of a dataset's checks, and the works that it cites.
 
-    Attributes
-    ----------
-    paragraph : str
-        With citations such as "(Glen et al. 2020)".
-    references : list of str
-        The works that it cites, in full.
-    bibtex : str
-        The same works, and this program.
+    `bibtex` holds the same works as `references`, and this program.
     """
 
     paragraph: str
@@ -46,17 +39,7 @@ class Citation:
 
 
 def cite_methods(records: Sequence[Record]) -> Citation:
-    """Describe the checks of which any stored result holds something.
-
-    Parameters
-    ----------
-    records : sequence of Record
-
-    Returns
-    -------
-    Citation
-        It names the releases that made the results, which need not be this one.
-    """
+    """Describe the checks that have results, and name the releases that made those results."""
     versions = sorted({record.software_version for record in records}) or [__version__]
     sentences = [f"The images were checked with bids_flipqc {join_names(versions)}."]
     sentences += [

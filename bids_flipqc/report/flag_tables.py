@@ -36,22 +36,10 @@ _CHOICE_LABELS = {
 def flag_table(
     name: str, group: FlagGroup, records: Mapping[str, Record], review_numbers: Mapping[Review, int]
 ) -> PageTable:
-    """Make the table of one group of flags.
+    """Make the table of one group of flags. `records` are by image.
 
-    Parameters
-    ----------
-    name : str
-    group : FlagGroup
-    records : mapping of str to Record
-        By image.
-    review_numbers : mapping of Review to int
-        The position of each review in the page's list.
-
-    Returns
-    -------
-    PageTable
-        Each row ends with values that have no column, which ``flagOf`` in ``group.js`` reads. The
-        advice is in the rows only if it differs among them.
+    Each row ends with values that have no column, which ``flagOf`` in ``group.js`` reads. The
+    advice is in the rows only if it differs among them.
     """
     has_one_advice = len({flag.advice for flag in group.flags}) == 1
     rows = []
@@ -102,17 +90,7 @@ def _key_figure_ending(record: Record | None, code: str) -> str | None:
 
 
 def reviews_table(reviews: Reviews, flags: Iterable[Flag]) -> PageTable:
-    """Make the table that shows how many flags each row of the reviews covered.
-
-    Parameters
-    ----------
-    reviews : Reviews
-    flags : iterable of Flag
-
-    Returns
-    -------
-    PageTable
-    """
+    """Make the table that shows how many flags each row of the reviews covered."""
     n_covered = Counter(flag.review for flag in flags)
     rows = [
         [

@@ -50,18 +50,7 @@ CheckReports = Sequence[tuple[Check[Any], GroupReport]]
 def write_group_report(
     options: CheckOptions, dataset_name: str, assessment: Assessment, reviews: Reviews, gate: Gate
 ) -> None:
-    """Write all ``group*`` files, and the methods under ``logs``, to the output folder.
-
-    Parameters
-    ----------
-    options : CheckOptions
-    dataset_name : str
-        The title of the page.
-    assessment : Assessment
-    reviews : Reviews
-        The page starts from these decisions.
-    gate : Gate
-    """
+    """Write all ``group*`` files, and the methods under ``logs``, to the output folder."""
     reports = summarise_checks(options, assessment)
     summary = {key: value for _, report in reports for key, value in report.summary.items()}
     files = {name: text for _, report in reports for name, text in report.files.items()}
@@ -111,23 +100,7 @@ def group_page(
     reviews: Reviews,
     citation: Citation,
 ) -> str:
-    """Render the group page.
-
-    Parameters
-    ----------
-    dataset_name : str
-    assessment : Assessment
-    answer : Answer
-    reports : sequence of (Check, GroupReport)
-        From `summarise_checks`.
-    reviews : Reviews
-    citation : Citation
-
-    Returns
-    -------
-    str
-        HTML that needs only the key figures in the participants' folders.
-    """
+    """Render the group page, which needs only the key figures in the participants' folders."""
     strings: dict[str, int] = {}
     tables = [_images_table(assessment), _findings_table(assessment)]
     tables += [reviews_table(reviews, assessment.flags)]

@@ -102,22 +102,7 @@ def summary_json(
     gate: Gate,
     from_checks: Mapping[str, object],
 ) -> str:
-    """Format ``group_summary.json``.
-
-    Parameters
-    ----------
-    assessment : Assessment
-    answer : Answer
-    reviews : Reviews
-        They are stored, so that a repair can honour them.
-    gate : Gate
-    from_checks : mapping
-        The keys that the checks add.
-
-    Returns
-    -------
-    str
-    """
+    """Format ``group_summary.json``. It stores the reviews, so that a repair can honour them."""
     n_covered = Counter(flag.review for flag in assessment.flags)
     content = {
         "format_version": OUTPUT_FORMAT,
@@ -167,15 +152,7 @@ def flag_line(flag: Flag) -> str:
 def junit_xml(assessment: Assessment, fail_on: tuple[str, ...]) -> str:
     """Format ``group_junit.xml``, with a test case for the dataset and for each image.
 
-    Parameters
-    ----------
-    assessment : Assessment
-    fail_on : tuple of str
-        The categories of flag that fail a test case. If empty, those of ``--strict``.
-
-    Returns
-    -------
-    str
+    A case fails on a flag in the categories `fail_on`, or if that is empty, those of ``--strict``.
     """
     flags_of: dict[str | None, list[Flag]] = {None: []}
     flags_of |= {record.image: [] for record in assessment.records}

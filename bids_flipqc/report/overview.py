@@ -12,18 +12,9 @@ from bids_flipqc.gate.status import ImageStatus
 def overview_data(statuses: Iterable[ImageStatus]) -> dict[str, object]:
     """Pack the status and the properties of every image, for ``overview.js`` to draw.
 
-    Participants mostly have the same file names and results, so each distinct cell is stored once.
-
-    Parameters
-    ----------
-    statuses : iterable of ImageStatus
-
-    Returns
-    -------
-    dict
-        ``views`` names the values that a cell has. ``cells`` lists each distinct cell as its
-        suffix, its path split at the participant's label, and those values. ``participants`` gives
-        the numbers of each participant's cells.
+    Participants mostly have the same file names and results, so ``cells`` lists each distinct cell
+    once: its suffix, its path split at the participant's label, and the values that ``views``
+    names. ``participants`` gives the numbers of each participant's cells.
     """
     cells: dict[tuple[str, tuple[str, ...], tuple[str, ...]], int] = {}
     participants = defaultdict(list)

@@ -16,11 +16,11 @@ class DatasetLinks:
 
     Attributes
     ----------
-    signature : str
+    signature
         Lets a later run tell whether the page is up to date.
-    next_flagged : str or None
+    next_flagged
         The first flagged image of the next participant that has one.
-    n_omitted : int
+    n_omitted
         The number of images whose figures are left out to keep the page small.
     """
 
@@ -42,23 +42,7 @@ def participant_page(
     figures: Mapping[str, Mapping[str, object]],
     dataset: DatasetLinks | None = None,
 ) -> str:
-    """Render a participant's page.
-
-    Parameters
-    ----------
-    title : str
-    assessment : Assessment
-        Of this participant alone.
-    figures : mapping
-        Each image's stored figures, by its path.
-    dataset : DatasetLinks, optional
-        None for files that were checked outside a dataset.
-
-    Returns
-    -------
-    str
-        HTML that needs no other file.
-    """
+    """Render a self-contained page from one participant's assessment, and the figures by image."""
     flips, flagged = assessment.checks_by_severity(), flagged_images(assessment)
     flip_of = {flip.record.image: flip for flip in flips}
     records = {record.image: record for record in assessment.records}

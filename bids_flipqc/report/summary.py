@@ -28,15 +28,7 @@ _CATEGORY_WORDING = {
 
 @dataclass(frozen=True)
 class FlagGroup:
-    """The flags with one code and one category.
-
-    Attributes
-    ----------
-    code, category : str
-    flags : list of Flag
-        The open ones first.
-    n_open : int
-    """
+    """The flags with one code and one category, the open ones first."""
 
     code: str
     category: str
@@ -50,20 +42,16 @@ class Tally:
 
     Attributes
     ----------
-    n_participants : int
+    n_participants
         Those with an image on disk.
-    statuses : dict of str to int
-        The number of images with each status.
-    unverified : dict of str to int
-        The number of unverified images with each `UnverifiedCause`.
-    properties : dict of str to dict of str to int
-        For each of the five properties, the number of images with each result.
-    n_confirmed : dict of str to int
+    statuses, unverified, properties
+        Numbers of images: by status, by `UnverifiedCause`, and by property and result.
+    n_confirmed
         For laterality and orientation, the participants in whom it passes for some image and fails
         for no T1w.
-    flag_groups : list of FlagGroup
+    flag_groups
         The worst category first, and within it the largest group.
-    n_ignored : int
+    n_ignored
         The images that ``.bidsignore`` excludes.
     """
 
@@ -90,16 +78,7 @@ class Tally:
 
 
 def count_dataset(assessment: Assessment) -> Tally:
-    """Count a dataset's participants, images and flags.
-
-    Parameters
-    ----------
-    assessment : Assessment
-
-    Returns
-    -------
-    Tally
-    """
+    """Count a dataset's participants, images and flags."""
     entries = assessment.statuses
     statuses = Counter(entry.status for entry in entries)
     causes = Counter(entry.unverified_cause for entry in entries)
@@ -138,16 +117,9 @@ def count_dataset(assessment: Assessment) -> Tally:
 
 @dataclass(frozen=True)
 class Answer:
-    """The overall result of a dataset, in words.
+    """The overall result of a dataset, in words. `tone` is the style of the page's banner.
 
-    Attributes
-    ----------
-    fit : bool
-        Whether no flip, error or gap is open. Images may still be unverified.
-    tone : {"good", "unsure", "bad"}
-        The style of the page's banner.
-    headline : str
-    tally : Tally
+    `fit` means that no flip, error or gap is open. Images may still be unverified.
     """
 
     fit: bool
@@ -213,16 +185,7 @@ class Answer:
 def overall_answer(assessment: Assessment, fail_on: tuple[str, ...]) -> Answer:
     """Say whether a dataset is fit to release.
 
-    Parameters
-    ----------
-    assessment : Assessment
-    fail_on : tuple of str
-        The categories of ``--fail-on``. They can only make the answer stricter: a flipped dataset
-        is never fit.
-
-    Returns
-    -------
-    Answer
+    The categories in `fail_on` can only make the answer stricter: a flipped dataset is never fit.
     """
     tally = count_dataset(assessment)
     if assessment.failures(STRICT + fail_on):

@@ -28,17 +28,7 @@ def closing_lines(
 ) -> Iterator[str]:
     """Yield a table of the counts, the answer, the page to open and the next command.
 
-    Parameters
-    ----------
-    answer : Answer
-    bids_dir, out_dir : Path
-        As the user typed them.
-    options : list of str
-        The words of the command line that another run should repeat.
-
-    Yields
-    ------
-    str
+    That command repeats the folders as the user typed them, and the words in `options`.
     """
     yield ""
     yield "images".ljust(14) + "".join(result.rjust(9) for result in RESULTS)

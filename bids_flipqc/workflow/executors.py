@@ -48,12 +48,8 @@ _ONE_JOB_AT_A_TIME = threading.Lock()
 class JobEnded:
     """The last message of a job. Both attributes are None if it ran to its end.
 
-    Attributes
-    ----------
-    fatal : (Exit, str, str or None) or None
-        The arguments of a `FatalError` that ends the whole run, as a full disk does.
-    lost : str or None
-        Why this job alone stopped, as a clause.
+    `fatal` holds the arguments of a `FatalError` that ends the whole run, as a full disk does.
+    `lost` is a clause that says why this job alone stopped.
     """
 
     fatal: tuple[Exit, str, str | None] | None = None
@@ -75,19 +71,8 @@ def run_locally(
 ) -> Iterator[tuple[Job, Message]]:
     """Run each job in a new process, so that a crash costs one job and memory cannot build up.
 
-    Parameters
-    ----------
-    jobs : sequence of Job
-    nprocs : int
-        The most jobs that run at once.
-    mem_gb : float or None
-        A job waits while it would take the estimated total over this.
-
-    Yields
-    ------
-    job : Job
-    message : ProgressEvent or JobEnded
-        As soon as it is sent.
+    Messages are yielded as they are sent. A job waits while it would take the estimated total
+    memory over `mem_gb`.
     """
     # A daemonic process, such as a worker of multiprocessing.Pool, may start no other.
     if multiprocessing.current_process().daemon:
@@ -129,22 +114,7 @@ def run_locally(
 def run_on_dask(jobs: Iterable[Job], address: str) -> Iterator[tuple[Job, Message]]:
     """Run the jobs on a Dask cluster, which gives those of a dead worker to another.
 
-    Parameters
-    ----------
-    jobs : iterable of Job
-    address : str
-        The scheduler's.
-
-    Yields
-    ------
-    job : Job
-    message : ProgressEvent or JobEnded
-        All messages of a job, when it has ended.
-
-    Raises
-    ------
-    FatalError
-        If Dask is not installed or the scheduler cannot be reached.
+    A job's messages are yielded together, when it has ended.
     """
     try:
         from distributed import Client, as_completed

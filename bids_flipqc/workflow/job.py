@@ -32,15 +32,8 @@ from bids_flipqc.workflow.regions import update_regions
 class ProgressEvent:
     """The news that one image is done, or was tried in vain against another reference.
 
-    Attributes
-    ----------
-    image : str
-    outcome : str
-        Its verdict, "reference", "exempt", or a clause that names the other reference.
-    error : str or None
-        If it could not be checked, the file and the cause.
-    skipped : bool
-        Whether its stored result was up to date.
+    `outcome` is its verdict, "reference", "exempt", or a clause that names the other reference.
+    `skipped` means that its stored result was up to date.
     """
 
     image: str
@@ -50,14 +43,7 @@ class ProgressEvent:
 
 
 def run_job(job: Job, notify: Callable[[ProgressEvent], None]) -> None:
-    """Run the participant level for one participant.
-
-    Parameters
-    ----------
-    job : Job
-    notify : callable
-        Called when each image is done, and after each retry.
-    """
+    """Run the participant level for one participant, and notify after each image and retry."""
     images, out_dir = select_images(job), job.options.out_dir
     if not images.selected:
         return
@@ -74,18 +60,7 @@ def run_job(job: Job, notify: Callable[[ProgressEvent], None]) -> None:
 def record_lost_job(job: Job, done: set[str], cause: str) -> list[ProgressEvent]:
     """Store an error for each image that a crashed or killed job left without a current result.
 
-    Parameters
-    ----------
-    job : Job
-    done : set of str
-        The images that the job finished.
-    cause : str
-        Why it stopped, as a clause.
-
-    Returns
-    -------
-    list of ProgressEvent
-        One for each of the other images.
+    `cause` is a clause. Returns an event for each selected image that is not in `done`.
     """
     images, out_dir, events = select_images(job), job.options.out_dir, []
     participant = Participant(job.options, images.usable, job.person)

@@ -56,17 +56,10 @@ class _LoggedProgress:
 
 @dataclass(frozen=True)
 class RunOutcome:
-    """What a run found.
+    """What a run found. `has_results` is False if no image could be processed.
 
-    Attributes
-    ----------
-    flags : list of Flag
-        Those that the gate judges: the dataset's, or after the participant level alone, those of
-        the selected images.
-    has_results : bool
-        False if no image could be processed.
-    assessment : Assessment or None
-        Of the whole dataset. None after the participant level alone.
+    After the participant level alone, `flags` are those of the selected images, and there is no
+    `assessment`. Otherwise both are of the whole dataset.
     """
 
     flags: list[Flag]
@@ -94,29 +87,11 @@ def run_levels(
     rewrite_pages: bool = False,
     progress: Callable[[int], AbstractContextManager[Progress]] | None = None,
 ) -> RunOutcome:
-    """Run the participant level, the group level, or one after the other.
+    """Run the participant level, the group level, or both. With neither, only update the pages.
 
-    Parameters
-    ----------
-    options : Options
-        Already passed by `require_inputs`.
-    reviews : Reviews
-    gate : Gate
-    participant_level, group_level : bool
-        With neither, only the participants' pages are brought up to date.
-    rewrite_pages : bool
-        Whether to write the participants' pages even if they are up to date.
-    progress : callable, optional
-        Given the number of participants, returns a display. By default progress is logged.
-
-    Returns
-    -------
-    RunOutcome
-
-    Raises
-    ------
-    FatalError
-        If nothing is selected, or the output cannot be written.
+    `options` must have passed `require_inputs`. `progress` makes a display from the number of
+    participants; by default progress is logged. Raises `FatalError` if nothing is selected, or the
+    output cannot be written.
     """
     jobs = plan_jobs(options, reviews) if participant_level else []
     prepare_output(options.out_dir)
@@ -179,16 +154,7 @@ def assess_results(
 ) -> Assessment:
     """Judge a dataset's stored results against its files, and compare its participants.
 
-    Parameters
-    ----------
-    options : Options
-    reviews : Reviews
-    dataset_findings : list of ImageFinding
-        Findings that no stored result holds, such as the BIDS validator's.
-
-    Returns
-    -------
-    Assessment
+    `dataset_findings` are those that no stored result holds, such as the BIDS validator's.
     """
     root, out_dir = options.bids_dir, options.out_dir
     inventory = take_inventory(Listing(root), out_dir)

@@ -31,16 +31,7 @@ _MAX_REWRITES = 5
 
 
 def write_pages(out_dir: Path, assessment: Assessment, force: bool) -> None:
-    """Write each participant's page that is out of date, linking the flagged ones in a chain.
-
-    Parameters
-    ----------
-    out_dir : Path
-    assessment : Assessment
-        Of the whole dataset.
-    force : bool
-        Whether to write the pages that are up to date too.
-    """
+    """Write each participant's page that is out of date, linking the flagged ones in a chain."""
     first_flagged: dict[str | None, str] = {}
     for image in flagged_images(assessment):
         first_flagged.setdefault(participant_of(image), image)
@@ -54,20 +45,10 @@ def write_pages(out_dir: Path, assessment: Assessment, force: bool) -> None:
 def refresh_page(
     out_dir: Path, participant: str, reviews: Reviews, staleness: Staleness, force: bool
 ) -> None:
-    """Write one participant's page, if it is out of date.
+    """Write one participant's page if it is out of date, or with `force`, as for redrawn figures.
 
     Another job may store a result of this participant meanwhile, so the page is checked again
     after it is written. The link to the next flagged participant is left to the group level.
-
-    Parameters
-    ----------
-    out_dir : Path
-    participant : str
-        Such as ``"sub-01"``.
-    reviews : Reviews
-    staleness : Staleness
-    force : bool
-        Whether to write it even if its signature is up to date, because figures were redrawn.
     """
     path = out_dir / names.participant_page(participant)
     for _ in range(_MAX_REWRITES):

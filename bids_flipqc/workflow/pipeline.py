@@ -36,13 +36,8 @@ logger = logging.getLogger(__name__)
 class Participant:
     """What the checks of one participant's images share: the options, and what was read.
 
-    Parameters
-    ----------
-    options : Options
-    images : list of BIDSImage
-        All that may serve as references.
-    person : str or None
-        The participant's value in the ``person`` column of ``participants.tsv``.
+    `images` are all that may serve as references. `person` is the participant's value in the
+    ``person`` column of ``participants.tsv``.
     """
 
     def __init__(self, options: Options, images: list[BIDSImage], person: str | None) -> None:
@@ -101,13 +96,11 @@ class Task:
 
     Attributes
     ----------
-    image : BIDSImage
-    reference : Record or None
-    tried : tuple of str
+    tried
         Earlier references, against which the flip check was inconclusive.
-    first_echo : Record or None
+    first_echo
         For a later echo of a multi-echo run, the first.
-    why_no_reference : Explanation or None
+    why_no_reference
         Set if it has no reference and will not be the reference of another image.
     """
 
@@ -140,23 +133,10 @@ def with_failure(record: Record, failure: Finding) -> Record:
 
 
 def process_image(participant: Participant, task: Task) -> Record:
-    """Run every check that applies to an image, and write its figures and other outputs.
+    """Run every check that applies to an image, and write its outputs, but not its record.
 
-    Parameters
-    ----------
-    participant : Participant
-    task : Task
-
-    Returns
-    -------
-    Record
-        Not yet written. If the image cannot be read or a check fails, it holds the results so
-        far and the failure.
-
-    Raises
-    ------
-    OSError
-        If an output cannot be written.
+    If the image cannot be read or a check fails, the record holds the results so far and the
+    failure. An output that cannot be written raises `OSError`.
     """
     image, files = task.image, participant.files
     references = [*task.tried, task.reference.image] if task.reference else list(task.tried)

@@ -60,16 +60,8 @@ def run_validator(
 ) -> Iterator[Callable[[], list[ImageFinding]]]:
     """Run the BIDS validator in the background, if it is wanted and installed.
 
-    Parameters
-    ----------
-    options : Options
-    participants : tuple of str
-        If not empty, the other participants are hidden from the validator.
-
-    Yields
-    ------
-    callable
-        Waits for the validator, and returns its errors as findings.
+    Yields a function that waits for it and returns its errors. If `participants` is not empty, the
+    others are hidden from it.
     """
     command = _validator_command() if options.validate else None
     if command is None or not options.bids_dir.is_dir():
