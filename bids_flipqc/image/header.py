@@ -6,6 +6,7 @@ NIfTI's name for either of the header's two affines, the qform and the sform.
 
 import itertools
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Literal
 
 import numpy as np
@@ -18,6 +19,16 @@ from bids_flipqc.catalogue import Code
 from bids_flipqc.findings import Finding, explain, make_finding
 
 AffineSource = Literal["sform", "qform", "assumed"]
+
+
+class XformConflict(StrEnum):
+    """The reason codes of ``qform_sform_handedness``."""
+
+    # The qform and sform differ by a reflection.
+    OPPOSITE_HANDEDNESS = "opposite_handedness"
+    # They differ by a rotation of 180 degrees, as when one is in LPS coordinates.
+    LEFT_RIGHT_OPPOSED = "left_right_opposed"
+
 
 # NIfTI defines the xform codes 0 to 5. nibabel resets any other code to 0 and so ignores the
 # xform, whereas most programs use every xform whose code is positive.
@@ -181,7 +192,7 @@ def _compare_xforms(sform: Array, qform: Array, shape: tuple[int, int, int]) -> 
     axis_codes = {"qform_axes": axis_codes_of(qform), "sform_axes": axis_codes_of(sform)}
     if _differ_in_handedness(sform, qform):
         why = explain(
-            "opposite_handedness",
+            XformConflict.OPPOSITE_HANDEDNESS,
             "The qform and sform have opposite handedness (qform {qform_axes}, sform "
             "{sform_axes}), so programs will disagree on which side is left. The sform is used "
             "here.",
@@ -190,7 +201,7 @@ def _compare_xforms(sform: Array, qform: Array, shape: tuple[int, int, int]) -> 
         return [make_finding(Code.QFORM_SFORM_HANDEDNESS, why)]
     if _left_right_opposed(sform, qform):
         why = explain(
-            "left_right_opposed",
+            XformConflict.LEFT_RIGHT_OPPOSED,
             "The qform and sform have the same handedness but opposite left-right directions "
             "(qform {qform_axes}, sform {sform_axes}), as when one is in LPS coordinates, so "
             "programs will disagree on which side is left. The sform is used here.",

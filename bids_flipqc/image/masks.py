@@ -6,6 +6,7 @@ the head relative to an adult's (see `Head`), so that they also suit infants and
 
 import itertools
 from collections.abc import Callable, Sequence
+from enum import StrEnum
 
 import numpy as np
 from scipy import ndimage
@@ -67,6 +68,13 @@ _HEAD_MASK_MATRIX_SIZE = 64
 # The least that can be registered in three dimensions.
 _MIN_HEAD_MASK_VOXELS = 100
 _MIN_SLICES = 3
+
+
+class SizeFault(StrEnum):
+    """The reason codes of a `RegistrationError` that wrong voxel sizes can cause."""
+
+    SIZE_MISMATCH = "size_mismatch"
+    TOO_LITTLE_BRAIN = "too_little_brain"
 
 
 class RegistrationError(Exception):

@@ -11,7 +11,7 @@ import numpy as np
 from bids_flipqc.arrays import Array
 from bids_flipqc.findings import explain
 from bids_flipqc.image import masks
-from bids_flipqc.image.masks import Head, RegistrationError, brain_mask
+from bids_flipqc.image.masks import Head, RegistrationError, SizeFault, brain_mask
 from bids_flipqc.image.volume import Volume
 from bids_flipqc.registration.costs import SamplePoints
 from bids_flipqc.registration.interpolation import Interpolator, homogeneous, resample
@@ -176,7 +176,7 @@ class FixedImage:
         if not 1 / _MAX_SIZE_RATIO < size_ratio < _MAX_SIZE_RATIO:
             raise RegistrationError(
                 explain(
-                    "size_mismatch",
+                    SizeFault.SIZE_MISMATCH,
                     "shows a head {size_ratio:.2g} times as wide as its reference's",
                     size_ratio=size_ratio,
                 )
@@ -192,7 +192,7 @@ class FixedImage:
         if brain_ml < _MIN_BRAIN_ML:
             raise RegistrationError(
                 explain(
-                    "too_little_brain",
+                    SizeFault.TOO_LITTLE_BRAIN,
                     "shows too little brain ({brain_ml:.0f} ml at an adult's scale; "
                     "{min_brain_ml} ml is needed)",
                     brain_ml=brain_ml,
@@ -329,7 +329,7 @@ def _sort_into_blocks(mask: Array, voxels_per_edge: int) -> tuple[Array, Array]:
     if kept.sum() < 2:
         raise RegistrationError(
             explain(
-                "too_little_brain",
+                SizeFault.TOO_LITTLE_BRAIN,
                 "shows too little brain ({n_blocks:count block} for local correlation; "
                 "2 are needed)",
                 n_blocks=int(kept.sum()),

@@ -20,7 +20,7 @@ import numpy as np
 from bids_flipqc.arrays import Array
 from bids_flipqc.findings import Explanation, explain
 from bids_flipqc.image import masks
-from bids_flipqc.image.masks import RegistrationError
+from bids_flipqc.image.masks import RegistrationError, SizeFault
 from bids_flipqc.image.volume import Volume, apply_transform
 from bids_flipqc.registration.costs import SIGN_INVARIANT
 from bids_flipqc.registration.images import BROAD, COARSE, EDGES, MEDIUM, FixedImage
@@ -295,7 +295,7 @@ def _require_similar_size(image: PreparedImage, template_scale: float, limits: _
     if not limits.size_range[0] < size_ratio < limits.size_range[1]:
         raise RegistrationError(
             explain(
-                "size_mismatch",
+                SizeFault.SIZE_MISMATCH,
                 "shows a head of a very different size from the template's "
                 "({size_ratio:.2g} times as wide)",
                 size_ratio=size_ratio,

@@ -22,7 +22,7 @@ from bids_flipqc.checks.flip.verdict import (
     is_registered,
 )
 from bids_flipqc.findings import Explanation, explain, make_finding
-from bids_flipqc.image.masks import Head, RegistrationError
+from bids_flipqc.image.masks import Head, RegistrationError, SizeFault
 from bids_flipqc.image.reference_volume import ReferenceVolume
 from bids_flipqc.image.volume import Volume, resampling_matrices
 from bids_flipqc.registration.costs import SIGN_INVARIANT, local_cost
@@ -254,7 +254,7 @@ def _unprepared(
     error: RegistrationError,
 ) -> FlipResult:
     """Return the result for an image that could not be prepared at its reference's scale."""
-    if error.why.reason_code in ("size_mismatch", "too_little_brain"):
+    if error.why.reason_code in (SizeFault.SIZE_MISMATCH, SizeFault.TOO_LITTLE_BRAIN):
         head = Head(image.volume)
         why = explain_by_rescaling(reference, image, head, signs) or explain_by_widths(
             reference, image, head

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, Verdict
 from bids_flipqc.findings import Finding
+from bids_flipqc.image.header import XformConflict
 
 
 def disagree_on_left_right(findings: Iterable[Finding]) -> bool:
@@ -44,7 +45,8 @@ def are_mirror_images(finding: Finding) -> bool:
     bool
     """
     return (
-        finding.code == Code.QFORM_SFORM_HANDEDNESS and finding.reason_code == "opposite_handedness"
+        finding.code == Code.QFORM_SFORM_HANDEDNESS
+        and finding.reason_code == XformConflict.OPPOSITE_HANDEDNESS
     )
 
 

@@ -14,6 +14,13 @@ class GradientVerdict(StrEnum):
     INCONCLUSIVE = "INCONCLUSIVE"
 
 
+class GradientReason(StrEnum):
+    """The reason codes of an inconclusive gradient check on which other decisions depend."""
+
+    # The series cannot be checked whatever its table holds, so it needs no review.
+    TOO_FEW_DIRECTIONS = "too_few_directions"
+
+
 # The axis change that leaves a gradient table as it is.
 UNCHANGED = "x,y,z"
 

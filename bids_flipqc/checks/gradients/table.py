@@ -13,7 +13,7 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.bids.gradient_files import MAX_UNWEIGHTED_B, invalid_table_error
-from bids_flipqc.checks.gradients.result import InconclusiveError
+from bids_flipqc.checks.gradients.result import GradientReason, InconclusiveError
 from bids_flipqc.findings import Explanation, explain
 
 # Unit vectors that were rounded to one decimal stay within this of length 1.
@@ -198,7 +198,7 @@ def why_too_few_directions(n_directions: int, *, counted: bool = True) -> Explan
     if n_directions >= MIN_DIRECTIONS:
         return None
     return explain(
-        "too_few_directions",
+        GradientReason.TOO_FEW_DIRECTIONS,
         "too few diffusion directions ("
         + ("" if counted else "at most ")
         + "{n_directions}; a tensor fit needs {min_directions})",

@@ -24,6 +24,7 @@ from bids_flipqc.checks.laterality.result import (
     DECIDED_SCORE,
     LateralityResult,
     Side,
+    UndecidedReason,
     explain_low_coverage,
 )
 from bids_flipqc.checks.laterality.ventricles import register_with_any_ventricles
@@ -158,7 +159,7 @@ def register_t1w_to_model(
         if nonlinear.lpc >= _MIN_LPC or nonlinear.similarity >= _MIN_SIMILARITY:
             return registration
         why = explain(
-            "poor_similarity",
+            UndecidedReason.POOR_SIMILARITY,
             "matches the template poorly, as with misoriented axes or another contrast or species "
             "(local correlation {lpc:.2f} before the warp and similarity {similarity:.2f} after "
             "it; {min_lpc:g} or {min_similarity:g} is needed)",
@@ -247,7 +248,7 @@ def _classify(score: float) -> LateralityResult:
     if abs(score) >= DECIDED_SCORE:
         return LateralityResult(side=Side.TYPICAL if score > 0 else Side.MIRRORED, score=score)
     why = explain(
-        "weak_asymmetry",
+        UndecidedReason.WEAK_ASYMMETRY,
         "The brain's asymmetries are too weak or too mixed to tell left from right "
         "(score {score:+.2f}; a decision needs {min_score:g} or more in either direction).",
         score=score,
@@ -264,7 +265,7 @@ def _why_not_a_healthy_adult(
     min_size, max_size = _ADULT_SIZE_RANGE
     if not min_size < asymmetry.brain_size < max_size:
         return explain(
-            "not_adult_size",
+            UndecidedReason.NOT_ADULT_SIZE,
             "shows a brain that is not of adult size ({brain_size:.2f} times the length of the "
             "MNI brain; the model accepts {min_size:g} to {max_size:g})",
             brain_size=asymmetry.brain_size,
@@ -273,7 +274,7 @@ def _why_not_a_healthy_adult(
         )
     if asymmetry.anisotropy > _MAX_ANISOTROPY:
         return explain(
-            "not_human_shape",
+            UndecidedReason.NOT_HUMAN_SHAPE,
             "shows a brain that lacks a human's proportions, as with another species or wrong "
             "voxel sizes (the template is stretched {anisotropy:.2f} times as much in one "
             "direction as in another; the limit is {max_anisotropy:g})",
@@ -283,7 +284,7 @@ def _why_not_a_healthy_adult(
     warp_asymmetry = model.discriminant.warp_asymmetry(asymmetry.features)
     if asymmetry.lesion_ml > _MAX_LESION_ML or warp_asymmetry > _MAX_WARP_ASYMMETRY:
         return explain(
-            "abnormal_asymmetry",
+            UndecidedReason.ABNORMAL_ASYMMETRY,
             "is far more asymmetric than a healthy brain, as with a large lesion (a region of "
             "{lesion_ml:.0f} ml differs from the other hemisphere, and the shape asymmetry is "
             "{warp_asymmetry:.1f} SD; the limits are {max_lesion_ml:g} ml and "

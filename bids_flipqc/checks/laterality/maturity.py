@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.checks.laterality.result import UndecidedReason
 from bids_flipqc.checks.laterality.ventricles import lateral_ventricles
 from bids_flipqc.findings import Explanation, explain
 from bids_flipqc.image.volume import Volume
@@ -127,7 +128,7 @@ def why_maybe_a_child(maturity: Maturity) -> Explanation | None:
         return None
     if maturity.z_score < _MIN_MATURITY:
         return explain(
-            "immature_brain",
+            UndecidedReason.IMMATURE_BRAIN,
             "The brain may be an infant's: its sulcal CSF ({sulcal_csf:.1%}), white to grey matter "
             "contrast ({contrast:.2f}) and volume ({brain_ml:.0f} ml) average {z_score:.1f} SD "
             "from an adult's, and the model needs {min_z_score:g}." + _DECLARE_AGE,
@@ -140,7 +141,7 @@ def why_maybe_a_child(maturity: Maturity) -> Explanation | None:
     has_skull = maturity.skull_and_scalp_mm > _MAX_STRIPPED_MM
     if has_skull and maturity.ventricles_ml < _LARGE_VENTRICLES_ML:
         return explain(
-            "thin_skull",
+            UndecidedReason.THIN_SKULL,
             "The image shows a skull and scalp as thin as a child's ({thickness_mm:.0f} mm; the "
             "model is of adults, and needs {min_thickness_mm:g} mm)." + _DECLARE_AGE,
             thickness_mm=maturity.skull_and_scalp_mm,

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from bids_flipqc.bids.demographics import Demographics
 from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.laterality.result import LateralityResult
+from bids_flipqc.checks.laterality.result import LateralityResult, UndecidedReason
 from bids_flipqc.findings import Explanation, explain
 
 # The model was trained and tested on adults only.
@@ -15,7 +15,12 @@ _MAX_AGE_YEARS = 120
 # The reason codes of an UNDECIDED result whose score is only advice. Such a score must not count
 # towards a group's mean.
 ADVICE_REASONS = frozenset(
-    {"age_not_validated", "species_not_validated", "immature_brain", "thin_skull"}
+    {
+        UndecidedReason.AGE_NOT_VALIDATED,
+        UndecidedReason.SPECIES_NOT_VALIDATED,
+        UndecidedReason.IMMATURE_BRAIN,
+        UndecidedReason.THIN_SKULL,
+    }
 )
 # The key of `Record.options` that `population_setting` fills.
 POPULATION_OPTION = "population"
@@ -118,7 +123,7 @@ def as_advice(why: Explanation, score: float | None) -> LateralityResult:
 def _why_not_validated(who: Demographics) -> Explanation | None:
     if who.species and not who.species.is_human:
         return explain(
-            "species_not_validated",
+            UndecidedReason.SPECIES_NOT_VALIDATED,
             "{table} gives the species as {species}, and the laterality model is of humans.",
             table=who.species.table,
             species=who.species.name,
@@ -126,7 +131,7 @@ def _why_not_validated(who: Demographics) -> Explanation | None:
     if who.age is None or MIN_AGE_YEARS <= who.age.years <= _MAX_AGE_YEARS:
         return None
     why = explain(
-        "age_not_validated",
+        UndecidedReason.AGE_NOT_VALIDATED,
         "{table} gives the age as {age}, and the laterality model is validated only on adults of "
         "{min_age_years} years or more.",
         table=who.age.table,

@@ -19,6 +19,28 @@ class Side(StrEnum):
     UNDECIDED = "UNDECIDED"
 
 
+class UndecidedReason(StrEnum):
+    """Why a T1w is UNDECIDED. One that cannot be registered has the code of that failure."""
+
+    # These have no score. The image is probably of another contrast or species.
+    POOR_SIMILARITY = "poor_similarity"
+    # Too little of both hemispheres is in the field of view.
+    LOW_COVERAGE = "low_coverage"
+    NOT_ADULT_SIZE = "not_adult_size"
+    NOT_HUMAN_SHAPE = "not_human_shape"
+    # The brain is far more asymmetric than a healthy one.
+    ABNORMAL_ASYMMETRY = "abnormal_asymmetry"
+
+    # The score is near 0.
+    WEAK_ASYMMETRY = "weak_asymmetry"
+
+    # The score is only advice, as the head looks like a child's, or is declared not an adult's.
+    THIN_SKULL = "thin_skull"
+    IMMATURE_BRAIN = "immature_brain"
+    AGE_NOT_VALIDATED = "age_not_validated"
+    SPECIES_NOT_VALIDATED = "species_not_validated"
+
+
 # A score nearer to 0 than this is UNDECIDED. Healthy adults score 1 with an SD of 0.25, and no
 # scan that was tested had the wrong sign by this much.
 DECIDED_SCORE = 0.33
@@ -141,7 +163,7 @@ def explain_low_coverage(coverage: float, min_coverage: float) -> Explanation:
         Its text is a clause that follows "The image".
     """
     return explain(
-        "low_coverage",
+        UndecidedReason.LOW_COVERAGE,
         "has too little of both hemispheres in view ({coverage:.0%} of the brain; "
         "{min_coverage:.0%} is needed)",
         coverage=coverage,

@@ -7,6 +7,7 @@ import numpy as np
 from bids_flipqc.arrays import Array
 from bids_flipqc.checks.orientation.result import (
     SPHINX_ROTATION,
+    OrientationReason,
     OrientationResult,
     OrientationVerdict,
 )
@@ -119,7 +120,7 @@ def why_not_searched(template: OrientationTemplate, head_mask: Volume) -> Explan
     min_length_mm = _SIZE_RANGE[0] * template.extents_mm.max()
     if length_mm < min_length_mm:
         return explain(
-            "size_mismatch",
+            OrientationReason.SIZE_MISMATCH,
             "The head is {length_mm:.0f} mm long, too small for the template's brain "
             "({min_length_mm:.0f} mm is needed).",
             length_mm=length_mm,
@@ -127,7 +128,7 @@ def why_not_searched(template: OrientationTemplate, head_mask: Volume) -> Explan
         )
     if thickness_mm < _SLAB_FRACTION * min(width_mm, template.extents_mm.min()):
         return explain(
-            "low_coverage",
+            OrientationReason.LOW_COVERAGE,
             "The image shows a slab {thickness_mm:.0f} mm thick, which is too little of the brain "
             "to tell its orientation.",
             thickness_mm=thickness_mm,
@@ -178,7 +179,7 @@ def judge_matches(
     is_between = angles[second] - angles[nearest] < _MIN_LEAD_DEGREES
     if is_between or (nearest != 0 and angles[0] <= MISORIENTED_DEGREES):
         why = explain(
-            "oblique_head",
+            OrientationReason.OBLIQUE_HEAD,
             "The brain is rotated by {rotation_degrees:.0f} degrees from the template's position. "
             "That may be how the head lay, or a fault in the header.",
             **values,
@@ -186,7 +187,7 @@ def judge_matches(
         return OrientationResult.explained(OrientationVerdict.UNKNOWN, why)
     if nearest == 0:
         why = explain(
-            "matches_template",
+            OrientationReason.MATCHES_TEMPLATE,
             "The brain matches the template as the header labels it (similarity {similarity:.2f}).",
             **values,
         )
@@ -194,7 +195,7 @@ def judge_matches(
     rotation = AXIS_ROTATIONS[nearest].T
     if _fits_other_voxel_axes_better(best, rotation, affine):
         why = explain(
-            "oblique_slices",
+            OrientationReason.OBLIQUE_SLICES,
             "The brain is rotated by {rotation_degrees:.0f} degrees from the template's position, "
             "so the header is probably wrong. The slices are too oblique to name the true axes: "
             "convert the scan again.",
@@ -229,7 +230,7 @@ def _why_no_winner(similarity: float, runner_up: float | None) -> Explanation | 
     if similarity >= needed:
         return None
     return explain(
-        "no_clear_match",
+        OrientationReason.NO_CLEAR_MATCH,
         "The image matches the template clearly in no orientation (best similarity "
         "{similarity:.3f}; {min_similarity:.3f} is needed).",
         similarity=similarity,
@@ -245,7 +246,7 @@ def _why_implausible(
     largest, _, smallest = match.stretches
     if not _SIZE_RANGE[0] < match.size < _SIZE_RANGE[1] or largest > _MAX_ANISOTROPY * smallest:
         return explain(
-            "size_mismatch",
+            OrientationReason.SIZE_MISMATCH,
             "The brain differs too much from the template's in size or shape (it is "
             "{min_stretch:.2f} to {max_stretch:.2f} times as long, depending on the direction). "
             "Check the voxel sizes.",
@@ -258,7 +259,7 @@ def _why_implausible(
     coverage = in_view.all(axis=1).mean()
     if coverage < _MIN_COVERAGE:
         return explain(
-            "low_coverage",
+            OrientationReason.LOW_COVERAGE,
             "The image shows too little of the brain to tell its orientation ({coverage:.0%}; "
             "{min_coverage:.0%} is needed).",
             coverage=coverage,
@@ -268,7 +269,7 @@ def _why_implausible(
     # An animal's head may be mostly muscle.
     if template.scale == 1 and tissue_per_brain > _MAX_TISSUE_PER_BRAIN:
         return explain(
-            "surrounded_by_tissue",
+            OrientationReason.SURROUNDED_BY_TISSUE,
             "The brain lies in {tissue_per_brain:.0f} times its volume of tissue, as a fetus's "
             "does, so its position says nothing about the header.",
             tissue_per_brain=tissue_per_brain,
@@ -286,7 +287,7 @@ def _misoriented_result(
     # The match cannot show whether the true x is reversed, so the words leave that out.
     visible_change = np.vstack([np.abs(rotation[:1]), rotation[1:]])
     why = explain(
-        "sphinx_position" if sphinx else "axes_misoriented",
+        OrientationReason.SPHINX_POSITION if sphinx else OrientationReason.AXES_MISORIENTED,
         "The image matches the template only with {axis_change}"
         + (", as when an animal in the sphinx position is entered as supine" if sphinx else "")
         + ". Its header gives the axes as {stored_axis_codes}, but they are {true_axis_codes}, or "

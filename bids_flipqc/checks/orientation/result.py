@@ -15,6 +15,31 @@ class OrientationVerdict(StrEnum):
     UNKNOWN = "UNKNOWN"
 
 
+class OrientationReason(StrEnum):
+    """The reason codes of an orientation check, except those of a `RegistrationError`."""
+
+    # CORRECT
+    MATCHES_TEMPLATE = "matches_template"
+
+    # MISORIENTED. The brain matches only after a rotation, which may be `SPHINX_ROTATION`.
+    AXES_MISORIENTED = "axes_misoriented"
+    SPHINX_POSITION = "sphinx_position"
+
+    # UNKNOWN. No orientation matches well, or several do.
+    NO_CLEAR_MATCH = "no_clear_match"
+    # The brain has another size or shape than the template's.
+    SIZE_MISMATCH = "size_mismatch"
+    LOW_COVERAGE = "low_coverage"
+    # The brain lies inside a body, as a fetus's does.
+    SURROUNDED_BY_TISSUE = "surrounded_by_tissue"
+    # The head lies between two rotations of the axes.
+    OBLIQUE_HEAD = "oblique_head"
+    # No rotation of the world's axes undoes the fault.
+    OBLIQUE_SLICES = "oblique_slices"
+    # An animal is declared, and no template of its species is given.
+    TEMPLATE_NEEDED = "template_needed"
+
+
 # Corrects an animal that lay in the sphinx position and was entered as head-first supine. It takes
 # (x, y, z) to (-x, z, y), as FreeSurfer does. Swapping y and z alone would mirror the brain.
 SPHINX_ROTATION = [[-1, 0, 0], [0, 0, 1], [0, 1, 0]]
