@@ -63,6 +63,12 @@ def reuse_slow_results(common_folder):
         yield
 
 
+@pytest.fixture(autouse=True)
+def compute_afresh_where_asked(request, monkeypatch):
+    if request.node.get_closest_marker("afresh"):
+        monkeypatch.setattr(reuse, "enabled", False)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real scans and peer results, which is no part of the repository."""

@@ -2,7 +2,8 @@
 
 Many tests run the app on the same few images, and so would repeat the same registration to the
 template and draw the same figures. The results are kept in files, so that forked processes
-share them. A command that a test starts as a subprocess computes everything afresh.
+share them. A command that a test starts as a subprocess computes everything afresh, and so
+does a test with the mark `afresh`, which every test that compares two computations needs.
 """
 
 import hashlib
@@ -31,6 +32,7 @@ FUNCTIONS = {
     "checks.bold.step.draw_map_mosaics": _all_arguments,
     "checks.bold.distributions._draw_strip_plot": _all_arguments,
 }
+enabled = True
 
 
 def install(patch, folder):
@@ -44,6 +46,8 @@ def install(patch, folder):
 
 def _reusing(function, inputs_of, folder):
     def compute_or_reuse(*arguments, **keywords):
+        if not enabled:
+            return function(*arguments, **keywords)
         digest = hashlib.sha256(pickle.dumps(inputs_of(*arguments, **keywords))).hexdigest()
         file = folder / f"{function.__name__}-{digest}"
         if not file.exists():

@@ -5,6 +5,7 @@ from bids_flipqc import InputError, check_laterality
 from tests.helpers import flipqc, mirrored
 
 
+@pytest.mark.afresh
 def test_a_path_an_image_and_both_commands_agree(shared):
     path = shared / "data/people/sub-ixi034/anat/sub-ixi034_T1w.nii.gz"
     result = check_laterality(path)

@@ -132,6 +132,7 @@ def test_a_rerun_redoes_only_what_changed(own_demo):
     assert json.loads((out / RECORD).read_text())["flip"]["verdict"] == "DO_FLIP"
 
 
+@pytest.mark.afresh
 def test_reports_come_from_the_stored_results_alone(own_demo):
     bids, out = own_demo
     before = tree(out)

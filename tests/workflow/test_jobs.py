@@ -59,6 +59,7 @@ def test_eight_jobs_at_once_into_a_fresh_folder(tmp_path):
     assert verdicts(out) == dict.fromkeys(runs, "NO_FLIP")
 
 
+@pytest.mark.afresh
 def test_a_killed_worker_loses_only_its_job_and_a_rerun_completes_it(demo, tmp_path, monkeypatch):
     replace = Path.replace
 
@@ -80,6 +81,7 @@ def test_a_killed_worker_loses_only_its_job_and_a_rerun_completes_it(demo, tmp_p
     assert not abandoned.exists()
 
 
+@pytest.mark.afresh
 def test_a_full_disk_leaves_the_stored_results_whole(own_demo, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

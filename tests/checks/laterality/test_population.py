@@ -153,6 +153,7 @@ def test_a_result_is_stale_if_its_verdict_may_depend_on_the_changed_age(
 
 
 @pytest.mark.slow
+@pytest.mark.afresh
 def test_declaring_a_child_turns_a_stored_verdict_into_advice(tmp_path):
     files = {T1W: mirrored(subject_t1w())} | participants("age", "24")
     bids, out = make_dataset(tmp_path / "bids", files), tmp_path / "out"
