@@ -7,7 +7,7 @@ from pathlib import Path
 from nibabel.spatialimages import SpatialImage
 
 from bids_flipqc._version import __version__
-from bids_flipqc.bids import names
+from bids_flipqc.bids import acquisition, names
 from bids_flipqc.bids.sidecars import Sidecars
 from bids_flipqc.files import write_text
 from bids_flipqc.findings import Finding
@@ -47,21 +47,8 @@ def write_page(
     figures: Mapping[str, object],
     reference: str | None = None,
 ) -> None:
-    """Write the page of one image, laid out as a participant's is.
-
-    Parameters
-    ----------
-    path : Path
-        The HTML file.
-    scan : Scan
-    results, figures : mapping
-        By `Check.name`.
-    findings : tuple of Finding
-    reference : str, optional
-        The name of the image that it was compared with.
-    """
-    # Imported here, so that a command which writes no page starts sooner.
-    from bids_flipqc.bids import acquisition
+    """Write one image's page, like a participant's. `results` and `figures` are by `Check.name`."""
+    # A command that writes no page is spared Jinja, Pillow and the other checks.
     from bids_flipqc.gate.assess import assess_single_file
     from bids_flipqc.report.participant import participant_page
     from bids_flipqc.results.record import Record

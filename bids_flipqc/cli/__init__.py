@@ -1,4 +1,5 @@
 """The commands `bids-flipqc` and `flipqc`: arguments, progress, messages and exit codes.
 
-NumPy is imported only inside the functions that run a command, after the thread limits are set.
+Whatever needs NumPy is imported inside the function that runs a command. The thread limits are set
+by then, and each command loads only the libraries that it uses.
 """

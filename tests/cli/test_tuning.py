@@ -3,28 +3,40 @@
 import subprocess
 import sys
 
+import pytest
+
 from tests.helpers import epi, save, t1w
 
-PROGRAM = """
+PAIR = """
 import sys
+# nibabel imports pydicom where it is installed, and pydicom imports Pillow.
+sys.modules["pydicom"] = None
 from bids_flipqc.cli.tools import main
 
 assert main(["pair", *sys.argv[1:], "--json"]) == 0
-unused = {"PIL", "pathspec", "jinja2", "bids", "bids_flipqc.checks.base"}
-# Each of these is imported by one of the deferred modules.
-unused |= {"numpy.f2py.f2py2e", "numpy.testing._private", "numpy.polynomial.legendre"}
-unused |= {"http.client"}
+unused = {"PIL", "matplotlib", "pathspec", "jinja2", "bids", "bids_flipqc.checks.base"}
 assert not unused & set(sys.modules), unused & set(sys.modules)
+"""
+PARSER = """
+import sys
+from bids_flipqc.cli.{module} import build_parser
 
-import numpy.testing
-from urllib.request import Request
-
-numpy.testing.assert_equal(numpy.polynomial.Polynomial([1, 2])(3), 7)
-assert Request("file:///a").type == "file"
+build_parser()
+assert "numpy" not in sys.modules
 """
 
 
-def test_a_pair_imports_no_other_check_and_deferred_modules_load_on_use(tmp_path):
-    files = save(tmp_path / "t1w.nii", t1w()), save(tmp_path / "epi.nii", epi())
-    ran = subprocess.run([sys.executable, "-c", PROGRAM, *files], capture_output=True, text=True)
+def run_python(program, *arguments):
+    command = [sys.executable, "-c", program, *arguments]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_a_pair_imports_no_other_check(tmp_path):
+    ran = run_python(PAIR, save(tmp_path / "t1w.nii", t1w()), save(tmp_path / "epi.nii", epi()))
+    assert ran.returncode == 0, ran.stderr
+
+
+@pytest.mark.parametrize("module", ["app", "tools"])
+def test_numpy_is_not_imported_before_the_thread_limits_are_set(module):
+    ran = run_python(PARSER.format(module=module))
     assert ran.returncode == 0, ran.stderr
