@@ -69,6 +69,19 @@ def temporal_metrics(
         If an input cannot be used.
     ValueError
         If an option is out of range, or both `threshold` and `mask` are given.
+
+    Examples
+    --------
+    After ``flipqc demo .``, which moves the head twice in this run:
+
+    >>> from bids_flipqc import temporal_metrics
+    >>> result = temporal_metrics("bids/sub-03/func/sub-03_task-rest_bold.nii.gz")
+    >>> result.n_volumes, result.moves_over_0p5mm
+    (40, 2)
+    >>> [(event.code, event.volumes) for event in result.events]
+    [('motion', (12, 28))]
+    >>> result.series["framewise_displacement"].shape
+    (40,)
     """
     numbers = {
         "threshold": threshold,
@@ -142,21 +155,7 @@ def bold_json(name: str, result: TemporalResult) -> str:
 
 
 def write_bold(out_dir: Path, scan: Scan, result: TemporalResult, motion_file: str | None) -> Path:
-    """Write a run's temporal metrics as JSON and as a page.
-
-    Parameters
-    ----------
-    out_dir : Path
-    scan : Scan
-    result : TemporalResult
-    motion_file : str or None
-        The source of the motion parameters, if they were not estimated.
-
-    Returns
-    -------
-    Path
-        The page.
-    """
+    """Write a run's temporal metrics as JSON and as a page, and return the page."""
     stem = output_stem(scan.name)
     write_text(out_dir / f"{stem}_temporal.json", bold_json(scan.name, result))
     page, results = out_dir / f"{stem}_temporal.html", {"bold": stored_result(result, motion_file)}

@@ -183,6 +183,18 @@ def check_dataset(
         If a folder or a file given here cannot be used, or a label matches nothing.
     ValueError
         If an option is out of range.
+
+    Examples
+    --------
+    After ``flipqc demo .``, which mirrors the run of ``sub-02``:
+
+    >>> from bids_flipqc import check_dataset
+    >>> summary = check_dataset("bids", "out", skip_bids_validation=True)
+    >>> summary.verified
+    False
+    >>> run = summary.images["sub-02/func/sub-02_task-rest_bold.nii.gz"]
+    >>> print(run.status, run.verdict, run.reference)
+    flagged DO_FLIP sub-02/anat/sub-02_T1w.nii.gz
     """
     categories = tuple(each.strip() for text in _as_tuple(fail_on) for each in text.split(","))
     if unknown := [category for category in categories if category not in CATEGORIES]:
@@ -271,6 +283,15 @@ def repair_dataset(
     ------
     InputError
         If a folder or the table of reviews cannot be used.
+
+    Examples
+    --------
+    After ``flipqc demo .``, which mirrors the run of ``sub-02``:
+
+    >>> from bids_flipqc import repair_dataset
+    >>> change = repair_dataset("bids", "out", "repaired").changes[0]
+    >>> print(change.action, change.file)
+    mirror sub-02/func/sub-02_task-rest_bold.nii.gz
     """
     with _fatal_as_input_error(bids_dir):
         folders = Path(bids_dir), Path(out_dir), Path(repaired_dir)
@@ -297,29 +318,10 @@ def make_options(
     mem_gb: float | None = None,
     **others: Any,
 ) -> Options:
-    """Turn the arguments of a function or a command into the options of a run.
+    """Turn the arguments of `check_dataset` or a command into the options of a run.
 
-    Parameters
-    ----------
-    bids_dir, out_dir, participant_label, bids_filter_file, atlas, work_dir, nprocs
-        As in `check_dataset`.
-    template, template_mask
-        As in `check_dataset`.
-    labels : dict
-        The labels to select, under "session", "task" and "run".
-    mem_gb : float, optional
-        By default, the memory available.
-    **others
-        Attributes of `Options`, which are passed on as they are.
-
-    Returns
-    -------
-    Options
-
-    Raises
-    ------
-    InputError
-        If the filter file, the template or the atlas is missing or damaged.
+    `labels` has the keys "session", "task" and "run". `others` are passed on to `Options`. Raises
+    `InputError` if the filter file, the template or the atlas is missing or damaged.
     """
     prefixes = {"session": "ses-", "task": "task-", "run": "run-"}
     wanted = {entity: _bare_labels(given, prefixes[entity]) for entity, given in labels.items()}

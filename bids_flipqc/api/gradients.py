@@ -42,6 +42,15 @@ def check_gradients(
     InputError
         If the image cannot be read, or a table is missing. A damaged table gives "INCONCLUSIVE"
         and a finding.
+
+    Examples
+    --------
+    After ``flipqc demo .``, which negates the second row of this image's ``.bvec``:
+
+    >>> from bids_flipqc import check_gradients
+    >>> result = check_gradients("bids/sub-06/dwi/sub-06_dwi.nii.gz")
+    >>> print(result.verdict, result.change)
+    MISMATCH x,-y,z
     """
     return check_gradient_files(dwi, bvec, bval).result
 

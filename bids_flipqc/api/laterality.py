@@ -30,6 +30,15 @@ def check_laterality(t1w: ImageLike) -> LateralityResult:
     ------
     InputError
         If the image cannot be read.
+
+    Examples
+    --------
+    After ``flipqc demo .``:
+
+    >>> from bids_flipqc import check_laterality
+    >>> result = check_laterality("bids/sub-01/anat/sub-01_T1w.nii.gz")
+    >>> print(result.side, round(result.score))
+    TYPICAL 1
     """
     scan = open_argument(t1w, "t1w")
     loaded, sidecar_findings = load_single_image(scan, file_of(t1w))

@@ -43,22 +43,25 @@ def check_flip(anat: ImageLike, epi: ImageLike, *, cost: str = "auto") -> FlipRe
         If an image cannot be read.
     ValueError
         If `cost` is unknown.
+
+    Examples
+    --------
+    After ``flipqc demo .``, which mirrors this run:
+
+    >>> from bids_flipqc import check_flip
+    >>> anat = "bids/sub-02/anat/sub-02_T1w.nii.gz"
+    >>> result = check_flip(anat, "bids/sub-02/func/sub-02_task-rest_bold.nii.gz")
+    >>> print(result.verdict)
+    DO_FLIP
+    >>> result.cost_flipped < result.cost_original
+    True
     """
     return check_pair(anat, epi, cost).outcome.result
 
 
 @dataclass(frozen=True)
 class CheckedPair:
-    """A flip check with its inputs, from which `flipqc pair` writes its files.
-
-    Attributes
-    ----------
-    reference_scan, scan : Scan
-        The two files.
-    reference, image : LoadedImage
-        Their reference volumes.
-    outcome : FlipOutcome
-    """
+    """A flip check with its two files and their reference volumes."""
 
     reference_scan: Scan
     scan: Scan
@@ -92,21 +95,8 @@ def flip_json(anat: str, epi: str, result: FlipResult) -> str:
 
 
 def write_pair(out_dir: Path, pair: CheckedPair, save_aligned: bool) -> Path:
-    """Write a flip check's result as JSON, as AFNI's text file and as a page.
-
-    Parameters
-    ----------
-    out_dir : Path
-    pair : CheckedPair
-    save_aligned : bool
-        Whether to write the reference as registered to the image, as stored and mirrored.
-
-    Returns
-    -------
-    Path
-        The page.
-    """
-    # Imported here, so that a command which writes no page starts sooner.
+    """Write a flip check's result as JSON, as AFNI's text file and as a page. Return the page."""
+    # A command that writes no page is spared Pillow.
     from bids_flipqc.checks.flip.figures import flip_figures
     from bids_flipqc.checks.flip.step import write_aligned
 
