@@ -16,18 +16,9 @@ _SD_PER_MEAN_DEVIATION = 1.2533
 
 
 def robust_z(values: Array) -> Array:
-    """Return the absolute modified z-score of each value.
+    """Return the absolute modified z-score of each of (n,) values, or zeros if all are equal.
 
     The score is the distance from the median, in standard deviations estimated from the MAD.
-
-    Parameters
-    ----------
-    values : ndarray, shape (n,)
-
-    Returns
-    -------
-    ndarray, shape (n,)
-        Never negative. All zero if the values are all equal.
     """
     deviations = np.abs(values - np.median(values))
     sd = _SD_PER_MAD * np.median(deviations)

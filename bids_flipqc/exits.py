@@ -25,14 +25,7 @@ class Exit(IntEnum):
 class FatalError(Exception):
     """A command cannot continue. Its text is one line, which is shown without a traceback.
 
-    Parameters
-    ----------
-    code : Exit
-        The code with which the command exits.
-    cause : str
-        What is wrong, and what to do about it.
-    path : path, optional
-        The file or folder that it is about, with which the text starts.
+    `cause` says what is wrong and what to do about it. The text starts with `path`, if given.
     """
 
     def __init__(self, code: Exit, cause: str, path: str | PathLike[str] | None = None) -> None:

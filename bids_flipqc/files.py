@@ -1,6 +1,7 @@
 """Read text and JSON files in any common encoding, and write files atomically.
 
-In the readers, `name` is what error messages call the file, usually its path in the dataset.
+The readers raise `InputError` for a file that is missing, unreadable, invalid or too large. `name`
+is what its message calls the file, usually its path in the dataset.
 """
 
 import codecs
@@ -43,36 +44,13 @@ _ABANDONED_AFTER_S = 3600
 
 
 def read_failure(name: str, error: OSError) -> InputError:
-    """Return the input error that reports a failed read.
-
-    Parameters
-    ----------
-    name : str
-    error : OSError
-        What the operating system reported.
-
-    Returns
-    -------
-    InputError
-    """
+    """Return the input error that reports a failed read."""
     why = explain("read_failed", "cannot be read ({error})", error=error.strerror or str(error))
     return InputError(name, why)
 
 
 def require_file(path: Path, name: str) -> None:
-    """Check that a path is a regular file, or a link to one.
-
-    Parameters
-    ----------
-    path : Path
-    name : str
-
-    Raises
-    ------
-    InputError
-        With the code ``content_missing`` for a dangling link, ``file_missing`` if nothing is
-        there, and ``unreadable`` otherwise.
-    """
+    """Raise `InputError` unless a path is a regular file, or a link to one."""
     try:
         if path.is_file():
             return
@@ -91,45 +69,14 @@ def require_file(path: Path, name: str) -> None:
 def read_text(path: Path, name: str | None = None) -> str:
     """Read a text file in UTF-8, UTF-16 or UTF-32, falling back on Windows-1252.
 
-    Parameters
-    ----------
-    path : Path
-    name : str, optional
-        By default the path.
-
-    Returns
-    -------
-    str
-        The text with LF line endings, and without a byte order mark or DOS end-of-file mark.
-
-    Raises
-    ------
-    InputError
-        If the file is missing, unreadable or larger than `MAX_TEXT_BYTES`.
+    The text has LF line endings, and no byte order mark or DOS end-of-file mark.
     """
     text, _ = read_decoded(path, name or str(path))
     return text
 
 
 def read_decoded(path: Path, name: str) -> tuple[str, bool]:
-    """Read a text file as `read_text` does, and report whether its encoding was guessed.
-
-    Parameters
-    ----------
-    path : Path
-    name : str
-
-    Returns
-    -------
-    text : str
-    guessed : bool
-        Whether the file was not valid Unicode, so that some bytes were read as Windows-1252.
-
-    Raises
-    ------
-    InputError
-        If the file is missing, unreadable or larger than `MAX_TEXT_BYTES`.
-    """
+    """Read a text file as `read_text` does, and say whether any byte was read as Windows-1252."""
     require_file(path, name)
     try:
         with path.open("rb") as stream:
@@ -169,22 +116,7 @@ def _decode(content: bytes) -> tuple[str, bool]:
 
 
 def read_json_object(path: Path, name: str) -> dict[str, Any]:
-    """Read a JSON file whose top level is an object.
-
-    Parameters
-    ----------
-    path : Path
-    name : str
-
-    Returns
-    -------
-    dict
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, is not valid JSON, or holds anything but an object.
-    """
+    """Read a JSON file whose top level is an object."""
     try:
         content = json.loads(read_text(path, name))
     except (ValueError, RecursionError) as error:
@@ -196,34 +128,12 @@ def read_json_object(path: Path, name: str) -> dict[str, Any]:
 
 
 def to_json(content: Any) -> str:
-    """Format a value as the text of a JSON file.
-
-    Parameters
-    ----------
-    content : object
-        Must hold no NaN or infinity, which JSON cannot represent.
-
-    Returns
-    -------
-    str
-        Indented JSON with a final newline.
-    """
+    """Format indented JSON with a final newline. NaN and infinity raise `ValueError`."""
     return json.dumps(content, indent=1, allow_nan=False) + "\n"
 
 
 def create_folder(folder: Path) -> None:
-    """Create an output folder with its parents, and check that it is writable.
-
-    Parameters
-    ----------
-    folder : Path
-        May exist already.
-
-    Raises
-    ------
-    FatalError
-        If the folder cannot be created or written to.
-    """
+    """Create an output folder with its parents. Raise `FatalError` unless it is then writable."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -238,19 +148,7 @@ def create_folder(folder: Path) -> None:
 def atomic_writer(path: Path) -> Iterator[BinaryIO]:
     """Open a temporary file that replaces `path` once the block ends without an error.
 
-    Parameters
-    ----------
-    path : Path
-        Missing parent folders are created.
-
-    Yields
-    ------
-    BinaryIO
-
-    Raises
-    ------
-    OSError
-        If writing fails. The error names `path`, not the temporary file.
+    Missing parent folders are created. An `OSError` names `path`, not the temporary file.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
@@ -268,13 +166,7 @@ def atomic_writer(path: Path) -> Iterator[BinaryIO]:
 
 
 def remove_abandoned_temporary_files(folder: Path) -> None:
-    """Delete the temporary files of `atomic_writer` that killed jobs left behind.
-
-    Parameters
-    ----------
-    folder : Path
-        Searched recursively. Files modified within the last hour are kept.
-    """
+    """Delete the temporary files of `atomic_writer` that killed jobs left anywhere in a folder."""
     any_uuid = "?" * 32
     for temporary in folder.rglob(f".{any_uuid}.partial"):
         with suppress(OSError):
@@ -283,14 +175,7 @@ def remove_abandoned_temporary_files(folder: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write a UTF-8 text file atomically.
-
-    Parameters
-    ----------
-    path : Path
-    text : str
-        Surrogates, which come from file names that are not UTF-8, are written as escapes.
-    """
+    """Write UTF-8 atomically. Surrogates, from file names that are not UTF-8, become escapes."""
     with atomic_writer(path) as stream:
         stream.write(text.encode("utf-8", errors="backslashreplace"))
 
@@ -298,16 +183,7 @@ def write_text(path: Path, text: str) -> None:
 def scratch_folder(work_dir: Path | None, out_dir: Path | None) -> Path | None:
     """Choose the folder for temporary files. It is never the current folder.
 
-    Parameters
-    ----------
-    work_dir : Path or None
-        The first choice.
-    out_dir : Path or None
-        The last choice, for systems whose temporary folder is read-only.
-
-    Returns
-    -------
-    Path or None
+    `out_dir` is the last choice, for systems whose temporary folder is read-only.
     """
     # On POSIX, `tempfile.gettempdir` would fall back on the current folder.
     default = "/tmp" if os.name == "posix" else tempfile.gettempdir()

@@ -24,12 +24,7 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]")
 class Column:
     """The definition of a table's column, for its JSON data dictionary and for the manual.
 
-    Attributes
-    ----------
-    description : str
-    units : str or None
-    levels : mapping of str to str
-        For a categorical column, the meaning of each value.
+    `levels` gives the meaning of each value of a categorical column.
     """
 
     description: str
@@ -45,16 +40,7 @@ IMAGE_COLUMNS = {
 
 
 def data_dictionary(columns: Mapping[str, Column]) -> dict[str, dict[str, object]]:
-    """Return the content of a table's JSON sidecar, with the keys that BIDS defines.
-
-    Parameters
-    ----------
-    columns : mapping of str to Column
-
-    Returns
-    -------
-    dict
-    """
+    """Return the content of a table's JSON sidecar, with the keys that BIDS defines."""
     dictionary: dict[str, dict[str, object]] = {}
     for name, column in columns.items():
         entry = {"Description": column.description, "Units": column.units, "Levels": column.levels}
@@ -72,17 +58,8 @@ class Verbatim(str):
 def format_table(columns: Collection[str], rows: Iterable[Sequence[object]]) -> str:
     """Format a table as the text of a BIDS TSV file.
 
-    Parameters
-    ----------
-    columns : collection of str
-        Their names, in order.
-    rows : iterable of sequence
-        None, NaN, infinity and empty strings are written as ``n/a``, and floats with ten
-        significant digits. Text that a spreadsheet would evaluate gets a leading apostrophe.
-
-    Returns
-    -------
-    str
+    None, NaN, infinity and empty strings are written as ``n/a``, and floats with ten significant
+    digits. Text that a spreadsheet would evaluate gets a leading apostrophe.
     """
     stream = io.StringIO()
     writer = csv.writer(stream, delimiter="\t", lineterminator="\n")
@@ -92,7 +69,6 @@ def format_table(columns: Collection[str], rows: Iterable[Sequence[object]]) -> 
 
 
 def _format_cell(value: object) -> str:
-    """Return the text of one cell."""
     if value is None:
         return "n/a"
     if isinstance(value, float):
@@ -106,53 +82,17 @@ def _format_cell(value: object) -> str:
 
 
 def read_table(path: Path, name: str, required: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
-    """Read a table from a file, in any encoding that `read_text` accepts.
-
-    Parameters
-    ----------
-    path : Path
-    name : str
-        What error messages call the file.
-    required : sequence of str
-        The columns that the table must have, in lower case.
-
-    Returns
-    -------
-    list of (int, dict)
-        As `parse_table` returns it.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, or `parse_table` rejects it.
-    """
+    """Read a file with `read_text`, and return its rows as `parse_table` does."""
     return parse_table(read_text(path, name), name, required)
 
 
 def parse_table(text: str, name: str, required: Sequence[str]) -> list[tuple[int, dict[str, str]]]:
-    """Parse a table whose cells are separated by tabs, commas or semicolons.
+    """Return each row's line number (from 1), and its cells by lower-case column name.
 
-    The first delimiter that yields the required columns is used. Blank rows, ``#`` comments and
-    up to five rows above the header row are skipped.
-
-    Parameters
-    ----------
-    text : str
-    name : str
-        What error messages call the file.
-    required : sequence of str
-        The columns that the table must have, in lower case.
-
-    Returns
-    -------
-    list of (int, dict)
-        For each row, its line number (from 1) and its cells by lower-case column name. The
-        missing cells of a short row are empty strings.
-
-    Raises
-    ------
-    InputError
-        If the text cannot be parsed, or a required column is missing or repeated.
+    The delimiter is the first of tab, comma and semicolon that yields the `required` columns, given
+    in lower case. Blank rows, ``#`` comments and up to five rows above the header are skipped, and
+    a short row is padded with empty strings. Raises `InputError`, for the file `name`, if the text
+    is no table or a required column is missing or repeated.
     """
     text = text.replace("\0", "")
     for delimiter in "\t,;":

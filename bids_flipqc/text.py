@@ -18,18 +18,9 @@ def as_sentence(clause: str) -> str:
 
 
 def join_names(names: Iterable[str], most: int = 5) -> str:
-    """Join names as in "a, b and c".
+    """Join names as in "a, b and c". Any after the first `most` become "others".
 
-    Parameters
-    ----------
-    names : iterable of str
-        Only the first ``most + 1`` are read, so a long generator costs nothing.
-    most : int
-        The names after this many are replaced by "others".
-
-    Returns
-    -------
-    str
+    Only ``most + 1`` are read, so a long generator costs nothing.
     """
     shown = list(islice(names, most + 1))
     if len(shown) > most:
@@ -45,18 +36,9 @@ def pluralise(count: int, noun: str) -> str:
 
 
 def name_numbers(noun: str, numbers: Sequence[int]) -> str:
-    """Name numbered things, as in "volume 3" or "volumes 3, 7-9".
+    """Name things by their rising numbers, as in "volume 3" or "volumes 3, 7-9".
 
-    Parameters
-    ----------
-    noun : str
-        In the singular.
-    numbers : sequence of int
-        In rising order. More than three ranges are only counted, as in "9 volumes from 3 to 80".
-
-    Returns
-    -------
-    str
+    More than three ranges are only counted, as in "9 volumes from 3 to 80".
     """
     ranges: list[list[int]] = []
     for number in numbers:

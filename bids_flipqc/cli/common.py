@@ -163,21 +163,7 @@ class _LogHandler(logging.Handler):
 
 
 def run_command(program: str, verbosity: int, command: Callable[[], int]) -> int:
-    """Run a command, and turn any failure into one line and an exit code.
-
-    Parameters
-    ----------
-    program : str
-        The name with which the line starts.
-    verbosity : int
-        How often ``--verbose`` was given.
-    command : callable
-        Returns the exit code.
-
-    Returns
-    -------
-    int
-    """
+    """Run a command, and turn any failure into one line and an exit code."""
     logger.handlers, logger.propagate = [_LogHandler()], False
     logger.setLevel(max(logging.DEBUG, logging.WARNING - 10 * verbosity))
     try:
