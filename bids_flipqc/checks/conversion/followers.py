@@ -1,4 +1,4 @@
-"""Compare the voxels of a phase image, field map or mask with those of its source image."""
+"""Compare the voxels of a dependent image (a phase image, field map or mask) with its parent's."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -28,34 +28,23 @@ def first_volume(scan: Scan) -> Array:
 
 
 def axes_to_reverse(
-    follower: Array, source: Array, reversals: Sequence[tuple[int, ...]] = _ALL_REVERSALS
+    dependent: Array, parent: Array, reversals: Sequence[tuple[int, ...]] = _ALL_REVERSALS
 ) -> tuple[int, ...]:
-    """Return the voxel axes whose reversal clearly improves a follower's match to its source.
+    """Return the one of `reversals` that clearly improves the match of two (i, j, k) images, or ().
 
-    The measure is the mutual information with the source's intensities, of the follower's values
-    and of their roughness. The first suits a mask. The second suits a phase image, which is smooth
-    in the head and noise outside it.
-
-    Parameters
-    ----------
-    follower, source : ndarray, shape (i, j, k)
-    reversals : sequence of tuple of int
-        The sets of axes to try.
-
-    Returns
-    -------
-    tuple of int
-        Empty if no reversal is clearly better than none.
+    The measure is the mutual information with the parent's intensities, of the dependent image's
+    values and of their roughness. The first suits a mask. The second suits a phase image, which is
+    smooth in the head and noise outside it.
     """
-    roughness = np.zeros_like(follower)
+    roughness = np.zeros_like(dependent)
     for axis in range(3):
         for shift in (-1, 1):
-            roughness += np.abs(follower - np.roll(follower, shift, axis))
-    samples = tuple(slice(None, None, max(1, n // _SAMPLES_PER_AXIS)) for n in follower.shape)
-    fixed = _binned(source[samples])
+            roughness += np.abs(dependent - np.roll(dependent, shift, axis))
+    samples = tuple(slice(None, None, max(1, n // _SAMPLES_PER_AXIS)) for n in dependent.shape)
+    fixed = _binned(parent[samples])
 
     def match(axes: tuple[int, ...]) -> float:
-        features = (_binned(np.flip(each, axes)[samples]) for each in (follower, roughness))
+        features = (_binned(np.flip(each, axes)[samples]) for each in (dependent, roughness))
         weights = np.ones(fixed.size)
         return sum(
             JointHistogram.from_samples(fixed, feature, weights, _N_BINS).mutual_information

@@ -25,17 +25,9 @@ _MIN_CORRELATION = 0.15
 
 
 def asymmetry(volume: Array, left_right_axis: int) -> Array:
-    """Return a sample of the difference between a volume and its mirror image.
+    """Return a sample (n,) of the difference between a volume (i, j, k) and its mirror image.
 
-    Parameters
-    ----------
-    volume : ndarray, shape (i, j, k)
-    left_right_axis : int
-
-    Returns
-    -------
-    ndarray, shape (n,)
-        Of unit length, or all 0 for a symmetric volume.
+    It has unit length, or is all 0 for a symmetric volume.
     """
     lines = np.moveaxis(volume, left_right_axis, 0)
     first_step, second_step = (max(1, length // _LINES_PER_AXIS) for length in lines.shape[1:])
@@ -49,21 +41,10 @@ def asymmetry(volume: Array, left_right_axis: int) -> Array:
 def split_by_asymmetry(
     indices: Sequence[int], asymmetries: Iterable[Array], examples: Sequence[Array]
 ) -> list[list[int]]:
-    """Divide volumes of one contrast by the sign of their asymmetry.
+    """Divide the volumes of one contrast, at `indices` in the file, by the sign of their asymmetry.
 
-    Parameters
-    ----------
-    indices : sequence of int
-        The volumes' positions in the file.
-    asymmetries : iterable of ndarray, shape (n,)
-        That of each volume.
-    examples : sequence of ndarray, shape (n,)
-        Those of a few of the volumes. Their first principal component is the series' asymmetry.
-
-    Returns
-    -------
-    list of list of int
-        Up to two parts, in the order of their first volumes. Volumes of noise are in neither.
+    The series' own asymmetry is the first principal component of a few `examples`, each (n,). There
+    are up to two parts, in the order of their first volumes. Volumes of noise are in neither.
     """
     stacked = np.array(examples)
     typical = np.linalg.eigh(stacked @ stacked.T)[1][:, -1] @ stacked
@@ -76,15 +57,7 @@ def split_by_asymmetry(
 def find_mirrored_parts(parts: Sequence[tuple[list[int], ReferenceVolume]]) -> Finding | None:
     """Run the flip check between the first part of a series and each of the others.
 
-    Parameters
-    ----------
-    parts : sequence of (list of int, ReferenceVolume)
-        The volumes of each part, and their mean.
-
-    Returns
-    -------
-    Finding or None
-        With the code ``series_changes_side``, if any part is mirrored beyond doubt.
+    A part is the indices of its volumes, and their mean.
     """
     (first_volumes, first), *others = parts
     mirrored, evidence = [], 0.0

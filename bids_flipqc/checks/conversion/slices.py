@@ -1,6 +1,6 @@
 """Find slices that were stacked wrongly, from the correlations between them.
 
-In a sound image a slice resembles its neighbours most, and the correlation falls with distance.
+In an intact image a slice resembles its neighbours most, and the correlation falls with distance.
 The slices are band-pass filtered first, because the outlines of any two slices of a head correlate.
 """
 
@@ -39,17 +39,7 @@ _ORDINALS = ("first", "second", "third")
 
 
 def find_stacking_fault(image: ReferenceVolume) -> Finding | None:
-    """Find slices that are out of order, or several heads that are joined along the slice axis.
-
-    Parameters
-    ----------
-    image : ReferenceVolume
-
-    Returns
-    -------
-    Finding or None
-        With the code ``slice_order`` or ``multiple_heads``.
-    """
+    """Find slices that are out of order, or several heads that are joined along the slice axis."""
     voxel_mm = np.linalg.norm(image.geometry.affine[:3, :3], axis=0)
     # The in-plane axes are left out, because a Nyquist ghost is a second head along one of them.
     is_thick = voxel_mm > _THICK_SLICE_RATIO * np.median(voxel_mm)
@@ -64,15 +54,7 @@ def find_stacking_fault(image: ReferenceVolume) -> Finding | None:
 def find_slices_swapped_with_time(volumes: Sequence[Array]) -> Finding | None:
     """Find a series in which each stored volume holds the time course of a slice or a few.
 
-    Parameters
-    ----------
-    volumes : sequence of ndarray, shape (i, j, k)
-        Volumes from throughout the series.
-
-    Returns
-    -------
-    Finding or None
-        With the code ``slice_order``.
+    `volumes` are each (i, j, k), and come from throughout the series.
     """
     if volumes[0].shape[2] < 4:
         return None

@@ -30,14 +30,8 @@ _MAX_SELF_SIMILARITY_Z = 2.0
 class Blocks:
     """The cubes of the image that both registrations cover, and which one each favours.
 
-    Attributes
-    ----------
-    centres_mm : ndarray, shape (3, n)
-        In the image's world coordinates (RAS mm).
-    size_mm : float
-        The length of a cube's edge. The edges run along the image's voxel axes.
-    z_differences : ndarray, shape (n,)
-        ``|atanh r|`` as stored minus ``|atanh r|`` mirrored. Positive favours as stored.
+    `centres_mm` (3, n) are in the image's world (RAS). The edges, of `size_mm`, follow its voxel
+    axes. `z_differences` (n,) is ``|atanh r|`` as stored minus ``|atanh r|`` mirrored.
     """
 
     centres_mm: Array
@@ -66,7 +60,6 @@ class Comparison:
         The winner's sign-invariant LPC, which can be compared between values of `sign`.
     evidence : float
         How consistently the blocks favour the winner; see `FlipResult.evidence`.
-    blocks : Blocks
     coverage : float
         The fraction of the image's brain that the winner maps into the reference's field of view.
     self_similarity : float
@@ -119,22 +112,9 @@ class Comparison:
 def compare_registrations(
     fixed: FixedImage, moving: MovingImage, transforms: Array, sign: int
 ) -> Comparison:
-    """Compare two registrations block by block, at the finest pyramid level.
+    """Compare two registrations of the checked image, `fixed`, block by block at the finest level.
 
-    Parameters
-    ----------
-    fixed : FixedImage
-        The image being checked.
-    moving : MovingImage
-        Its reference.
-    transforms : ndarray, shape (2, 4, 4)
-        As stored and mirrored, from the centred space of `fixed` to the world of `moving`.
-    sign : int
-        -1, +1 or `SIGN_INVARIANT`.
-
-    Returns
-    -------
-    Comparison
+    `transforms` (2, 4, 4) and `sign` are as in `Comparison`.
     """
     points, reference = fixed.levels[FINE], moving.levels[FINE]
     weights = covered_weights(points, reference, transforms)

@@ -1,7 +1,7 @@
-"""Run the flip check: register an image and its reference in both orientations, and judge them.
+"""Run the flip check: register an image and its reference in each handedness, and judge them.
 
 The image being checked is the fixed image of the registration, and its reference is the moving
-one. An orientation is "as stored" or "mirrored", and pairs of values are always in that order.
+one. A handedness is "as stored" or "mirrored", and pairs of values are always in that order.
 """
 
 from dataclasses import dataclass, replace
@@ -53,16 +53,7 @@ _MAX_ALIGNED_VOXELS_PER_AXIS = 320
 
 @dataclass(frozen=True)
 class FlipOutcome:
-    """A flip result, with the intermediate data from which its figures are drawn.
-
-    Attributes
-    ----------
-    result : FlipResult
-    fixed : FixedImage or None
-        The image as it was prepared for registration. None if no registration was run.
-    comparison : Comparison or None
-        The two registrations. None if no registration was run.
-    """
+    """A flip result, and the data for its figures, which are None if no registration was run."""
 
     result: FlipResult
     fixed: FixedImage | None = None
@@ -79,25 +70,8 @@ def compute_flip(
 ) -> FlipOutcome:
     """Check whether an image is mirrored left to right relative to its reference.
 
-    Parameters
-    ----------
-    reference : PreparedImage
-        Usually the subject's T1w.
-    image : ReferenceVolume
-        The 3D volume that represents the image being checked.
-    cost : str
-        One of `COSTS`. ``"auto"`` chooses among ``lpc``, ``lpa`` and ``lp2``.
-
-    Returns
-    -------
-    FlipOutcome
-        Its verdict is ``NO_FLIP``, ``DO_FLIP`` or ``INCONCLUSIVE``. Its findings are those of the
-        image's header, plus ``axes_misoriented`` if the registration shows mislabelled axes.
-
-    Raises
-    ------
-    ValueError
-        If `cost` is unknown.
+    `cost` is one of `COSTS`, and ``"auto"`` chooses among ``lpc``, ``lpa`` and ``lp2``. The
+    findings are the image header's, plus ``axes_misoriented`` if the axes prove mislabelled.
     """
     if cost not in COSTS:
         raise ValueError(f"cost must be one of {', '.join(COSTS)}, not {cost!r}")
@@ -173,28 +147,15 @@ def _search(
         return comparison, why
     # With a signed cost alone, the detail may correspond under the other sign.
     if SIGN_INVARIANT in signs and (by_outline := search.search_by_outline()):
-        return by_outline, None if is_decisive(by_outline) else explain_outline_only(
-            by_outline, fixed
-        )
+        why = None if is_decisive(by_outline) else explain_outline_only(by_outline, fixed)
+        return by_outline, why
     return comparison, None
 
 
 def near_comparison(reference: PreparedImage, image: ReferenceVolume) -> Comparison:
-    """Compare both orientations of an image that lies nearly as its reference does.
+    """Compare an image, in each handedness, with a reference that lies nearly as it does.
 
-    Parameters
-    ----------
-    reference : PreparedImage
-    image : ReferenceVolume
-
-    Returns
-    -------
-    Comparison
-
-    Raises
-    ------
-    RegistrationError
-        If the image shows too little brain.
+    Raise `RegistrationError` if the image shows too little brain.
     """
     fixed = FixedImage(image.volume, reference.moving.scale)
     return FlipSearch(fixed, reference, _ALL_SIGNS).search_near()
@@ -205,19 +166,6 @@ def is_worth_retrying(reference: PreparedImage, image: ReferenceVolume, cost: st
 
     If the headers already superimpose the outlines of the two heads, no large rotation lies
     between them, and the near search alone gives the answer.
-
-    Parameters
-    ----------
-    reference : PreparedImage
-    image : ReferenceVolume
-    cost : str
-        One of `COSTS`.
-
-    Returns
-    -------
-    bool
-        False if the image cannot be registered to this reference, or if the outlines coincide and
-        the near search gives no verdict.
     """
     try:
         fixed = FixedImage(image.volume, reference.moving.scale)
@@ -265,19 +213,7 @@ def _unprepared(
 
 
 def unregistrable_result(role: str, error: RegistrationError) -> FlipResult:
-    """Return the ``INCONCLUSIVE`` result for an image that cannot be prepared for registration.
-
-    Parameters
-    ----------
-    role : {"image", "reference"}
-        Which of the two images raised the error.
-    error : RegistrationError
-
-    Returns
-    -------
-    FlipResult
-        Its values are those of the error, with the error's reason code as ``defect``.
-    """
+    """Return the result for an "image" or "reference" that cannot be prepared for registration."""
     if role == "image":
         reason = InconclusiveReason.UNREGISTRABLE_IMAGE
     else:
@@ -287,9 +223,8 @@ def unregistrable_result(role: str, error: RegistrationError) -> FlipResult:
         role=role,
         defect=error.why.reason_code,
     )
-    return FlipResult(verdict=Verdict.INCONCLUSIVE).explained_by(
-        replace(why, reason_code=reason.value)
-    )
+    why = replace(why, reason_code=reason.value)
+    return FlipResult(verdict=Verdict.INCONCLUSIVE).explained_by(why)
 
 
 def aligned_volume(
@@ -297,17 +232,8 @@ def aligned_volume(
 ) -> Volume:
     """Resample the reference into the image's world coordinates and field of view.
 
-    Parameters
-    ----------
-    reference, image : ReferenceVolume
-    image_to_reference : 4 x 4 nested tuples
-        One of the transforms of a `FlipResult`, between world coordinates (RAS mm).
-
-    Returns
-    -------
-    Volume
-        In the reference's original intensities, at the finer resolution of the two images, and
-        with at most 320 voxels along an axis.
+    `image_to_reference` is a transform of a `FlipResult`. The volume has the reference's original
+    intensities and the finer resolution of the two, with at most 320 voxels along an axis.
     """
     shape = image.volume.data.shape
     reference_voxel_mm = np.median(reference.volume.voxel_size_mm)
@@ -380,7 +306,7 @@ def _explain_unoriented(image: ReferenceVolume, decisive: Comparison | None) -> 
 def _explain_cost_disagreement(
     cost: str, cost_original: float, cost_flipped: float, comparison: Comparison
 ) -> Explanation:
-    """Explain that the requested cost and the local correlations favour different orientations."""
+    """Explain that the requested cost and the local correlations disagree on the handedness."""
     return explain(
         InconclusiveReason.COST_DISAGREES,
         "The {cost_function} cost ({cost_original:.3f} as stored, {cost_flipped:.3f} mirrored; "

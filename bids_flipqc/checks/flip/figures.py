@@ -17,7 +17,7 @@ from bids_flipqc.checks.flip.overlays import (
     LINE_COLOUR,
     BlockMap,
     EdgeOverlay,
-    Orientation,
+    Handedness,
     Scene,
     Underlay,
     ViewerMosaics,
@@ -38,7 +38,7 @@ from bids_flipqc.plotting.slices import PLANES, Plane, SliceGrid, smooth_slices
 
 
 class BlockMapFigure(TypedDict):
-    """The block map's data URI and plane, and how many blocks favour each orientation."""
+    """The block map's data URI and plane, and how many blocks favour each handedness."""
 
     uri: str
     plane: Plane
@@ -47,22 +47,11 @@ class BlockMapFigure(TypedDict):
 
 
 class CloseUpFigure(TypedDict):
-    """One stored close-up.
+    """One stored close-up. Its images are data URIs.
 
-    Attributes
-    ----------
-    image, original, flipped : str
-        Data URIs of the image, the reference as stored and the reference mirrored.
-    place : str
-        The caption, which gives the plane and the hemisphere.
-    locator : str
-        Data URI of the whole slice, with a frame around the close-up.
-    outline : str
-        Data URI of contours traced on the image, to be laid over all three panels.
-    correlations : dict
-        Pearson's r between the fine detail of the image and of each orientation's panel.
-    inverted : bool
-        Whether the reference is shown as a negative, to match the image's contrast.
+    `place` is the caption, `locator` the whole slice with a frame, and `outline` the image's
+    contours, to lay over all three panels. `correlations` is Pearson's r between the fine detail of
+    the image and of each other panel. An `inverted` reference is shown as a negative.
     """
 
     image: str
@@ -71,28 +60,15 @@ class CloseUpFigure(TypedDict):
     place: str
     locator: str
     outline: str
-    correlations: dict[Orientation, float]
+    correlations: dict[Handedness, float]
     inverted: bool
 
 
 class FlipFigures(TypedDict, total=False):
     """The entry ``flip`` of ``*_figures.json``, which section.html shows.
 
-    Attributes
-    ----------
-    sheets : ViewerMosaics
-        The mosaics of the interactive viewer.
-    planes : dict of ViewerPlane
-        The slice positions of each row of the mosaics.
-    stills : list of EdgeOverlay
-        The static edge overlays.
-    blocks : BlockMapFigure
-        Absent if the two registrations share no block.
-    close_ups : list of CloseUpFigure
-        Up to three. Absent if the two registrations share too little brain.
-    key : str
-        Data URI of a labelled summary for the group page. Absent without close-ups, and for a
-        ``NO_FLIP`` without findings.
+    `blocks` and `close_ups` are absent if the two registrations share too little brain. `key` is
+    the group page's data URI. It is absent without close-ups, and for ``NO_FLIP`` without findings.
     """
 
     sheets: ViewerMosaics
@@ -104,21 +80,9 @@ class FlipFigures(TypedDict, total=False):
 
 
 def flip_figures(outcome: FlipOutcome, underlay: Underlay, *, oriented: bool) -> FlipFigures:
-    """Draw all figures of a flip check, in the world coordinates of the checked image.
+    """Draw all figures of a flip check, if it registered the images, in the checked image's world.
 
-    Parameters
-    ----------
-    outcome : FlipOutcome
-    underlay : Underlay
-        The reference against which the image was checked.
-    oriented : bool
-        Whether the image's header defines left and right. If not, the key figure's sides are
-        labelled "?".
-
-    Returns
-    -------
-    FlipFigures
-        Empty if no registration was run.
+    Unless the image's header is `oriented`, the key figure's sides are labelled "?".
     """
     if outcome.fixed is None:
         return {}
@@ -180,10 +144,10 @@ class _HighPass:
 
 _DISPLAY_FILTER = _HighPass(bias_fwhm_mm=36.0, border_fwhm_mm=9.0)
 # Scores use finer detail, further from the brain's edge, than is displayed. Otherwise the wrong
-# orientation can match the bright rim of a surface coil by scaling up a little.
+# handedness can match the bright rim of a surface coil by scaling up a little.
 _SCORE_FILTER = _HighPass(bias_fwhm_mm=14.0, border_fwhm_mm=20.0)
 # Detail is clipped at this many SDs before it is correlated. Otherwise one bright edge, which
-# either orientation may match by chance, would dominate.
+# either handedness may match by chance, would dominate.
 _SCORE_CLIP_SDS = 2.0
 
 
@@ -213,7 +177,7 @@ def _find_close_ups(scene: Scene) -> list[_CloseUp]:
 
 
 def _visibility(correlations: Array) -> Array:
-    """Score correlations (2, ...): high if one orientation matches well and the other does not."""
+    """Score correlations (2, ...): high if one handedness matches well and the other does not."""
     best, other = correlations.max(axis=0), correlations.min(axis=0)
     return np.asarray(np.maximum(best, 0) ** 2 * np.maximum(best - np.abs(other), 0))
 
@@ -403,7 +367,7 @@ def _right_of_midline_mm(image_to_reference: Array, position_mm: Array) -> float
 KEY_PANEL_PX = 208
 KEY_GAP_PX = 8
 _KEY_WIDTH_PX = 4 * KEY_PANEL_PX + 3 * KEY_GAP_PX
-_KEY_LEGENDS: dict[Orientation, str] = {
+_KEY_LEGENDS: dict[Handedness, str] = {
     "original": "Blue squares: {} blocks fit as stored",
     "flipped": "Orange diamonds: {} fit mirrored",
 }
@@ -453,7 +417,7 @@ def _block_map_row(block_map: BlockMap, oriented: bool) -> Image.Image:
     row.paste(mosaic, ((_KEY_WIDTH_PX - mosaic.width) // 2, LINE_HEIGHT_PX))
     draw_side_labels(row, (0, LINE_HEIGHT_PX), _KEY_WIDTH_PX, oriented)
     centres_x = (_KEY_WIDTH_PX // 4, 3 * _KEY_WIDTH_PX // 4)
-    for x, (orientation, template) in zip(centres_x, _KEY_LEGENDS.items(), strict=True):
-        legend = template.format(block_map.counts[orientation])
-        draw_text(row, (x, 0), legend, HANDEDNESS_COLOURS[orientation], centred=True)
+    for x, (handedness, template) in zip(centres_x, _KEY_LEGENDS.items(), strict=True):
+        legend = template.format(block_map.counts[handedness])
+        draw_text(row, (x, 0), legend, HANDEDNESS_COLOURS[handedness], centred=True)
     return row

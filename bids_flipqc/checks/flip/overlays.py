@@ -31,7 +31,7 @@ from bids_flipqc.registration.interpolation import Interpolator, resample
 from bids_flipqc.registration.transforms import affine_from
 
 # The stored names of the reference as stored and mirrored.
-Orientation = Literal["original", "flipped"]
+Handedness = Literal["original", "flipped"]
 # Yellow, for every line that is drawn over a slice.
 LINE_COLOUR = (255, 232, 40)
 
@@ -47,22 +47,10 @@ _WINDOW_HEADROOM = 1.3
 
 
 class Underlay:
-    """A reference, prepared once for the figures of all the images checked against it.
+    """A reference in RAS voxel order, prepared once for the figures of all its checked images.
 
-    Parameters
-    ----------
-    reference : Volume
-        In RAS voxel order.
-    scale : float
-        The head's size relative to an adult human's.
-
-    Attributes
-    ----------
-    visible : Volume
-        The boolean mask of what figures may show.
-    volume : Volume
-        The bias-corrected reference, with tissue near 1. It is 0 outside `visible`, so that even
-        a failed registration cannot show the face.
+    `volume` is bias-corrected, with tissue near 1. It is 0 outside the mask `visible`, so that even
+    a failed registration cannot show the face.
     """
 
     def __init__(self, reference: Volume, scale: float) -> None:
@@ -77,21 +65,10 @@ class Underlay:
 class Scene:
     """An image and both registrations of its reference, ready to be sliced.
 
-    The scene's grid is that of `visible` and `interior`. Its voxels are cubic, and its axes are
-    parallel to the image's and in RAS order.
-
-    Attributes
-    ----------
-    image, reference : Volume
-        Bias-corrected, with tissue near 1.
-    image_to_reference : ndarray, shape (2, 4, 4)
-        As stored and mirrored, between world coordinates (RAS mm).
-    visible : Volume
-        The boolean mask of what figures may show.
-    interior : Volume
-        The boolean mask of the visible brain without its outer rim.
-    scale : float
-        The head's size relative to an adult human's.
+    Both are bias-corrected, with tissue near 1. `image_to_reference` (2, 4, 4) maps between their
+    worlds (RAS mm), as stored and mirrored. `visible` masks what figures may show, and `interior`
+    the visible brain without its rim. Their grid is the scene's: its voxels are cubic, and its axes
+    are parallel to the image's and in RAS order.
     """
 
     image: Volume
@@ -167,17 +144,9 @@ class Scene:
         return np.asarray(np.clip(3 * grid.sample(self.visible) - 1, 0, 1))
 
     def sample_layers(self, grid: SliceGrid, mask: Array) -> Array:
-        """Sample the image, the reference as stored and the reference mirrored.
+        """Sample the image, and the reference as stored and mirrored, as (3, slice, row, column).
 
-        Parameters
-        ----------
-        grid : SliceGrid
-        mask : ndarray of bool, shape (slices, rows, columns)
-            Where to sample the reference. It is 0 elsewhere.
-
-        Returns
-        -------
-        ndarray, shape (3, slices, rows, columns)
+        The reference is 0 outside `mask` (slice, row, column).
         """
         interpolator, points = Interpolator(self.reference), grid.voxel_coordinates(mask)
         references = np.zeros((2, *mask.shape), dtype=np.float32)
@@ -266,7 +235,7 @@ class ViewerPlane(TypedDict):
 
 
 class EdgeOverlay(TypedDict):
-    """Data URIs of one slice of the reference in each orientation, and of the image's edges."""
+    """Data URIs of one slice of the reference in each handedness, and of the image's edges."""
 
     plane: Plane
     # Figures stored by release 0.1.0 lack this layer.
@@ -296,17 +265,8 @@ def draw_edge_figures(
 ) -> tuple[ViewerMosaics, dict[Plane, ViewerPlane], list[EdgeOverlay]]:
     """Draw the viewer's mosaics, and static overlays of the image's edges on the reference.
 
-    Parameters
-    ----------
-    scene : Scene
-
-    Returns
-    -------
-    mosaics : ViewerMosaics
-    planes : dict of ViewerPlane
-        The rows of the mosaics, from top to bottom.
-    overlays : list of EdgeOverlay
-        The slices in which the registrations differ most: three in the main plane, one in another.
+    The planes are the mosaics' rows, from the top. The overlays show the slices in which the
+    registrations differ most: three in the main plane, and one in another.
     """
     stacks = {plane: _slice_stack(scene, plane) for plane in PLANES}
     main_layers = stacks[scene.main_plane].layers
@@ -358,7 +318,7 @@ def _slice_stack(scene: Scene, plane: Plane) -> _SliceStack:
     opacity = scene.opacity(grid)
     layers = scene.sample_layers(grid, opacity > 0) * opacity
 
-    # The brain's outline is its strongest edge, but it matches in both orientations. Leave it out.
+    # The brain's outline is its strongest edge, but it fits either handedness. Leave it out.
     interior = (grid.sample(scene.interior) > 0.9) & (smooth_slices(opacity, 4) > 0.95)
     edges = _detect_edges(smooth_slices(layers[0], _EDGE_FWHM_PX), interior, _EDGE_FRACTION)
     differences = (np.abs(layers[1] - layers[2]) * edges).sum(axis=(1, 2))
@@ -417,10 +377,10 @@ def _most_different_slices(stack: _SliceStack, count: int) -> list[int]:
     return chosen
 
 
-# The block map: a marker on the image for each block, showing the orientation that it favours.
+# The block map: a marker on the image for each block, showing the handedness that it favours.
 
 # A square and a diamond of unit area, which can be told apart without colour.
-_MARKER_CORNERS: dict[Orientation, Array] = {
+_MARKER_CORNERS: dict[Handedness, Array] = {
     "original": np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2,
     "flipped": np.array([[-1, 0], [0, -1], [1, 0], [0, 1]]) / np.sqrt(2),
 }
@@ -437,24 +397,14 @@ _MAX_MAP_TILE_PX = 220
 
 @dataclass(frozen=True)
 class BlockMap:
-    """A row of slices with a marker for each block, and the blocks that favour each orientation."""
+    """A row of slices with a marker for each block, and the blocks that favour each handedness."""
 
     mosaic: Image.Image
-    counts: dict[Orientation, int]
+    counts: dict[Handedness, int]
 
 
 def draw_block_map(scene: Scene, blocks: Blocks) -> BlockMap:
-    """Mark each block on the nearest of a row of slices, one slice for each layer of blocks.
-
-    Parameters
-    ----------
-    scene : Scene
-    blocks : Blocks
-
-    Returns
-    -------
-    BlockMap
-    """
+    """Mark each block on the nearest of a row of slices, one slice for each layer of blocks."""
     slice_axis, _, column_axis = PLANES[scene.main_plane]
     centres = apply_transform(np.linalg.inv(scene.visible.affine), blocks.centres_mm)
     block_voxels = blocks.size_mm / scene.voxel_mm
@@ -478,15 +428,15 @@ def draw_block_map(scene: Scene, blocks: Blocks) -> BlockMap:
     widths_px = np.sqrt(np.minimum(np.abs(blocks.z_differences) / _FULL_MARKER_Z_DIFFERENCE, 1))
     widths_px *= _FULL_MARKER_WIDTH * block_voxels * size_px / scene.shape.max()
 
-    favouring: dict[Orientation, Array] = {
+    favouring: dict[Handedness, Array] = {
         "original": blocks.z_differences > 0,
         "flipped": blocks.z_differences < 0,
     }
-    for orientation, favours in favouring.items():
+    for handedness, favours in favouring.items():
         drawn = favours & in_tile
-        markers = _marker_mask(mosaic.size, centres_px[:, drawn], widths_px[drawn], orientation)
-        mosaic.paste(HANDEDNESS_COLOURS[orientation], mask=markers)
-    counts = {orientation: int(favours.sum()) for orientation, favours in favouring.items()}
+        markers = _marker_mask(mosaic.size, centres_px[:, drawn], widths_px[drawn], handedness)
+        mosaic.paste(HANDEDNESS_COLOURS[handedness], mask=markers)
+    counts = {handedness: int(favours.sum()) for handedness, favours in favouring.items()}
     return BlockMap(mosaic, counts)
 
 
@@ -500,12 +450,12 @@ def _block_layer_depths(depths: Array, spacing: float) -> Array:
 
 
 def _marker_mask(
-    size_px: tuple[int, int], centres_px: Array, widths_px: Array, orientation: Orientation
+    size_px: tuple[int, int], centres_px: Array, widths_px: Array, handedness: Handedness
 ) -> Image.Image:
-    """Return an antialiased mask of one orientation's markers, at centres (2, n)."""
+    """Return an antialiased mask of one handedness's markers, at centres (2, n)."""
     mask = Image.new("L", (_SUPERSAMPLING * size_px[0], _SUPERSAMPLING * size_px[1]))
     draw = ImageDraw.Draw(mask)
-    corners_px = centres_px.T[:, None] + widths_px[:, None, None] * _MARKER_CORNERS[orientation]
+    corners_px = centres_px.T[:, None] + widths_px[:, None, None] * _MARKER_CORNERS[handedness]
     for polygon in (_SUPERSAMPLING * corners_px).reshape(-1, 8).tolist():
         draw.polygon(polygon, fill=255)
     return mask.reduce(_SUPERSAMPLING)

@@ -27,20 +27,11 @@ _POOR_DETAIL_PENALTY = 0.3
 
 
 def reference_quality(fixed: FixedImage) -> float:
-    """Score how good a reference an image would make.
+    """Score how good a reference an image would make, from 0 to 1.
 
     The score falls with the fraction of the brain that is out of view, with the voxel size, and
     if the image is flat, noisy or blurred. Losing half of the brain costs as much as making the
     voxels four times as long on every axis.
-
-    Parameters
-    ----------
-    fixed : FixedImage
-
-    Returns
-    -------
-    float
-        From 0 to 1, where higher is better.
     """
     voxel_mm = np.maximum(fixed.head.volume.voxel_size_mm / fixed.scale, _FINEST_VOXEL_MM)
     resolution = float((_FINEST_VOXEL_MM / voxel_mm).prod() ** (1 / 6))
@@ -57,17 +48,7 @@ def _fraction_in_view(head: Head) -> float:
 
 
 def find_defect(fixed: FixedImage) -> Explanation | None:
-    """Find what makes an image too poor for a verdict.
-
-    Parameters
-    ----------
-    fixed : FixedImage
-
-    Returns
-    -------
-    Explanation or None
-        A clause. Its code is ``thick_slices``, ``low_contrast``, ``blurred`` or ``noisy``.
-    """
+    """Return a clause that says what makes an image too poor for a verdict, if anything does."""
     return _resolution_defect(fixed) or _detail_defect(fixed) or _symmetry_defect(fixed)
 
 

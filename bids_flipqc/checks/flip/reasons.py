@@ -25,12 +25,12 @@ from bids_flipqc.registration.images import FixedImage
 from bids_flipqc.registration.search import HandednessSearch
 
 _MIN_COVERAGE = 0.5
-# Registrations between different subjects reach these in both orientations. Less is a failure.
+# Registrations between different subjects reach these in each handedness. Less is a failure.
 _REGISTERED_SIMILARITY = 0.1
 _REGISTERED_SELF_SIMILARITY = 0.4
 # Human brains have a self-similarity of up to 2, even in a blurred image.
 _SYMMETRIC_SELF_SIMILARITY = 2.2
-# Between different subjects, one orientation seldom wins by this much.
+# Between different subjects, one handedness seldom wins by this much.
 _WEAK_EVIDENCE = 3.0
 _WEAK_SIMILARITY_RATIO = 1.3
 # Slabs with fewer blocks are often inconclusive for the same subject, so they do not suggest a
@@ -49,29 +49,15 @@ def explain_inconclusive(
     prepare_reference: Callable[[], FixedImage | None],
     tried_sign_invariant: bool,
 ) -> Explanation:
-    """Give the most likely reason why a comparison is not decisive.
+    """Give the most likely `InconclusiveReason` why a comparison is not decisive.
 
-    Parameters
-    ----------
-    comparison : Comparison
-        One for which `is_decisive` is False.
-    search : HandednessSearch
-        That which found it.
-    prepare_reference : callable
-        Returns the reference as a `FixedImage`, or None if it shows too little brain. This is
-        slow, so it is called only if the reference's quality has to be measured.
-    tried_sign_invariant : bool
-        Whether the requested cost allowed the sign-invariant LPC, which suits any two contrasts.
-
-    Returns
-    -------
-    Explanation
-        With an `InconclusiveReason` as its code, and the comparison's measures as values.
+    `prepare_reference` is slow, so it is called only if the reference's quality must be measured.
+    `tried_sign_invariant` says whether the cost allowed the LPC that suits any two contrasts.
     """
     if len(comparison.blocks) < MIN_BLOCKS or comparison.coverage < _MIN_COVERAGE:
         return _explain_low_coverage(comparison, MIN_BLOCKS)
     if has_clear_winner(comparison):
-        return _explain_unfair(comparison)
+        return _explain_doubtful_winner(comparison)
     is_symmetric = (
         comparison.self_similarity >= _SYMMETRIC_SELF_SIMILARITY
         and comparison.best_similarity < _WEAK_SIMILARITY_RATIO * comparison.other_similarity
@@ -91,19 +77,7 @@ def explain_inconclusive(
 
 
 def explain_outline_only(comparison: Comparison, image: FixedImage) -> Explanation:
-    """Explain that two images could be registered only by the outlines of their brains.
-
-    Parameters
-    ----------
-    comparison : Comparison
-        At the transforms that align the outlines.
-    image : FixedImage
-        The image being checked.
-
-    Returns
-    -------
-    Explanation
-    """
+    """Explain that two images could be registered only by the outlines of their brains."""
     why = _explain(
         InconclusiveReason.OUTLINE_ONLY,
         "Only the outlines of the brains could be registered, and they do not tell left from "
@@ -176,7 +150,7 @@ def _explain_symmetric(comparison: Comparison) -> Explanation:
     )
 
 
-def _explain_unfair(comparison: Comparison) -> Explanation:
+def _explain_doubtful_winner(comparison: Comparison) -> Explanation:
     """Explain why a clear winner cannot be trusted."""
     if comparison.width_ratio < MAX_HEMISPHERE_WIDTH_RATIO:
         return _explain(
@@ -217,7 +191,7 @@ def _explain_poor_quality(
 def _explain_no_clear_winner(
     comparison: Comparison, search: HandednessSearch, tried_sign_invariant: bool
 ) -> Explanation:
-    """Explain why neither orientation wins, when both images are of good quality."""
+    """Explain why neither handedness wins, when both images are of good quality."""
     best_similarity = comparison.best_similarity
     if comparison.evidence >= EVIDENCE_THRESHOLD or (
         comparison.evidence >= _WEAK_EVIDENCE

@@ -98,7 +98,7 @@ class InconclusiveReason(StrEnum):
     NEAR_TIE = "near_tie"
     POSSIBLY_DIFFERENT_SUBJECT = "possibly_different_subject"
 
-    # The requested cost favours one orientation, and the local correlations favour the other.
+    # The requested cost favours one handedness, and the local correlations favour the other.
     COST_DISAGREES = "cost_disagrees"
 
 
@@ -120,7 +120,7 @@ class FlipResult:
         The final cost with the reference as stored and mirrored. Lower is better. ``lpc`` is
         the local Pearson correlation of Saad et al. (2009); docs/method.md defines the others.
     evidence : float or None
-        How consistently the better orientation wins across the brain: ``mean(d) / SD(d) *
+        How consistently the better handedness wins across the brain: ``mean(d) / SD(d) *
         sqrt(n)``, where d is its advantage in ``|atanh r|`` in each of n blocks. The score is
         this package's own. Blocks are not independent, so it is not a t statistic.
     transform_original, transform_flipped : 4 x 4 nested tuples or None
@@ -161,18 +161,7 @@ def without_verdict(
 
 
 def describe_verdict(result: FlipResult, reference: str | None) -> str:
-    """Describe a verdict in a sentence, or give the reason why there is none.
-
-    Parameters
-    ----------
-    result : FlipResult
-    reference : str or None
-        The reference's path, of which only the file name is shown.
-
-    Returns
-    -------
-    str
-    """
+    """Describe a verdict in a sentence, or give the reason why there is none."""
     name = file_name(reference or "its reference")
     if result.verdict == Verdict.NO_FLIP:
         return f"Left and right agree with {name}."
@@ -182,17 +171,7 @@ def describe_verdict(result: FlipResult, reference: str | None) -> str:
 
 
 def describe_costs(result: FlipResult) -> str:
-    """Describe both costs and the evidence.
-
-    Parameters
-    ----------
-    result : FlipResult
-
-    Returns
-    -------
-    str
-        Empty if no registration was run.
-    """
+    """Describe both costs and the evidence. The text is empty if no registration was run."""
     if result.evidence is None:
         return ""
     sign_invariant = result.cost_function == "lp2"

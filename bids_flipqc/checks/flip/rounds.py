@@ -1,4 +1,4 @@
-"""The rounds in which the flip check searches for the registration of each orientation.
+"""The rounds in which the flip check searches for the registration of each handedness.
 
 The rounds grow in cost. The search stops at the first decisive comparison, and leaves out the
 rounds that cannot improve on what it has found.
@@ -16,8 +16,8 @@ from bids_flipqc.checks.flip.verdict import (
     HIGH_SELF_SIMILARITY,
     has_clear_winner,
     is_decisive,
-    is_fair,
     is_registered,
+    is_won_by_handedness,
     spans_the_midline,
 )
 from bids_flipqc.image.masks import RegistrationError
@@ -69,7 +69,7 @@ _HEADER_PREFERENCE = 1.25
 # Candidates are given up if their rigid score is below this fraction of the best score so far.
 _MIN_RIGID_SCORE_RATIO = 0.5
 # After a rigid registration at the medium level, pairs that get a verdict score 0.1 or more, and
-# 1.4 times as much as in the other orientation. A phantom has nothing to match, or is symmetric.
+# 1.4 times as much as in the other handedness. A phantom has nothing to match, or is symmetric.
 _MIN_PROMISING_SCORE, _MIN_PROMISING_RATIO = 0.04, 1.1
 # Outlines that correlate by less than this are often registered wrongly. Better ones lie within
 # this RMS distance of the true position.
@@ -79,20 +79,11 @@ _SAME_POSITION_MM = 10.0
 
 @dataclass(frozen=True)
 class _Round:
-    """One round of the search over rotations and translations.
+    """One round of the search over rotations and translations, in each handedness.
 
-    Attributes
-    ----------
-    rotations : ndarray, shape (k, 3, 3)
-        The rotations for which the best translation is found, in both orientations.
-    n_starts : int
-        How many of them are then optimised, for each orientation.
-    include_header : bool
-        Whether the alignment that the headers give is optimised too.
-    band : FeatureBand
-        The features on which translations are found. Edges serve the sign-invariant LPC.
-    first_level : PyramidLevel
-        The pyramid level at which optimisation starts.
+    The best translation is found for each of `rotations` (k, 3, 3), on the features of `band`. The
+    best `n_starts` of these are then optimised from `first_level`, and with `include_header` so is
+    the alignment that the headers give.
     """
 
     rotations: Array
@@ -106,19 +97,8 @@ class FlipSearch:
     """The search for the two registrations of one image to its reference.
 
     Call `search_near`, then `search_wide` if that gave no verdict, and then `search_by_outline`
-    if neither registered the images.
-
-    Parameters
-    ----------
-    fixed : FixedImage
-        The image being checked.
-    reference : PreparedImage
-    signs : tuple of int
-        The signs of the local correlation to try: -1, 1 or `SIGN_INVARIANT`.
-
-    Attributes
-    ----------
-    handedness : HandednessSearch
+    if neither registered the images. `signs` are those of the local correlation to try: -1, 1 or
+    `SIGN_INVARIANT`.
     """
 
     def __init__(self, fixed: FixedImage, reference: PreparedImage, signs: tuple[int, ...]) -> None:
@@ -133,10 +113,7 @@ class FlipSearch:
     def search_near(self) -> Comparison:
         """Search at rotations near that of the headers, and from the headers' own alignment.
 
-        Returns
-        -------
-        Comparison
-            The first decisive one that no earlier one beats, or else the most similar.
+        Return the first decisive comparison that no earlier one beats, or else the most similar.
         """
         return (
             self._run(_Round(self._near, n_starts=3, include_header=True))
@@ -146,7 +123,7 @@ class FlipSearch:
         )
 
     def is_promising_at_header(self) -> bool:
-        """Return whether either orientation leads after a brief optimisation from the headers.
+        """Return whether either handedness leads after a brief optimisation from the headers.
 
         This takes a tenth of the time of `search_near`, and tells nothing unless the headers are
         nearly right.
@@ -157,13 +134,7 @@ class FlipSearch:
         return bool(scores.max() > max(_MIN_PROMISING_SCORE, _MIN_PROMISING_RATIO * scores.min()))
 
     def search_wide(self) -> Comparison:
-        """Go on to large rotations, the fine detail of small slabs, and mislabelled axes.
-
-        Returns
-        -------
-        Comparison
-            As for `search_near`, whose results it includes.
-        """
+        """Extend `search_near` to large rotations, small slabs' detail, and mislabelled axes."""
         for search_round in self._wide_rounds():
             if decisive := self._run(search_round):
                 return decisive
@@ -172,11 +143,8 @@ class FlipSearch:
     def search_by_outline(self) -> Comparison | None:
         """Register the outlines of the brains from the headers' alignment, as a last resort.
 
-        Returns
-        -------
-        Comparison or None
-            Refined on the brain's detail if that gives a verdict, and otherwise as the outlines
-            lie. None if they do not match, or lie where the search has already been.
+        The comparison is refined on the brain's detail only if that gives a verdict. Return None if
+        the outlines do not match, or lie where the search has already been.
         """
         search, best = self.handedness, self._most_similar()
         try:
@@ -194,7 +162,7 @@ class FlipSearch:
             if is_decisive(refined):
                 return refined
         unrefined = compare(search, outlines.transforms, best.sign)
-        # Neither orientation was optimised, so a lead of one would prove nothing.
+        # Neither handedness was optimised, so a lead of one would prove nothing.
         return None if has_clear_winner(unrefined) else unrefined
 
     def _wide_rounds(self) -> Iterator[_Round]:
@@ -354,13 +322,13 @@ def _retry_if_mixed_contrast(search: HandednessSearch, comparison: Comparison) -
 
 
 def _compare_optima(search: HandednessSearch, optima: Candidates) -> Comparison:
-    """Compare the optima of both orientations, restarting the loser if it has drifted away.
+    """Compare the two optima, restarting the loser if it has drifted away.
 
-    In a very asymmetric brain the wrong orientation matches nowhere, and its optimiser drifts. It
+    In a very asymmetric brain the wrong handedness matches nowhere, and its optimiser drifts. It
     is then restarted at the winner's mirror image and only refined locally.
     """
     comparison = compare(search, optima.transforms, optima.sign)
-    if not has_clear_winner(comparison) or is_fair(comparison):
+    if not has_clear_winner(comparison) or is_won_by_handedness(comparison):
         return comparison
     loser = 1 - comparison.winner
     for mirror_image in search.reflections_of_best(optima):

@@ -35,19 +35,7 @@ def explain_by_rescaling(
 ) -> Explanation | None:
     """Shrink the larger head by the likeliest round factors, and name one that gives a verdict.
 
-    Parameters
-    ----------
-    reference : PreparedImage
-    image : ReferenceVolume
-    head : Head
-        That of `image`.
-    signs : tuple of int
-        The signs of the local correlation to try.
-
-    Returns
-    -------
-    Explanation or None
-        With the reason ``size_mismatch``. None if the widths are alike, or if no factor helps.
+    `head` is that of `image`. Return None if the widths are alike, or if no factor helps.
     """
     size_ratio = head.width_mm / reference.moving.head.width_mm
     if 1 / _MAX_HEAD_TO_BRAIN < size_ratio < _MAX_HEAD_TO_BRAIN:
@@ -79,20 +67,7 @@ def explain_by_rescaling(
 def explain_by_widths(
     reference: PreparedImage, image: ReferenceVolume, head: Head
 ) -> Explanation | None:
-    """Explain a failed registration by the widths of the heads, if they are far apart.
-
-    Parameters
-    ----------
-    reference : PreparedImage
-    image : ReferenceVolume
-    head : Head
-        That of `image`.
-
-    Returns
-    -------
-    Explanation or None
-        With the reason ``size_mismatch``.
-    """
+    """Explain a failed registration if the image's `head` is far from the reference's in width."""
     ratios = np.array(
         [
             head.width_mm / reference.moving.head.width_mm,

@@ -52,30 +52,12 @@ _MAX_SIMILARITY_RATIO = 4.3
 
 
 def is_decisive(comparison: Comparison) -> bool:
-    """Return whether a comparison meets every threshold for ``NO_FLIP`` or ``DO_FLIP``.
-
-    Parameters
-    ----------
-    comparison : Comparison
-
-    Returns
-    -------
-    bool
-    """
-    return has_clear_winner(comparison) and is_fair(comparison)
+    """Return whether a comparison meets every threshold for ``NO_FLIP`` or ``DO_FLIP``."""
+    return has_clear_winner(comparison) and is_won_by_handedness(comparison)
 
 
 def has_clear_winner(comparison: Comparison) -> bool:
-    """Return whether one registration is clearly better than the other, over enough blocks.
-
-    Parameters
-    ----------
-    comparison : Comparison
-
-    Returns
-    -------
-    bool
-    """
+    """Return whether one registration is clearly better than the other, over enough blocks."""
     return (
         comparison.evidence >= thresholds_for(comparison).evidence
         and comparison.best_similarity >= required_similarity(comparison)
@@ -84,16 +66,7 @@ def has_clear_winner(comparison: Comparison) -> bool:
 
 
 def is_registered(comparison: Comparison) -> bool:
-    """Return whether both orientations match better than by chance, and mirror each other.
-
-    Parameters
-    ----------
-    comparison : Comparison
-
-    Returns
-    -------
-    bool
-    """
+    """Return whether both registrations match better than by chance, and mirror each other."""
     return (
         comparison.unsigned_similarity >= ABOVE_CHANCE_SIMILARITY
         and comparison.self_similarity >= HIGH_SELF_SIMILARITY
@@ -114,21 +87,13 @@ def required_similarity(comparison: Comparison) -> float:
     return max(thresholds.similarity, thresholds.ratio * comparison.other_similarity)
 
 
-def is_fair(comparison: Comparison) -> bool:
+def is_won_by_handedness(comparison: Comparison) -> bool:
     """Return whether the loser lost for its handedness, and not for another reason.
 
     A failed search or a missing hemisphere also makes one registration lose. Normally the
     self-similarity rules these out, by showing that the loser is the winner's mirror image. Less
     is needed when the winner matches too closely for the opposite hemisphere to explain it. A brain
     with a lesion is unlike its mirror image, so there the geometry of the transforms is used.
-
-    Parameters
-    ----------
-    comparison : Comparison
-
-    Returns
-    -------
-    bool
     """
     signed = comparison.sign != SIGN_INVARIANT
     if signed and comparison.best_similarity >= _VERY_CLOSE_SIMILARITY:
@@ -158,16 +123,7 @@ def _is_one_hemisphere(comparison: Comparison) -> bool:
 
 
 def spans_the_midline(comparison: Comparison) -> bool:
-    """Return whether the transforms are mirror images about a plane between two hemispheres.
-
-    Parameters
-    ----------
-    comparison : Comparison
-
-    Returns
-    -------
-    bool
-    """
+    """Return whether the transforms are mirror images about a plane between two hemispheres."""
     return (
         comparison.bilateral_width_ratio >= _MIN_BILATERAL_WIDTH_RATIO
         and comparison.mirror_error_mm <= _MAX_MIRROR_ERROR_MM

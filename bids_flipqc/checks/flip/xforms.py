@@ -13,36 +13,14 @@ from bids_flipqc.image.header import XformConflict
 
 
 def disagree_on_left_right(findings: Iterable[Finding]) -> bool:
-    """Return whether an image's qform and sform disagree on which side is left.
-
-    Parameters
-    ----------
-    findings : iterable of Finding
-        The image's findings.
-
-    Returns
-    -------
-    bool
-        True for both reason codes of ``qform_sform_handedness``: ``opposite_handedness`` and
-        ``left_right_opposed``. `are_mirror_images` tells them apart.
-    """
+    """Return whether an image's findings hold either kind of `XformConflict`."""
     return any(finding.code == Code.QFORM_SFORM_HANDEDNESS for finding in findings)
 
 
 def are_mirror_images(finding: Finding) -> bool:
-    """Return whether the qform and sform differ by a reflection, not by a 180° rotation.
+    """Return whether a finding says that the qform and sform differ by a reflection.
 
-    A flip verdict can choose between them only in the first case. A rotation (the reason code
-    ``left_right_opposed``) keeps the handedness, so both would get the same verdict.
-
-    Parameters
-    ----------
-    finding : Finding
-        Any finding. One that is not about the qform and sform gives False.
-
-    Returns
-    -------
-    bool
+    A flip verdict cannot choose between two that differ by a rotation, as both get the same one.
     """
     return (
         finding.code == Code.QFORM_SFORM_HANDEDNESS
@@ -53,22 +31,10 @@ def are_mirror_images(finding: Finding) -> bool:
 def annotate_image_finding(
     finding: Finding, mirrored: bool, reference_findings: Iterable[Finding]
 ) -> Finding:
-    """Add to a checked image's finding which of its qform and sform fits the reference.
+    """Add to a checked image's finding which of its mirrored qform and sform fits the reference.
 
-    Parameters
-    ----------
-    finding : Finding
-        A finding of the image. It is returned unchanged unless `are_mirror_images` holds.
-    mirrored : bool
-        Whether the image registers better to the mirrored reference.
-    reference_findings : iterable of Finding
-        The findings of the reference's header.
-
-    Returns
-    -------
-    Finding
-        With the value ``fitting_xform``, which is ``"qform"`` or ``"sform"``. If the reference's
-        own qform and sform conflict, it gains ``reference_also_conflicts`` instead.
+    It gains the value ``fitting_xform``, or ``reference_also_conflicts`` if the reference has the
+    same fault. `mirrored` says whether the image registers better to the mirrored reference.
     """
     if not are_mirror_images(finding):
         return finding
@@ -86,19 +52,8 @@ def annotate_reference_finding(
 ) -> Finding:
     """Add to a reference's finding which of its qform and sform fits the images checked against it.
 
-    Parameters
-    ----------
-    finding : Finding
-        A finding of the reference. It is returned unchanged unless `are_mirror_images` holds.
-    checked_images : iterable of (str, iterable of Finding)
-        The verdict and the findings of each image that was checked against the reference.
-        Images whose own qform and sform conflict are ignored.
-
-    Returns
-    -------
-    Finding
-        With the value ``fitting_xform``, which is ``"qform"`` or ``"sform"``, if there is a
-        conclusive verdict and all such verdicts agree.
+    `checked_images` gives each one's verdict and findings. The finding gains ``fitting_xform`` if
+    the decided verdicts agree, leaving out the images whose own qform and sform conflict.
     """
     if not are_mirror_images(finding):
         return finding

@@ -48,17 +48,7 @@ _MIN_SHELL_VOLUMES = 3
 
 
 def sample_volume(volume: Array) -> Array:
-    """Return the voxels of a volume that `measure_brightness` needs.
-
-    Parameters
-    ----------
-    volume : ndarray, shape (i, j, k)
-
-    Returns
-    -------
-    ndarray of float32, shape (n_samples,)
-        On a regular grid. Values that are negative, NaN or near overflow are 0.
-    """
+    """Sample a volume (i, j, k) on a grid as float32 (n,). Negative, NaN or huge values are 0."""
     grid = tuple(slice(None, None, math.ceil(n / _SAMPLES_PER_AXIS)) for n in volume.shape)
     with np.errstate(over="ignore", invalid="ignore"):
         samples = volume[grid].astype(np.float32).ravel()
@@ -66,18 +56,7 @@ def sample_volume(volume: Array) -> Array:
 
 
 def measure_brightness(samples: Sequence[Array]) -> Array:
-    """Measure the mean intensity of the tissue in each volume of a series.
-
-    Parameters
-    ----------
-    samples : sequence of ndarray
-        The result of `sample_volume` for each volume.
-
-    Returns
-    -------
-    ndarray, shape (n_volumes,)
-        NaN for a volume that shows no head.
-    """
+    """Return each sampled volume's mean intensity in tissue (n_volumes,), or NaN without a head."""
     mean = np.mean(samples, axis=0, dtype=float)
     tissue = mean > max(clip_level(mean), np.quantile(mean, 1 - _MAX_TISSUE_FRACTION))
     pattern = mean - mean.mean()
@@ -93,19 +72,9 @@ def measure_brightness(samples: Sequence[Array]) -> Array:
 
 
 def find_contradiction(b_values: Array, brightness: Array) -> Explanation | None:
-    """Say how b-values contradict the brightness of the volumes, if they do.
+    """Return a clause that says how b-values contradict the volumes' brightness, if they do.
 
-    Parameters
-    ----------
-    b_values : ndarray, shape (n_volumes,)
-        In s/mm².
-    brightness : ndarray, shape (n_volumes,)
-        From `measure_brightness`. Volumes with NaN are ignored.
-
-    Returns
-    -------
-    Explanation or None
-        Its text is a clause.
+    Both are (n_volumes,), and the b-values are in s/mm². Volumes of NaN brightness are ignored.
     """
     usable = brightness > 0
     unweighted = np.flatnonzero(usable & (b_values <= MAX_UNWEIGHTED_B))

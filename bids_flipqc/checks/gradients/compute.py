@@ -99,20 +99,10 @@ _FIGURE_PLANES = (("coronal", 1, 2), ("axial", 2, 1))
 class FibreSlice:
     """The fibre orientations in one slice of the working grid, for the report's figure.
 
-    The first axis of each array runs towards the subject's right, and the second runs upwards.
-
-    Attributes
-    ----------
-    plane : {"coronal", "axial"}
-    up_axis : int
-        The grid axis that points up in the figure: 2 (superior) or 1 (anterior).
-    tissue_mask : ndarray of bool, shape (width, height)
-    anisotropy : ndarray, shape (width, height)
-        The norm of the traceless tensor, scaled to 0-1 by its 98th percentile. 0 outside tissue.
-    orientations : ndarray, shape (width, height, 3)
-        The principal eigenvectors in the bvec frame, fitted with the table as stored.
-    bvec_to_grid : ndarray, shape (3, 3)
-        From the bvec frame to the axes of the working grid.
+    The arrays are (width, height), running to the subject's right and up the grid's `up_axis`.
+    `anisotropy` is the traceless tensor's norm, scaled to 0-1 by its 98th percentile, and 0 outside
+    tissue. `orientations` (width, height, 3) are the principal eigenvectors under the stored table,
+    in the bvec frame, which `bvec_to_grid` (3, 3) maps to the grid's axes.
     """
 
     plane: str
@@ -125,16 +115,10 @@ class FibreSlice:
 
 @dataclass(frozen=True)
 class GradientOutcome:
-    """The result of the gradient check, with the data for its figure.
+    """The result of the gradient check, with slices for its figure if tensors could be fitted.
 
-    Attributes
-    ----------
-    result : GradientResult
-    slices : tuple of FibreSlice
-        A coronal and an axial slice. Empty if no tensors could be fitted.
-    correct_bvecs : ndarray, shape (3, n_volumes), or None
-        The vectors after `GradientResult.change`, once they have been read from a file. They keep
-        their stored lengths, so they go with the stored b-values.
+    `correct_bvecs` (3, n_volumes) are a bvec file's vectors after `GradientResult.change`. They
+    keep their stored lengths, so they go with the stored b-values.
     """
 
     result: GradientResult
@@ -146,13 +130,8 @@ class GradientOutcome:
 class _Attenuation:
     """The preprocessed series on the working grid, cropped to the tissue.
 
-    Attributes
-    ----------
-    values : ndarray, shape (n_volumes, x, y, z)
-        The log attenuation of each weighted volume relative to the mean of its shell.
-    tissue_mask : Volume
-    eroded_mask : ndarray of bool, shape (x, y, z)
-        The tissue without its edge. Only these voxels are scored.
+    `values` (n_volumes, x, y, z) is each weighted volume's log attenuation relative to the mean of
+    its shell. Only the voxels of `eroded_mask` (x, y, z) are scored.
     """
 
     values: Array
@@ -162,18 +141,11 @@ class _Attenuation:
 
 @dataclass(frozen=True)
 class _BestChange:
-    """The axis change with the highest fibre continuity.
+    """The one of `CHANGES` with the highest fibre continuity.
 
-    Attributes
-    ----------
-    change : str
-        One of `CHANGES`.
-    evidence : float
-        The smallest of its 23 paired t statistics against the other changes, over the blocks.
-    agreement : float
-        The cosine similarity between the changed table's directions and the directions that the
-        image implies for each volume. It is near 1 for a correct table, and low for one that is
-        merely the best of 24 wrong ones.
+    `evidence` is the smallest of its 23 paired t statistics against the others, over the blocks.
+    `agreement` is the cosine similarity between the changed table's directions and those that the
+    image implies. It is near 1 for a correct table, and low for the best of 24 wrong ones.
     """
 
     change: str
@@ -186,20 +158,9 @@ def compute_gradient_check(
 ) -> GradientOutcome:
     """Find the flip or permutation of a gradient table's axes that best fits a DWI.
 
-    Parameters
-    ----------
-    volumes : iterable of ndarray, shape (i, j, k)
-        All the volumes of the series, in order. They are read once, and only downsampled copies
-        are kept. A positive scale factor that they all share has no effect.
-    affine : ndarray, shape (4, 4)
-        From voxel indices to RAS millimetres.
-    table : GradientTable
-        With the axes as stored, unit vectors, and one entry for each volume.
-
-    Returns
-    -------
-    GradientOutcome
-        An unsuitable table or image gives an inconclusive result, not an exception.
+    `volumes` are all those of the series, each (i, j, k), up to a shared positive factor. They are
+    read once. `affine` (4, 4) maps voxel indices to RAS mm, and `table` must have unit vectors. An
+    unsuitable table or image gives an inconclusive result, not an exception.
     """
     try:
         design = design_tensor_fit(table)

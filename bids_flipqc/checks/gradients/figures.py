@@ -37,18 +37,7 @@ class FibrePanel(TypedDict):
 def fibre_figures(
     slices: tuple[FibreSlice, ...], result: GradientResult
 ) -> dict[str, list[FibrePanel]]:
-    """Draw the panels for the participant's page.
-
-    Parameters
-    ----------
-    slices : tuple of FibreSlice
-    result : GradientResult
-
-    Returns
-    -------
-    dict of str to list of FibrePanel
-        One panel for each slice under ``"stored"``, and after a mismatch under ``"corrected"``.
-    """
+    """Draw a panel of each slice under "stored", and after a mismatch also under "corrected"."""
     changes = {"stored": UNCHANGED}
     if result.change is not None and result.change != UNCHANGED:
         changes["corrected"] = result.change
@@ -62,20 +51,7 @@ def fibre_figures(
 
 
 def gradient_key_figure(slices: tuple[FibreSlice, ...], change: str) -> str:
-    """Draw the labelled before-and-after figure that the group page shows for a mismatch.
-
-    Parameters
-    ----------
-    slices : tuple of FibreSlice
-        The one in which the correction is most visible is drawn.
-    change : str
-        The axis change that corrects the table.
-
-    Returns
-    -------
-    str
-        A data URI.
-    """
+    """Return the data URI of the slice that shows a correction best, before and after it."""
     fibres = max(slices, key=lambda each: _visible_rotation(each, change))
     size_px, top_px = _KEY_PANEL_SIZE_PX, raster.LINE_HEIGHT_PX
     figure = Image.new("RGB", (2 * size_px, top_px + size_px))

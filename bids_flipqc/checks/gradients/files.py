@@ -16,23 +16,10 @@ from bids_flipqc.findings import Explanation, Finding, InputError, explain, make
 
 @dataclass(frozen=True, kw_only=True)
 class GradientFiles:
-    """What could be read of a DWI's gradient table.
+    """What could be read of a DWI's gradient table, as it is stored.
 
-    Attributes
-    ----------
-    bval_name, bvec_name : str
-        What messages call the files.
-    b_values : ndarray, shape (n_volumes,), or None
-        As stored, in s/mm². None if the bval file is unusable.
-    table : GradientTable or None
-        As stored. None if either file is unusable.
-    why_unusable : Explanation or None
-        Set exactly if `table` is None.
-    max_directions : int
-        The number of distinct directions. Without a table, the most that the series can have.
-    can_test_b_values : bool
-        Whether the volumes' brightness should follow `b_values`.
-    findings : tuple of Finding
+    `b_values` (n_volumes,), in s/mm², is None if the bval file is unusable. If either file is,
+    `table` is None, `why_unusable` is set, and `max_directions` is an upper limit and not a count.
     """
 
     bval_name: str
@@ -65,23 +52,10 @@ class GradientFiles:
 def read_gradient_files(
     bval: Path | None, bvec: Path | None, n_volumes: int, root: Path | None, *, derived: bool
 ) -> GradientFiles:
-    """Read and validate a gradient table.
+    """Read and validate a gradient table. Messages name its files relative to `root`.
 
-    Parameters
-    ----------
-    bval, bvec : Path or None
-        None if the file does not exist.
-    n_volumes : int
-    root : Path or None
-        Messages name the files relative to this folder.
-    derived : bool
-        Whether the image is a map that the scanner derived.
-
-    Returns
-    -------
-    GradientFiles
-        An unusable table is an error, unless the image needs none: it is a single volume, a
-        derived map, or has only b=0 volumes.
+    An unusable table is an error, unless the image needs none: it is a single volume, is a map that
+    the scanner `derived`, or has only b=0 volumes.
     """
     bval_name, bvec_name = _name_in_messages(bval, root), _name_in_messages(bvec, root)
     b_values = vectors = table = None

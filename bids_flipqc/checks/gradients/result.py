@@ -59,19 +59,7 @@ class GradientResult:
 
 
 def inconclusive(why: Explanation, evidence: float | None = None) -> GradientResult:
-    """Make an inconclusive result.
-
-    Parameters
-    ----------
-    why : Explanation
-        Its text is a clause without a capital letter or a full stop.
-    evidence : float, optional
-        The best change's margin in standard errors, if the changes were scored.
-
-    Returns
-    -------
-    GradientResult
-    """
+    """Make an inconclusive result. The text of `why` is a clause without a full stop."""
     return GradientResult(
         verdict=GradientVerdict.INCONCLUSIVE,
         evidence=evidence,
@@ -82,13 +70,7 @@ def inconclusive(why: Explanation, evidence: float | None = None) -> GradientRes
 
 
 class InconclusiveError(Exception):
-    """The gradient table or the image is unsuitable for a tensor fit.
-
-    Parameters
-    ----------
-    explanation : Explanation
-        The reason, which becomes that of an inconclusive result.
-    """
+    """The gradient table or the image is unsuitable for a tensor fit."""
 
     def __init__(self, explanation: Explanation) -> None:
         super().__init__(explanation)
@@ -96,18 +78,7 @@ class InconclusiveError(Exception):
 
 
 def describe_change(change: str) -> str:
-    """Describe an axis change as an edit of the bvec file's rows.
-
-    Parameters
-    ----------
-    change : str
-        Such as ``"x,y,-z"``. See `GradientResult.change`.
-
-    Returns
-    -------
-    str
-        Such as "row 3 negated", or "no change".
-    """
+    """Describe an axis change as an edit of the bvec file: "x,y,-z" is "row 3 negated"."""
     edits, row_order = [], []
     for signed_axis in change.split(","):
         row = "xyz".index(signed_axis[-1]) + 1

@@ -53,15 +53,7 @@ _TENSOR_BASIS = np.array(
 
 @dataclass(frozen=True)
 class GradientTable:
-    """The contents of a DWI's bval and bvec files.
-
-    Attributes
-    ----------
-    b_values : ndarray, shape (n_volumes,)
-        In s/mm².
-    vectors : ndarray, shape (3, n_volumes)
-        The gradient directions in the bvec frame, which `bvec_to_world` defines.
-    """
+    """A DWI's b-values (n_volumes,) in s/mm², and vectors (3, n_volumes) in the bvec frame."""
 
     b_values: Array
     vectors: Array
@@ -111,27 +103,10 @@ class GradientTable:
 
 
 def validate_table(b_values: Array, vectors: Array, name: str) -> GradientTable:
-    """Check that the diffusion-weighted volumes have usable vectors, and return the table.
+    """Return the table as stored, with 0 for NaN or infinity in the vector of a b=0 volume.
 
-    Parameters
-    ----------
-    b_values : ndarray, shape (n_volumes,)
-        In s/mm².
-    vectors : ndarray, shape (3, n_volumes)
-        As read from the bvec file.
-    name : str
-        The bvec file's name, for messages.
-
-    Returns
-    -------
-    GradientTable
-        Not yet rescaled. NaN or infinity in the vector of a b=0 volume is replaced by 0.
-
-    Raises
-    ------
-    InputError
-        If a weighted volume's vector is not finite, is too long to encode a b-value, or has no
-        direction. A few trace-weighted volumes per shell are allowed.
+    Raise `InputError` on the file `name` if a weighted volume's vector is not finite, is too long
+    to encode a b-value, or has no direction. A few trace-weighted volumes per shell are allowed.
     """
     is_weighted = b_values > MAX_UNWEIGHTED_B
     not_finite = is_weighted & ~np.isfinite(vectors).all(axis=0)
@@ -163,17 +138,7 @@ def changes_due_to_mirroring(axis_codes: Iterable[str]) -> set[str]:
     """Return the changes that a correct bvec file seems to need when its image is mirrored.
 
     A mirrored header makes the first row seem negated, by FSL's convention for bvecs. Mirrored
-    voxels do so for the row of the voxel axis that runs from left to right.
-
-    Parameters
-    ----------
-    axis_codes : iterable of str
-        The image's, such as ``"LAS"``.
-
-    Returns
-    -------
-    set of str
-        One or two of `CHANGES`.
+    voxels do so for the row of the left-right axis in `axis_codes`, such as ``"LAS"``.
     """
     negated_row = ("-x,y,z", "x,-y,z", "x,y,-z")
     left_right_axis = next((axis for axis, code in enumerate(axis_codes) if code in "LR"), 0)
@@ -181,19 +146,9 @@ def changes_due_to_mirroring(axis_codes: Iterable[str]) -> set[str]:
 
 
 def why_too_few_directions(n_directions: int, *, counted: bool = True) -> Explanation | None:
-    """Say that a series has too few directions for the check, if it has.
+    """Say that a series has too few distinct directions for the check, if it has.
 
-    Parameters
-    ----------
-    n_directions : int
-        The number of distinct directions.
-    counted : bool
-        False if that number is only an upper limit, for lack of a usable table.
-
-    Returns
-    -------
-    Explanation or None
-        With the reason code ``too_few_directions``.
+    Unless it was `counted` in a usable table, the number is only an upper limit.
     """
     if n_directions >= MIN_DIRECTIONS:
         return None
@@ -214,19 +169,10 @@ def _name_volumes(selected: Array) -> str:
 
 
 def bvec_to_world(affine: Array) -> Array:
-    """Return the matrix from the bvec frame to RAS directions.
+    """Return the matrix (3, 3) from the bvec frame to RAS directions, given the DWI's affine.
 
     In BIDS, as in FSL, a bvec file's rows follow the image's voxel axes, except that the first
     row is negated when the affine's determinant is positive.
-
-    Parameters
-    ----------
-    affine : ndarray, shape (4, 4)
-        From the DWI's voxel indices to RAS millimetres.
-
-    Returns
-    -------
-    ndarray, shape (3, 3)
     """
     voxel_axes = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
     first_row_sign = -1 if np.linalg.det(voxel_axes) > 0 else 1
@@ -249,18 +195,7 @@ CHANGES = _list_changes()
 
 
 def change_matrix(change: str) -> Array:
-    """Return the signed permutation matrix that applies an axis change to gradient vectors.
-
-    Parameters
-    ----------
-    change : str
-        One of `CHANGES`, such as ``"y,-x,z"``.
-
-    Returns
-    -------
-    ndarray, shape (3, 3)
-        From the stored vectors to the changed ones.
-    """
+    """Return the signed permutation (3, 3) that applies a change, such as "y,-x,z", to vectors."""
     matrix = np.zeros((3, 3))
     for row, signed_axis in enumerate(change.split(",")):
         matrix[row, "xyz".index(signed_axis[-1])] = -1 if signed_axis.startswith("-") else 1
@@ -268,48 +203,18 @@ def change_matrix(change: str) -> Array:
 
 
 def direction_tensors(vectors: Array) -> Array:
-    """Return the traceless part of each direction's outer product with itself.
-
-    Parameters
-    ----------
-    vectors : ndarray, shape (n, 3)
-        Their lengths and signs do not matter.
-
-    Returns
-    -------
-    ndarray, shape (n, 5)
-    """
+    """Return the traceless part (n, 5) of the outer product of each vector (n, 3), made unit."""
     units = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     return np.asarray(np.einsum("aij,ni,nj->na", _TENSOR_BASIS, units, units))
 
 
 def tensor_rotation(matrix: Array) -> Array:
-    """Return the matrix that rotates or reflects the five coefficients of a tensor.
-
-    Parameters
-    ----------
-    matrix : ndarray, shape (3, 3)
-        An orthogonal matrix that acts on vectors.
-
-    Returns
-    -------
-    ndarray, shape (5, 5)
-    """
+    """Return the matrix (5, 5) that does to a tensor what an orthogonal (3, 3) does to vectors."""
     return np.asarray(np.einsum("aij,bij->ab", _TENSOR_BASIS, matrix @ _TENSOR_BASIS @ matrix.T))
 
 
 def principal_directions(tensors: Array) -> Array:
-    """Return each tensor's principal eigenvector, which is the fibre orientation.
-
-    Parameters
-    ----------
-    tensors : ndarray, shape (..., 5)
-
-    Returns
-    -------
-    ndarray, shape (..., 3)
-        Unit vectors in the frame of the tensors. Their signs are arbitrary.
-    """
+    """Return the principal eigenvectors (..., 3) of tensors (..., 5), with arbitrary signs."""
     _, eigenvectors = np.linalg.eigh(np.tensordot(tensors, _TENSOR_BASIS, axes=1))
     return np.asarray(eigenvectors[..., -1])
 
@@ -318,19 +223,9 @@ def principal_directions(tensors: Array) -> Array:
 class TensorDesign:
     """The volumes that the tensor fit uses, and its linear model.
 
-    Attributes
-    ----------
-    weighted_volumes : ndarray of int, shape (n,)
-        Indices into the series, in rising order.
-    shells : ndarray of int, shape (n,)
-        The shell of each of those volumes, counted from the lowest b-value.
-    matrix : ndarray, shape (n, 5)
-        The design matrix. Its product with a tensor in the bvec frame is each volume's log
-        attenuation relative to the mean of its shell.
-    n_directions : int
-        The number of distinct directions among those volumes.
-    b0_volumes : ndarray of int, shape (m,)
-        Unweighted volumes, which serve only to mask the tissue. There may be none.
+    `weighted_volumes` (n,) are rising indices into the series, and `shells` (n,) count from the
+    lowest b-value. `matrix` (n, 5) times a tensor in the bvec frame is each volume's log
+    attenuation relative to its shell's mean. `b0_volumes`, if any, serve only to mask the tissue.
     """
 
     weighted_volumes: Array
@@ -343,20 +238,8 @@ class TensorDesign:
 def design_tensor_fit(table: GradientTable) -> TensorDesign:
     """Select up to 64 diffusion-weighted volumes, and build their design matrix.
 
-    Shells with a low b-value are used only if the others do not determine a tensor.
-
-    Parameters
-    ----------
-    table : GradientTable
-
-    Returns
-    -------
-    TensorDesign
-
-    Raises
-    ------
-    InconclusiveError
-        If the directions are too few or too unevenly spread.
+    Shells with a low b-value are used only if the others do not determine a tensor. Raise
+    `InconclusiveError` if the directions are too few or too unevenly spread.
     """
     directional = np.flatnonzero(table.is_directional)
     if why := why_too_few_directions(count_directions(table.vectors[:, directional].T)):
@@ -402,18 +285,9 @@ def _subsample(volumes: Array) -> Array:
 
 
 def assign_shells(b_values: Array, width_ratio: float = _SHELL_WIDTH_RATIO) -> Array:
-    """Return the shell number of each b-value, counted from the lowest shell.
+    """Return the shell (n,) of each of one or more positive b-values, counted from the lowest.
 
-    Parameters
-    ----------
-    b_values : ndarray, shape (n,)
-        At least one, and all positive.
-    width_ratio : float
-        A shell holds the b-values up to this multiple of its lowest one.
-
-    Returns
-    -------
-    ndarray of int, shape (n,)
+    A shell holds the b-values up to `width_ratio` times its lowest one.
     """
     lower_bounds = [b_values.min()]
     for b_value in np.sort(b_values):
@@ -423,17 +297,7 @@ def assign_shells(b_values: Array, width_ratio: float = _SHELL_WIDTH_RATIO) -> A
 
 
 def count_directions(vectors: Array) -> int:
-    """Count the distinct directions among some vectors. Opposite vectors count once.
-
-    Parameters
-    ----------
-    vectors : ndarray, shape (n, 3)
-        None may be zero.
-
-    Returns
-    -------
-    int
-    """
+    """Count the distinct directions among nonzero vectors (n, 3). Opposite vectors count once."""
     remaining = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     max_cosine = np.cos(np.radians(_SAME_DIRECTION_DEGREES))
     count = 0

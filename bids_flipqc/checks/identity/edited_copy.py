@@ -11,17 +11,9 @@ _RELATIVE_TOLERANCE = 1e-3
 
 
 def share_most_voxels(first: ReferenceVolume, second: ReferenceVolume) -> bool:
-    """Return whether two images have proportional intensities wherever both show tissue.
+    """Return whether two images of one matrix have proportional intensities where both show tissue.
 
-    Parameters
-    ----------
-    first, second : ReferenceVolume
-        They are compared voxel by voxel, as stored and mirrored, whatever their affines.
-
-    Returns
-    -------
-    bool
-        False for images with different matrices.
+    They are compared voxel by voxel, as stored and mirrored, whatever their affines.
     """
     ours, theirs = (each.volume.data * each.peak + each.floor for each in (first, second))
     if ours.shape != theirs.shape:

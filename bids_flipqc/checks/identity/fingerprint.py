@@ -56,21 +56,9 @@ _SCREENING_POINTS, _SCREENING_MARGIN = 448, 0.15
 
 
 def folding_patterns(template: Template, head: Volume, template_to_head: Array) -> Array:
-    """Sample the cortical folding of a scan in template space.
+    """Sample a scan's cortical folding on a symmetric template, as float32 (2, 2, n).
 
-    Parameters
-    ----------
-    template : Template
-        A symmetric template.
-    head : Volume
-        A scan of any contrast, scaled so that tissue is near 1.
-    template_to_head : ndarray, shape (4, 4)
-        The affine transform from template space to the scan's world, in mm.
-
-    Returns
-    -------
-    ndarray of float32, shape (2, 2, n)
-        By channel, symmetry and point, as in a fingerprint. `encode_fingerprint` makes it one.
+    `head` has any contrast, with tissue near 1. `template_to_head` (4, 4) maps to its world, in mm.
     """
     brain, left_points = _sampling_masks(template)
     intensity = head.blurred(_WORKING_SPACING_MM, 2.0)
@@ -88,19 +76,9 @@ def folding_patterns(template: Template, head: Volume, template_to_head: Array) 
 
 
 def encode_fingerprint(patterns: Array, population_mean: Array) -> Array:
-    """Remove from folding patterns what all subjects share, and quantise the rest.
+    """Remove from folding patterns (2, 2, n) what all subjects share, and quantise the rest.
 
-    Parameters
-    ----------
-    patterns : ndarray, shape (2, 2, n)
-        From `folding_patterns`.
-    population_mean : ndarray, shape (2, n)
-        The mean symmetric pattern of each channel, which is regressed out.
-
-    Returns
-    -------
-    ndarray of int8, shape (2, 2, n)
-        The fingerprint.
+    `population_mean` (2, n) is the mean symmetric pattern of each channel, which is regressed out.
     """
     residual = patterns.copy()
     slopes = (residual[:, 0] * population_mean).sum(axis=1) / (population_mean**2).sum(axis=1)
@@ -151,14 +129,9 @@ def _local_contrast(data: Array, mask: Volume) -> Array:
 
 @dataclass(frozen=True)
 class Fingerprints:
-    """The fingerprints of k scans. Indexing by a slice or an array selects some of them.
+    """The fingerprints of k scans, and a mask (k,) of those that are not anatomical.
 
-    Attributes
-    ----------
-    values : sequence of k ndarrays of int8, shape (2, 2, n)
-        A selection shares them, as 25,000 take 360 MB.
-    is_epi : ndarray of bool, shape (k,)
-        Which of the scans are not anatomical.
+    Indexing by a slice or an array selects some without copying them, as 25,000 take 360 MB.
     """
 
     values: Sequence[Array]
@@ -174,15 +147,10 @@ class Fingerprints:
 
 @dataclass(frozen=True)
 class Match:
-    """Two fingerprints that may be of the same brain.
+    """The indices, ``first < second``, of two fingerprints that may be of the same brain.
 
-    Attributes
-    ----------
-    first, second : int
-        Their indices, with ``first < second``.
-    score : float
-        Their similarity, at most 1. It is their correlation in the better of the two channels,
-        allowing for inverted contrast and for a left-right flip.
+    `score` is their correlation in the better of the two channels, allowing for inverted contrast
+    and for a left-right flip.
     """
 
     first: int
@@ -194,11 +162,7 @@ class Match:
 class Candidate:
     """A fingerprint that may be of the same brain as a query.
 
-    Attributes
-    ----------
-    index : int
-    margin : float
-        Its similarity to the query, less that of the best subject outside the shortlist.
+    `margin` is its similarity to the query, less that of the best subject outside the shortlist.
     """
 
     index: int
@@ -210,20 +174,10 @@ def similar_pairs(
     min_similarity: float = POSSIBLE_MATCH_SIMILARITY,
     max_matches: int = _SHORTLIST_LENGTH,
 ) -> list[Match]:
-    """Find the pairs of fingerprints that may be of the same brain.
+    """Find the pairs of fingerprints that may be of the same brain, the most similar first.
 
-    Parameters
-    ----------
-    fingerprints : Fingerprints
-    min_similarity : float
-    max_matches : int
-        Each fingerprint is paired with at most this many earlier ones. That is enough to link
-        any number of scans of one brain, whose pairs might not all fit in memory.
-
-    Returns
-    -------
-    list of Match
-        The most similar first.
+    Each is paired with at most `max_matches` earlier ones. That is enough to link any number of
+    scans of one brain, whose pairs might not all fit in memory.
     """
     # Every pair must be compared, so the pairs are first screened on some of the points.
     stride = max(1, fingerprints.values[0].shape[-1] // _SCREENING_POINTS) if fingerprints else 1
@@ -253,20 +207,10 @@ def similar_pairs(
 def shortlists(
     fingerprints: Fingerprints, subjects: Array, queries: Array
 ) -> Iterator[list[Candidate]]:
-    """Find the most similar fingerprints of other subjects, for scans that may be misfiled.
+    """Yield for each query up to three fingerprints of other subjects, the most similar first.
 
-    Parameters
-    ----------
-    fingerprints : Fingerprints
-    subjects : ndarray, shape (k,)
-        The subject under which each fingerprint is filed.
-    queries : ndarray of int
-        The indices of the fingerprints to look up.
-
-    Yields
-    ------
-    list of Candidate
-        Up to three for each query, the most similar first.
+    `queries` are the indices of scans that may be misfiled, and `subjects` (k,) is where each
+    fingerprint is filed.
     """
     for start in range(0, len(queries), _CHUNK_ROWS):
         chunk = queries[start : start + _CHUNK_ROWS]

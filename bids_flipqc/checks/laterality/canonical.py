@@ -29,14 +29,8 @@ _SIZE_STEPS, _COSINE_DECIMALS = 1024, 2
 class CanonicalForm:
     """A scan or its mirror image, centred on the origin.
 
-    Attributes
-    ----------
-    volume : Volume
-    to_scan : ndarray, shape (4, 4)
-        From the world of `volume` to the scan's, in mm. It includes the reflection, if any.
-    sign : {1, -1, 0}
-        The factor that turns a laterality score of `volume` into the scan's: -1 if it is the
-        mirror image, and 0 if the scan is its own mirror image.
+    `to_scan` (4, 4) maps its world to the scan's, in mm, with any reflection. `sign` turns its
+    laterality score into the scan's: it is -1 for the mirror image, and 0 if the scan is symmetric.
     """
 
     volume: Volume
@@ -50,20 +44,11 @@ class CanonicalForm:
 
 
 def canonical_forms(scan: Volume) -> list[CanonicalForm]:
-    """Choose between a scan and its mirror image, by a rule on the voxels alone.
+    """Choose between a scan in RAS order and its mirror image, by a rule on the voxels alone.
 
-    Parameters
-    ----------
-    scan : Volume
-        With its axes in RAS order.
-
-    Returns
-    -------
-    list of CanonicalForm
-        The first has its voxel axes along the world's. Reversing the voxels and mirroring the
-        affine, which differ in the rotation that they leave, so give the same volume. A very
-        oblique scan has a second form with the header's rotation, in case the first cannot be
-        registered.
+    The first form has its voxel axes along the world's. So reversing the voxels and mirroring the
+    affine, which leave different rotations, give the same volume. A very oblique scan has a second
+    form with the header's rotation, in case the first cannot be registered.
     """
     difference = scan.data - scan.data[::-1]
     sign = int(np.sign(difference.flat[np.abs(difference).argmax()]))

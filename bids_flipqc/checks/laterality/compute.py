@@ -57,15 +57,8 @@ _MAX_WARP_ASYMMETRY = 2.2
 class ModelRegistration:
     """The registration of a T1w to the model's symmetric template, and through it to MNI space.
 
-    Attributes
-    ----------
-    model : LateralityModel
-    form : CanonicalForm
-        What was registered, which is the T1w or its mirror image. The methods undo that.
-    head : Volume
-        The head in `form`, scaled so that tissue is near 1.
-    nonlinear : NonlinearRegistration
-        Of `form` to ``model.template``.
+    `nonlinear` registers `form`, which is the T1w or its mirror image, and the methods undo that.
+    `head` is the head in `form`, with tissue near 1.
     """
 
     model: LateralityModel
@@ -82,33 +75,13 @@ class ModelRegistration:
         )
 
     def mni_to_scan(self, points: Array) -> Array:
-        """Map points from MNI152NLin2009cAsym space to the scan's world.
-
-        Parameters
-        ----------
-        points : ndarray, shape (3, n)
-            In mm.
-
-        Returns
-        -------
-        ndarray, shape (3, n)
-        """
+        """Map points (3, n) in mm from MNI152NLin2009cAsym space to the scan's world."""
         in_template = self.model.template_to_mni.apply_inverse(points)
         in_form = self.nonlinear.points_to_scan(apply_transform(self.form.reflection, in_template))
         return apply_transform(self.form.to_scan, in_form)
 
     def scan_to_mni(self, points: Array) -> Array:
-        """Map points from the scan's world to MNI152NLin2009cAsym space.
-
-        Parameters
-        ----------
-        points : ndarray, shape (3, n)
-            In mm.
-
-        Returns
-        -------
-        ndarray, shape (3, n)
-        """
+        """Map points (3, n) in mm from the scan's world to MNI152NLin2009cAsym space."""
         in_form = apply_transform(np.linalg.inv(self.form.to_scan), points)
         in_template = self.nonlinear.points_to_template(in_form)
         return self.model.template_to_mni.apply(apply_transform(self.form.reflection, in_template))
@@ -116,16 +89,10 @@ class ModelRegistration:
 
 @dataclass(frozen=True)
 class LateralityOutcome:
-    """The result of a laterality check, with the images from which its figure is drawn.
+    """A laterality result and, if it has a score, the images for its figure, in template space.
 
-    Attributes
-    ----------
-    result : LateralityResult
-    brain : Volume or None
-        The T1w's brain in template space, after the affine registration. None without a score.
-    contributions : Volume or None
-        Each voxel's contribution to the score, in template space, shared equally between
-        homologues. Its sum is the score. None without a score.
+    `brain` is the T1w's after the affine registration. `contributions` sums to the score, and is
+    shared equally between homologues.
     """
 
     result: LateralityResult
@@ -136,19 +103,7 @@ class LateralityOutcome:
 def register_t1w_to_model(
     model: LateralityModel, t1w: PreparedImage
 ) -> ModelRegistration | FailedRegistration:
-    """Register a T1w to the model's template.
-
-    Parameters
-    ----------
-    model : LateralityModel
-    t1w : PreparedImage
-
-    Returns
-    -------
-    ModelRegistration or FailedRegistration
-        A failure has a reason code of `register_t1w`, or ``poor_similarity`` if the image is
-        probably of another contrast or species.
-    """
+    """Register a T1w to the model's template. A poor match counts as a failure."""
     for form in canonical_forms(t1w.image.volume):
         prepared = PreparedImage(replace(t1w.image, volume=form.volume))
         nonlinear = register_with_any_ventricles(model.template, prepared)
@@ -177,28 +132,7 @@ def compute_laterality(
 ) -> LateralityOutcome:
     """Decide whether a brain has the typical asymmetries or their mirror image.
 
-    Parameters
-    ----------
-    registration : ModelRegistration
-    who : Demographics, optional
-        Unless it declares an age, the head is examined for signs of childhood.
-
-    Returns
-    -------
-    LateralityOutcome
-        An UNDECIDED result has one of these reason codes:
-
-        ======================= ==========================================================
-        ``low_coverage``        too little of both hemispheres is in the field of view
-        ``not_adult_size``      the brain is smaller or larger than an adult's
-        ``not_human_shape``     its proportions are not a human brain's
-        ``abnormal_asymmetry``  the brain is far more asymmetric than a healthy one
-        ``weak_asymmetry``      the score is near 0
-        ``thin_skull``          the skull and scalp are as thin as a child's
-        ``immature_brain``      the brain looks like an infant's
-        ======================= ==========================================================
-
-        Only the last three have a score.
+    Unless `who` declares an age, the head is examined for signs of childhood.
     """
     model, nonlinear = registration.model, registration.nonlinear
     template = model.template
@@ -229,17 +163,7 @@ def compute_laterality(
 
 
 def undecided_outcome(why: Explanation) -> LateralityOutcome:
-    """Return the outcome for a T1w that cannot be scored.
-
-    Parameters
-    ----------
-    why : Explanation
-        Its text is a clause that follows "The image", as in `FailedRegistration.why`.
-
-    Returns
-    -------
-    LateralityOutcome
-    """
+    """Return the outcome for a T1w that cannot be scored, given a clause to follow "The image"."""
     return LateralityOutcome(LateralityResult.undecided(why.within("The image {text}.")))
 
 

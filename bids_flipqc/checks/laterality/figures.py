@@ -41,20 +41,10 @@ class LateralityPanel(TypedDict):
 
 
 def contribution_slices(brain: Volume, contributions: Volume) -> list[Image.Image]:
-    """Overlay the contributions to the laterality score on four axial slices of the brain.
+    """Overlay the contributions to the score on four axial slices, from inferior to superior.
 
-    Parameters
-    ----------
-    brain : Volume
-        The brain-masked T1w in MNI space, scaled so that tissue is near 1.
-    contributions : Volume
-        Each voxel's term of the score, in the same space and on any grid.
-
-    Returns
-    -------
-    list of PIL.Image.Image
-        From inferior to superior, with the subject's left on the left and anterior at the top.
-        Typical asymmetry is blue, and reversed asymmetry is orange.
+    Both volumes are in MNI space, on any grid, and `brain` has tissue near 1. The subject's left is
+    on the left, and anterior at the top. Typical asymmetry is blue, and reversed is orange.
     """
     smoothed = contributions.blurred(_CONTRIBUTION_FWHM_MM)
     return [_overlay(_axial_slice(brain, z), _axial_slice(smoothed, z)) for z in _SLICE_Z_MM]
@@ -81,17 +71,7 @@ def _overlay(intensity: Array, contribution: Array) -> Image.Image:
 
 
 def laterality_figures(slices: list[Image.Image]) -> list[LateralityPanel]:
-    """Encode the panels for the participant's page.
-
-    Parameters
-    ----------
-    slices : list of PIL.Image.Image
-        From `contribution_slices`.
-
-    Returns
-    -------
-    list of LateralityPanel
-    """
+    """Encode the `contribution_slices` for the participant's page."""
     panels = []
     for z_mm, image in zip(_SLICE_Z_MM, slices, strict=True):
         resized = image.resize(_PANEL_SIZE_PX, Image.Resampling.BICUBIC)
@@ -100,18 +80,7 @@ def laterality_figures(slices: list[Image.Image]) -> list[LateralityPanel]:
 
 
 def laterality_key_figure(slices: list[Image.Image]) -> str:
-    """Draw the labelled mosaic that the group page shows for a mirrored T1w.
-
-    Parameters
-    ----------
-    slices : list of PIL.Image.Image
-        From `contribution_slices`.
-
-    Returns
-    -------
-    str
-        A data URI.
-    """
+    """Return the data URI of the labelled mosaic that the group page shows for a mirrored T1w."""
     width_px, height_px = _KEY_PANEL_SIZE_PX
     top_px = raster.LINE_HEIGHT_PX
     mosaic = Image.new("RGB", (width_px * len(slices), top_px + height_px))

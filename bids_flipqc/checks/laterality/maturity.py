@@ -49,17 +49,10 @@ _DECLARE_AGE = " If this is an adult, declare the age in participants.tsv."
 class Maturity:
     """The measures of a head that change with age.
 
-    Attributes
-    ----------
-    skull_and_scalp_mm : float
-        Their thickness at the vertex. It is near 0 for a skull-stripped scan.
-    ventricles_ml : float
-        The CSF in and near the template's lateral ventricles, after the affine registration.
-    sulcal_csf : float
-        The fraction of the rest of the cerebrum that is CSF.
-    contrast : float
-        The ratio of subcortical white matter to cortex in intensity, which myelination raises.
-    brain_ml : float
+    The skull and scalp are measured at the vertex, and are near 0 mm in a skull-stripped scan.
+    `ventricles_ml` is the CSF in and near the template's lateral ventricles after the affine
+    registration, and `sulcal_csf` the fraction of the rest of the cerebrum that is CSF. `contrast`
+    is the intensity of subcortical white matter over that of cortex, which myelination raises.
     """
 
     skull_and_scalp_mm: float
@@ -78,22 +71,9 @@ class Maturity:
 def measure_maturity(
     template: Template, registration: NonlinearRegistration, head: Volume, brain_size: float
 ) -> Maturity:
-    """Measure the signs of age in a registered T1w.
+    """Measure the signs of age in a T1w that is registered to a symmetric adult MNI template.
 
-    Parameters
-    ----------
-    template : Template
-        A symmetric template of adults, in MNI space.
-    registration : NonlinearRegistration
-        Of the T1w to it.
-    head : Volume
-        The T1w in its own world, with tissue near 1.
-    brain_size : float
-        The brain's length relative to the template's.
-
-    Returns
-    -------
-    Maturity
+    `head` is in its own world, with tissue near 1. `brain_size` is as in `Asymmetry`.
     """
     ventricles, cerebrum, grey, white = (
         each & registration.in_view for each in _tissue_masks(template)
@@ -113,17 +93,7 @@ def measure_maturity(
 
 
 def why_maybe_a_child(maturity: Maturity) -> Explanation | None:
-    """Return the evidence that a head is a child's, if there is any.
-
-    Parameters
-    ----------
-    maturity : Maturity
-
-    Returns
-    -------
-    Explanation or None
-        Whole sentences, with the reason code ``immature_brain`` or ``thin_skull``.
-    """
+    """Return the evidence that a head is a child's, in whole sentences, if there is any."""
     if maturity.skull_and_scalp_mm >= _MIN_ADULT_SKULL_AND_SCALP_MM:
         return None
     if maturity.z_score < _MIN_MATURITY:

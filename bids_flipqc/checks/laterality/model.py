@@ -60,17 +60,10 @@ _CROSS_VALIDATION_SPLITS = 8
 class Asymmetry:
     """The measured asymmetry of one brain.
 
-    Attributes
-    ----------
-    features : ndarray, shape (8, n_voxels)
-        At the voxels of the left hemisphere, and 0 where either homologue is out of view.
-    brain_size : float
-        The brain's length relative to the template's: the cube root of the ratio of volumes.
-    anisotropy : float
-        The largest over the smallest stretch from the template to the brain.
-    lesion_ml : float
-        The volume, in template space, of the largest connected region that is far brighter or
-        darker than its homologue.
+    `features` (8, n_voxels) cover the left hemisphere, and are 0 where either homologue is out of
+    view. `brain_size` is the cube root of the brain's volume over the template's, and `anisotropy`
+    the largest over the smallest stretch between them. `lesion_ml` is the volume, in template
+    space, of the largest connected region that is far brighter or darker than its homologue.
     """
 
     features: Array
@@ -80,52 +73,20 @@ class Asymmetry:
 
 
 def feature_mask(template: Template) -> Volume:
-    """Return the template's brain mask on the 4 mm grid of the features.
-
-    Parameters
-    ----------
-    template : Template
-
-    Returns
-    -------
-    Volume
-        Boolean, in template space.
-    """
+    """Return the template's boolean brain mask on the 4 mm grid of the features."""
     fraction = template.image.with_data(template.mask).blurred(2.0, _FEATURE_SPACING_MM)
     return fraction.with_data(fraction.data > 0.5)
 
 
 def left_hemisphere(mask: Array) -> Array:
-    """Return the part of a mask that lies left of the midsagittal plane.
-
-    Parameters
-    ----------
-    mask : ndarray of bool, shape (i, j, k)
-        On an RAS grid that is symmetric about that plane.
-
-    Returns
-    -------
-    ndarray of bool, shape (i, j, k)
-    """
+    """Return the left half of a mask (i, j, k) on an RAS grid that is centred on the midline."""
     left = mask.copy()
     left[len(mask) // 2 :] = False
     return left
 
 
 def measure_asymmetry(template: Template, registration: NonlinearRegistration) -> Asymmetry:
-    """Compare each voxel of the left hemisphere with its homologue on the right.
-
-    Parameters
-    ----------
-    template : Template
-        A symmetric template.
-    registration : NonlinearRegistration
-        Of a T1w to that template.
-
-    Returns
-    -------
-    Asymmetry
-    """
+    """Compare each voxel of the left hemisphere with its homologue, on a symmetric template."""
     brain = feature_mask(template)
     left = left_hemisphere(brain.data)
     brain_in_view = template.mask & registration.in_view
@@ -177,43 +138,19 @@ def _folding_asymmetry(image: Volume, mask: Array) -> Array:
 class Discriminant:
     """A linear classifier that separates typical brains from their mirror images.
 
-    Attributes
-    ----------
-    sd : ndarray, shape (8, n_voxels)
-        The SD of each feature across the training subjects.
-    weights : ndarray, shape (8, n_voxels)
-        The weight of each standardised feature in the score.
+    `sd` is each feature's SD across the training subjects, and `weights` its weight in the score
+    once standardised. Both are (8, n_voxels).
     """
 
     sd: Array
     weights: Array
 
     def contributions(self, features: Array) -> Array:
-        """Return each voxel's contribution to the laterality score.
-
-        Parameters
-        ----------
-        features : ndarray, shape (..., 8, n_voxels)
-
-        Returns
-        -------
-        ndarray, shape (..., n_voxels)
-            Its sum over the voxels is the score.
-        """
+        """Return each voxel's term (..., n_voxels) of the score of features (..., 8, n_voxels)."""
         return np.asarray((_standardise(features, self.sd) * self.weights).sum(axis=-2))
 
     def warp_asymmetry(self, features: Array) -> float:
-        """Return the RMS asymmetry of the warp, in SDs of the training subjects.
-
-        Parameters
-        ----------
-        features : ndarray, shape (8, n_voxels)
-
-        Returns
-        -------
-        float
-            Near 1 for a healthy adult.
-        """
+        """Return the RMS displacement in features (8, n_voxels), in SDs. A healthy adult has 1."""
         return float(np.sqrt(np.mean((features / self.sd)[_DISPLACEMENT_ROWS] ** 2)))
 
 
@@ -230,20 +167,10 @@ def _standardise(features: Array, sd: Array) -> Array:
 def train_discriminant(features: Array, left_mask: Volume) -> Discriminant:
     """Train the classifier on subjects whose left and right are known to be correct.
 
-    Each of the four feature groups is trained separately. Its weights are then scaled so that it
-    contributes 1/4 on average to the cross-validated score, which makes the typical score 1.
-
-    Parameters
-    ----------
-    features : ndarray, shape (n_subjects, n_versions, 8, n_voxels)
-        The first version is the scan itself, whose mean score is made 1. The others are altered
-        copies, such as simulations of age, whose changes the classifier learns to ignore.
-    left_mask : Volume
-        The mask whose n_voxels voxels the features belong to.
-
-    Returns
-    -------
-    Discriminant
+    `features` is (n_subjects, n_versions, 8, n_voxels), at the voxels of `left_mask`. The first
+    version is the scan itself. The others are altered copies, such as simulations of age, whose
+    changes the classifier learns to ignore. Each of the four feature groups is trained separately,
+    and scaled to add 1/4 to the scans' mean cross-validated score, which makes the typical score 1.
     """
     n_subjects = len(features)
     held_out_means = np.zeros(len(_FEATURE_GROUPS))
@@ -291,16 +218,10 @@ def _ridge_discriminant(features: Array, left_mask: Volume) -> Discriminant:
 class LateralityModel:
     """The statistics of the training subjects that the package ships.
 
-    Attributes
-    ----------
-    brain : Volume
-        Their mean T1w, made symmetric, in MNI152NLin2009cAsym space. It is 0 outside the brain.
-    discriminant : Discriminant
-    mean_displacement_mm : ndarray, shape (3, i, j, k)
-        The asymmetric part of their mean warp, on the grid of `feature_mask`.
-    mean_fingerprint : ndarray, shape (2, n)
-        The mean symmetric part of their folding patterns, which the identity check removes from
-        every fingerprint.
+    `brain` is their mean T1w, made symmetric, in MNI152NLin2009cAsym space, and 0 outside the
+    brain. `mean_displacement_mm` (3, i, j, k) is the asymmetric part of their mean warp, on the
+    grid of `feature_mask`. `mean_fingerprint` (2, n) is the mean symmetric part of their folding
+    patterns, which the identity check removes from every fingerprint.
     """
 
     brain: Volume
@@ -319,13 +240,7 @@ class LateralityModel:
         return Warp(self.mean_displacement_mm, feature_mask(self.template).affine)
 
     def to_arrays(self) -> dict[str, Array]:
-        """Return the contents of ``model.npz``.
-
-        Returns
-        -------
-        dict of str to ndarray
-            The key "spread" holds `Discriminant.sd`, and "mean_shifts_mm" the mean displacement.
-        """
+        """Return the contents of ``model.npz``."""
         return {
             "brain": self.brain.data.astype(np.float16),
             "affine": self.brain.affine,
@@ -337,28 +252,13 @@ class LateralityModel:
 
 
 def template_from_brain(brain: Volume) -> Template:
-    """Prepare a skull-stripped image for use as a template.
-
-    Parameters
-    ----------
-    brain : Volume
-        Positive inside the brain and 0 outside it.
-
-    Returns
-    -------
-    Template
-    """
+    """Make a template of an image that is positive inside the brain and 0 outside it."""
     return Template(brain, brain.with_data(brain.data > 0))
 
 
 @cache
 def load_model() -> LateralityModel:
-    """Read the bundled model. It is read once in each process.
-
-    Returns
-    -------
-    LateralityModel
-    """
+    """Read the bundled model, once in each process."""
     with MODEL_FILE.open("rb") as stream, np.load(stream) as stored:
         arrays = {name: stored[name].astype(np.float32) for name in stored}
     return LateralityModel(

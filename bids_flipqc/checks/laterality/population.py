@@ -28,20 +28,9 @@ _ADULT = "adult"
 
 
 def restrict_to_validated(result: LateralityResult, who: Demographics) -> LateralityResult:
-    """Turn a result into advice unless the participant may be a human adult.
+    """Make a result of any release UNDECIDED, with its score as advice, for a child or animal.
 
-    Parameters
-    ----------
-    result : LateralityResult
-        As it was computed or stored by any release.
-    who : Demographics
-        The participant in the session of the T1w.
-
-    Returns
-    -------
-    LateralityResult
-        `result` itself if no other species or age is declared. Otherwise it is UNDECIDED, with
-        the same score and the reason code ``species_not_validated`` or ``age_not_validated``.
+    `who` is what is declared of the participant in the session of the T1w.
     """
     why = _why_not_validated(who)
     if why is None:
@@ -51,19 +40,10 @@ def restrict_to_validated(result: LateralityResult, who: Demographics) -> Latera
 
 
 def population_setting(who: Demographics, suffix: str) -> dict[str, str]:
-    """Return the entry of a record's options that holds a declared age or species.
+    """Return the entry of a record's options that holds a declared age or species, if it matters.
 
-    Parameters
-    ----------
-    who : Demographics
-    suffix : str
-        The image's. Age matters only to the laterality of a T1w, and species to every image.
-
-    Returns
-    -------
-    dict of str to str
-        Under `POPULATION_OPTION`, or empty if nothing that matters is declared. Every adult age
-        gives the same entry, since it gives the same result.
+    Age matters only to the laterality of a T1w, and species to every image. Every adult age gives
+    the same entry, since it gives the same result.
     """
     if who.species and not who.is_human:
         return {POPULATION_OPTION: who.species.name}
@@ -75,19 +55,9 @@ def population_setting(who: Demographics, suffix: str) -> dict[str, str]:
 def why_population_changed(
     options: Mapping[str, object], who: Demographics, suffix: str
 ) -> Explanation | None:
-    """Explain that a stored result rests on another declared age or species, if it does.
+    """Explain that a record's options hold another declared age or species, if they do.
 
-    Parameters
-    ----------
-    options : mapping
-        The `Record.options` of an image that is not exempt.
-    who, suffix
-        As in `population_setting`.
-
-    Returns
-    -------
-    Explanation or None
-        None also if an adult's age has been added, because no verdict then becomes wrong.
+    Adding an adult's age is no change, because no verdict then becomes wrong.
     """
     stored = options.get(POPULATION_OPTION)
     declared = population_setting(who, suffix).get(POPULATION_OPTION)
@@ -99,18 +69,7 @@ def why_population_changed(
 
 
 def as_advice(why: Explanation, score: float | None) -> LateralityResult:
-    """Make an UNDECIDED result that reports its score as advice.
-
-    Parameters
-    ----------
-    why : Explanation
-        A sentence that says why the model does not apply. Its code is one of `ADVICE_REASONS`.
-    score : float or None
-
-    Returns
-    -------
-    LateralityResult
-    """
+    """Make an UNDECIDED result whose score is advice. `why` has one of the `ADVICE_REASONS`."""
     if score is not None:
         why = why.extend(
             " The score of {score:+.2f} (+1 is typical of adults, and -1 of their mirror images) "

@@ -78,18 +78,7 @@ class LateralityResult:
 
     @classmethod
     def undecided(cls, why: Explanation, score: float | None = None) -> "LateralityResult":
-        """Make an UNDECIDED result.
-
-        Parameters
-        ----------
-        why : Explanation
-            Its text is a whole sentence.
-        score : float, optional
-
-        Returns
-        -------
-        LateralityResult
-        """
+        """Make an UNDECIDED result. The text of `why` is a whole sentence."""
         return cls(
             side=Side.UNDECIDED,
             reason=why.text,
@@ -101,21 +90,10 @@ class LateralityResult:
 
 @dataclass(frozen=True, kw_only=True)
 class TemplateScore:
-    """The laterality score of a T1w against the template given with ``--template``.
+    """The laterality score of a T1w against the file `template`, given with ``--template``.
 
-    Attributes
-    ----------
-    template : str
-        The template's file name.
-    score : float or None
-        The correlation between the left-minus-right differences of the scan and of the template,
-        from -1 to 1. Mirroring the scan negates it. None if the image could not be scored.
-    reason : str or None
-        Why there is no score, in words.
-    reason_code : str or None
-        A stable name for that reason, such as ``"registration_failed"``.
-    values : dict
-        The measured values behind that reason.
+    `score` is the correlation between the left-minus-right differences of the scan and of the
+    template. Mirroring the scan negates it. If it is None, `reason` says why.
     """
 
     template: str
@@ -126,19 +104,7 @@ class TemplateScore:
 
     @classmethod
     def unscored(cls, template: str, why: Explanation) -> "TemplateScore":
-        """Make the result for a T1w that could not be scored.
-
-        Parameters
-        ----------
-        template : str
-            The template's file name.
-        why : Explanation
-            Its text is a whole sentence.
-
-        Returns
-        -------
-        TemplateScore
-        """
+        """Make the result for a T1w that could not be scored. The text of `why` is a sentence."""
         return cls(
             template=template,
             score=None,
@@ -149,18 +115,9 @@ class TemplateScore:
 
 
 def explain_low_coverage(coverage: float, min_coverage: float) -> Explanation:
-    """Explain that too little of both hemispheres is in view for either kind of score.
+    """Return a clause, to follow "The image", that too little of both hemispheres is in view.
 
-    Parameters
-    ----------
-    coverage, min_coverage : float
-        The measured and the required fraction of the template's brain that lies in the field of
-        view together with its homologue.
-
-    Returns
-    -------
-    Explanation
-        Its text is a clause that follows "The image".
+    The coverage is the fraction of the template's brain that is in view with its homologue.
     """
     return explain(
         UndecidedReason.LOW_COVERAGE,
@@ -173,16 +130,9 @@ def explain_low_coverage(coverage: float, min_coverage: float) -> Explanation:
 
 @dataclass(frozen=True)
 class GroupMean:
-    """The mean laterality score of a group of subjects.
+    """The mean of some subjects' mean laterality scores.
 
-    Attributes
-    ----------
-    people : int
-        The number of subjects.
-    mean : float
-        The mean of the subjects' mean scores.
-    low, high : float or None
-        The 95% confidence interval of the mean, from Student's t. None for under three subjects.
+    `low` and `high` are its 95% confidence interval, from Student's t, or None for under three.
     """
 
     people: int
@@ -202,19 +152,10 @@ class GroupMean:
 
 
 def pool_scores(scores: Iterable[tuple[str, float]], min_sd: float) -> GroupMean:
-    """Average laterality scores over a group, counting each subject once.
+    """Average one or more (subject, score) pairs, counting each subject once.
 
-    Parameters
-    ----------
-    scores : iterable of (str, float)
-        The subject and the score of each image. There must be at least one.
-    min_sd : float
-        A lower limit on the SD between subjects, so that a few scores that happen to be close
-        do not give too narrow an interval.
-
-    Returns
-    -------
-    GroupMean
+    `min_sd` is a floor on the SD between subjects, so that a few scores that happen to be close do
+    not give too narrow an interval.
     """
     by_subject: dict[str, list[float]] = defaultdict(list)
     for subject, score in scores:

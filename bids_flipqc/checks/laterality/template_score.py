@@ -38,18 +38,9 @@ _MIN_COVERAGE = 0.75
 
 
 class AsymmetricTemplate:
-    """An asymmetric T1w template, prepared for scoring many scans.
+    """An asymmetric T1w template and its brain mask, on any grid, prepared for scoring many scans.
 
-    Parameters
-    ----------
-    image : Volume
-    mask : Volume
-        Its brain mask, on any grid.
-
-    Raises
-    ------
-    RegistrationError
-        If the mask is empty, or the template is symmetric or shows no brain.
+    It raises `RegistrationError` if the mask is empty, or the image is symmetric or shows no brain.
     """
 
     def __init__(self, image: Volume, mask: Volume) -> None:
@@ -72,21 +63,9 @@ class AsymmetricTemplate:
         self._symmetric = FixedImage(self._symmetrise(image), self._scale, self._symmetrise(mask))
 
     def score(self, t1w: PreparedImage) -> float:
-        """Correlate the asymmetry of a T1w with the template's.
+        """Return the correlation, from -1 to 1, of a T1w's asymmetry with the template's.
 
-        Parameters
-        ----------
-        t1w : PreparedImage
-
-        Returns
-        -------
-        float
-            From -1 to 1. It is positive if the asymmetries agree with the template's.
-
-        Raises
-        ------
-        RegistrationError
-            If it cannot be registered, or too little of both hemispheres is in view.
+        Raise `RegistrationError` if it cannot be registered, or shows too little of both sides.
         """
         template_to_scan = register_mirror_averaged(self._symmetric, self._mirror, t1w)
         scan = t1w.moving.volume

@@ -34,18 +34,7 @@ _GOOD_LPC = 0.3
 
 
 def lateral_ventricles(template: Template) -> Array:
-    """Return the mask of the lateral ventricles.
-
-    Parameters
-    ----------
-    template : Template
-        A symmetric template of adults, in MNI space.
-
-    Returns
-    -------
-    ndarray of bool
-        On the template's grid.
-    """
+    """Return the lateral ventricles of a symmetric adult MNI template, as a mask on its grid."""
     dark = template.image.data < _VENTRICLE_INTENSITY
     points, (low, high) = template.image.world_coordinates(dark).T, _LEFT_VENTRICLE_BOX_MM
     dark[dark] = ((low < points) & (points < high)).all(axis=1)
@@ -58,16 +47,7 @@ def register_with_any_ventricles(
 ) -> NonlinearRegistration | FailedRegistration:
     """Register a T1w to a template, by way of a copy with enlarged ventricles if that fits better.
 
-    Parameters
-    ----------
-    template : Template
-        A symmetric template of adults, in MNI space.
-    t1w : PreparedImage
-
-    Returns
-    -------
-    NonlinearRegistration or FailedRegistration
-        As from `register_t1w`. Either way the warp starts from `template` itself.
+    `template` is symmetric, of adults and in MNI space. Either way the warp starts from it.
     """
     direct = register_t1w(template, t1w)
     direct_lpc = 0 if isinstance(direct, FailedRegistration) else direct.lpc

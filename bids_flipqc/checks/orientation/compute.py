@@ -54,14 +54,7 @@ _MIN_LEAD_DEGREES = 15.0
 
 @dataclass(frozen=True)
 class OrientationOutcome:
-    """The result of an orientation check, with what its figure is drawn from.
-
-    Attributes
-    ----------
-    result : OrientationResult
-    brain : Volume or None
-        The template's brain mask in the image's world. None unless the verdict is MISORIENTED.
-    """
+    """An orientation result and, if MISORIENTED, the template's brain mask in the image's world."""
 
     result: OrientationResult
     brain: Volume | None = None
@@ -70,24 +63,10 @@ class OrientationOutcome:
 def compute_orientation(
     template: OrientationTemplate, head: Head, affine: Array, template_to_image: Array | None = None
 ) -> OrientationOutcome:
-    """Decide whether a header labels an image's anatomical axes correctly.
+    """Decide whether a header labels the anatomical axes of a head, of any contrast, correctly.
 
-    Parameters
-    ----------
-    template : OrientationTemplate
-    head : Head
-        An image of any contrast.
-    affine : ndarray, shape (4, 4)
-        That of the file, whose voxel axes the result names.
-    template_to_image : ndarray, shape (4, 4), optional
-        A registration from template space to the image's world, in mm. If it is clearly good, no
-        other is made.
-
-    Returns
-    -------
-    OrientationOutcome
-        `judge_matches` lists the reason codes. An image that cannot hold the brain is UNKNOWN
-        without a search, with the code ``size_mismatch`` or ``low_coverage``.
+    `affine` (4, 4) is that of the file, whose voxel axes the result names. If `template_to_image`
+    (4, 4), which maps to the image's world in mm, is clearly good, no other registration is made.
     """
     if why := why_not_searched(template, head.mask):
         return OrientationOutcome(OrientationResult.explained(OrientationVerdict.UNKNOWN, why))
@@ -105,17 +84,7 @@ def compute_orientation(
 
 
 def why_not_searched(template: OrientationTemplate, head_mask: Volume) -> Explanation | None:
-    """Return why an image cannot hold the template's brain in any orientation, if it cannot.
-
-    Parameters
-    ----------
-    template : OrientationTemplate
-    head_mask : Volume
-
-    Returns
-    -------
-    Explanation or None
-    """
+    """Return why an image cannot hold the template's brain in any orientation, if it cannot."""
     thickness_mm, width_mm, length_mm = np.sort(_head_extents_mm(head_mask))
     min_length_mm = _SIZE_RANGE[0] * template.extents_mm.max()
     if length_mm < min_length_mm:
@@ -139,33 +108,9 @@ def why_not_searched(template: OrientationTemplate, head_mask: Volume) -> Explan
 def judge_matches(
     template: OrientationTemplate, head_mask: Volume, matches: list[Match], affine: Array
 ) -> OrientationResult:
-    """Convert an image's matches to a verdict.
+    """Give the verdict on matches in different orientations, the best first.
 
-    Parameters
-    ----------
-    template : OrientationTemplate
-    head_mask : Volume
-    matches : list of Match
-        In different orientations, with the best first. One by itself must be clearly good.
-    affine : ndarray, shape (4, 4)
-        That of the file.
-
-    Returns
-    -------
-    OrientationResult
-        With one of these reason codes:
-
-        ======================== =========== ==================================================
-        ``matches_template``     CORRECT     the brain lies as the header says
-        ``axes_misoriented``     MISORIENTED it matches only after a rotation of the axes
-        ``sphinx_position``      MISORIENTED that rotation is the sphinx correction
-        ``no_clear_match``       UNKNOWN     no orientation matches well, or several do
-        ``size_mismatch``        UNKNOWN     the brain has another size or shape
-        ``low_coverage``         UNKNOWN     too little of the brain is in view
-        ``surrounded_by_tissue`` UNKNOWN     the brain lies inside a body, as a fetus's does
-        ``oblique_head``         UNKNOWN     the head lies between two rotations of the axes
-        ``oblique_slices``       UNKNOWN     no rotation of the world's axes undoes the fault
-        ======================== =========== ==================================================
+    One match by itself must be clearly good. `affine` (4, 4) is that of the file.
     """
     best = matches[0]
     runner_up = matches[1].similarity if len(matches) > 1 else None

@@ -20,22 +20,11 @@ _LABEL_COLOUR = (240, 228, 66)
 
 
 def orientation_figure(image: Volume, brain: Volume, correction: Array, sided: bool) -> str:
-    """Draw the brain under its header's labels, and below that under the corrected ones.
+    """Return the data URI of the brain under its header's labels, above the corrected ones.
 
-    Parameters
-    ----------
-    image : Volume
-    brain : Volume
-        A brain mask in the image's world. Nothing outside it is drawn, so no face is shown.
-    correction : ndarray, shape (3, 3)
-        From the header's world to the true one.
-    sided : bool
-        Whether left and right are known after the correction. If not, question marks are drawn.
-
-    Returns
-    -------
-    str
-        A data URI.
+    Nothing is drawn outside the mask `brain`, in the image's world, so no face is shown.
+    `correction` (3, 3) maps the header's world to the true one. Unless left and right are then
+    known (`sided`), they are labelled "?".
     """
     row_px = raster.LINE_HEIGHT_PX + _PANEL_PX
     figure = Image.new("RGB", (len(_VIEWS) * _PANEL_PX, 2 * row_px))
@@ -55,19 +44,10 @@ def orientation_figure(image: Volume, brain: Volume, correction: Array, sided: b
 
 
 def orthogonal_slices(image: Volume, brain: Volume, world_to_shown: Array) -> Array:
-    """Cut a sagittal, a coronal and an axial slice through the middle of the brain.
+    """Cut a sagittal, a coronal and an axial slice (3, rows, columns) through the brain's middle.
 
-    Parameters
-    ----------
-    image, brain : Volume
-        As in `orientation_figure`.
-    world_to_shown : ndarray, shape (3, 3)
-        An orthogonal matrix from the image's world to the RAS axes in which it is shown.
-
-    Returns
-    -------
-    ndarray, shape (3, rows, columns)
-        In neurological convention, with anterior to the right in the sagittal slice.
+    The orthogonal `world_to_shown` (3, 3) maps the world to the RAS axes that are shown. The
+    convention is neurological, with anterior to the right in the sagittal slice.
     """
     positions = brain.world_coordinates(brain.data)
     pixel_mm = _PANEL_PER_BRAIN * np.ptp(positions, axis=1).max() / _PANEL_PX

@@ -54,13 +54,6 @@ class OrientationResult:
 
     Attributes
     ----------
-    verdict : {"CORRECT", "MISORIENTED", "UNKNOWN"}
-    reason : str
-        The evidence for the verdict, or why there is none, in words.
-    reason_code : str
-        A stable name for that reason, such as ``"no_clear_match"``.
-    values : dict
-        The measured values behind that reason.
     template : str or None
         The file name of ``--template`` if the result rests on it. None for the bundled template.
     rotation : tuple of tuple of int, shape (3, 3), or None
@@ -69,8 +62,6 @@ class OrientationResult:
     true_axis_codes : str or None
         For MISORIENTED, where the file's three voxel axes point after `rotation`, such as
         ``"LPS"``. If the image is also mirrored, L and R in it are to be exchanged.
-    sphinx : bool
-        Whether `rotation` is `SPHINX_ROTATION`.
     laterality : LateralityResult or None
         For a MISORIENTED T1w, its laterality after `rotation`. TYPICAL means that the rotation is
         the whole correction, and MIRRORED that x must be reversed after it.

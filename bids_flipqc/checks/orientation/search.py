@@ -69,22 +69,9 @@ _MIN_TISSUE, _MAX_TISSUE = 0.3, 2.5
 class OrientationTemplate:
     """A template, made symmetric and prepared for the search.
 
-    Parameters
-    ----------
-    template : Template
-
-    Attributes
-    ----------
-    scale : float
-        As `Template.scale`.
-    typical_size : float
-        The length of a typical brain relative to the template's.
-    centred_to_world : ndarray, shape (4, 4)
-        From the centred space, whose origin is the middle of the brain, to template space.
-    mask : Volume
-        The brain mask in the centred space.
-    extents_mm : ndarray, shape (3,)
-        The brain's width, length and height.
+    `mask` is in the centred space, whose origin is the middle of the brain, and `centred_to_world`
+    (4, 4) maps that to template space. `extents_mm` (3,) is the brain's width, length and height.
+    `typical_size` is the length of a typical brain relative to the template's.
     """
 
     def __init__(self, template: Template) -> None:
@@ -113,12 +100,8 @@ class OrientationTemplate:
 class Match:
     """An affine registration of the template's brain to an image, without a reflection.
 
-    Attributes
-    ----------
-    centred_to_image : ndarray, shape (4, 4)
-        From the template's centred space to the image's world, in mm.
-    similarity : float
-        By normalised gradient fields. It is 1 for the template itself, and near 0 for noise.
+    `centred_to_image` (4, 4) maps the template's centred space to the image's world, in mm. The
+    `similarity`, by normalised gradient fields, is 1 for the template itself and near 0 for noise.
     """
 
     centred_to_image: Array
@@ -141,19 +124,7 @@ class Match:
 
 
 class OrientationSearch:
-    """The search for one template in one image.
-
-    Parameters
-    ----------
-    template : OrientationTemplate
-    head : Volume
-        The image cropped to the head, with tissue near 1, as in `Head.volume`.
-
-    Attributes
-    ----------
-    image : Volume
-        The bias-corrected head on an isotropic grid.
-    """
+    """The search for one template in one `Head.volume`, which is cropped and has tissue near 1."""
 
     def __init__(self, template: OrientationTemplate, head: Volume) -> None:
         self._template = template
@@ -166,17 +137,7 @@ class OrientationSearch:
         self.image = head.with_data(corrected)
 
     def evaluate(self, template_to_image: Array) -> Match:
-        """Measure the similarity under a registration that has already been made.
-
-        Parameters
-        ----------
-        template_to_image : ndarray, shape (4, 4)
-            From template space to the image's world, in mm.
-
-        Returns
-        -------
-        Match
-        """
+        """Measure the similarity under an affine (4, 4) from template space to the world (mm)."""
         start = Match(template_to_image @ self._template.centred_to_world, 0.0)
         return self._refine(self._template.fine, start, iterations=0)
 

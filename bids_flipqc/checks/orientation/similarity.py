@@ -35,17 +35,9 @@ _STEP_PER_FWHM = 0.3
 
 
 def unit_gradients(gradients: Array, in_tissue: Array) -> Array:
-    """Scale gradients to a length near 1, except those that are as weak as noise.
+    """Scale gradients (3, ...) to a length near 1, except those that are as weak as noise.
 
-    Parameters
-    ----------
-    gradients : ndarray, shape (3, ...)
-    in_tissue : ndarray of bool, shape (...)
-        Where the typical gradient is measured.
-
-    Returns
-    -------
-    ndarray, shape (3, ...)
+    The noise level comes from the typical gradient within the mask `in_tissue` (...).
     """
     squared = (gradients**2).sum(axis=0)
     return np.asarray(gradients / np.sqrt(squared + _noise_variance(squared[in_tissue])))
@@ -59,23 +51,9 @@ def _noise_variance(squared_gradients: Array) -> float:
 class GradientField:
     """A template's gradient directions at one resolution, on a grid that is centred on its brain.
 
-    Parameters
-    ----------
-    brain : Volume
-        The template in its centred space. It is 0 outside the brain, and tissue is near 1.
-    scale : float
-        Its size relative to an adult human's.
-    fwhm_mm, spacing_mm : float
-        The smoothing of the template and of every image, and the distance between points.
-
-    Attributes
-    ----------
-    fwhm_mm, spacing_mm : float
-        Multiplied by `scale`.
-    positions : ndarray, shape (3, n)
-        The points of the brain and its outline in the centred space, in mm.
-    tensors : ndarray, shape (3, 3, n)
-        The weighted, traceless direction tensor at each.
+    `brain` is in the centred space, with tissue near 1 and 0 outside. `fwhm_mm` smooths it and
+    every image, and is multiplied by `scale`, as is `spacing_mm`. `positions` (3, n) are the points
+    of the brain and its outline in mm, and `tensors` (3, 3, n) their weighted, traceless tensors.
     """
 
     def __init__(self, brain: Volume, scale: float, fwhm_mm: float, spacing_mm: float) -> None:
@@ -110,21 +88,10 @@ class GradientField:
         self.previous_sample = np.array([np.roll(index, 1, axis)[inside] for axis in range(3)])
 
     def refine(self, image: Interpolator, start: Array, iterations: int) -> tuple[Array, float]:
-        """Move an affine transform towards the nearest maximum of the similarity.
+        """Move a transform towards the nearest maximum, and return it with its similarity.
 
-        Parameters
-        ----------
-        image : Interpolator
-            Smoothed to match the template.
-        start : ndarray, shape (4, 4)
-            From the template's centred space to the image's world.
-        iterations : int
-            With 0, the similarity is only evaluated.
-
-        Returns
-        -------
-        transform : ndarray, shape (4, 4)
-        similarity : float
+        `start` (4, 4) maps the template's centred space to the world of `image`, which is smoothed
+        to match the template. With 0 `iterations`, the similarity is only evaluated.
         """
         cost, step_mm = _Cost(self, image, start), _STEP_PER_FWHM * self.fwhm_mm
         transforms, costs = minimise_bfgs(cost, start[None], step_mm, iterations)
