@@ -8,7 +8,7 @@ COPY requirements.lock ./
 RUN python3 -m venv /opt/flipqc \
     && /opt/flipqc/bin/pip install --no-deps --no-compile -r requirements.lock
 COPY . ./
-# Bytecode and Matplotlib's font cache are built now, since a read-only root could not store them.
+# Bytecode is built now, since a read-only root could not store it.
 # With -I the commands ignore the PYTHONPATH and user packages that Apptainer passes in from the host.
 RUN /opt/flipqc/bin/pip install --no-deps --no-compile . \
     && /opt/flipqc/bin/pip check \
@@ -16,7 +16,6 @@ RUN /opt/flipqc/bin/pip install --no-deps --no-compile . \
     && find /opt/flipqc/lib -type d -name tests -prune -exec rm -r {} + \
     && find /opt/flipqc/lib -type f \( -name '*.c' -o -name '*.h' -o -name '*.js.map' \) -delete \
     && /opt/flipqc/bin/python -m compileall -q --invalidation-mode unchecked-hash /opt/flipqc/lib \
-    && MPLCONFIGDIR=/opt/flipqc/share/matplotlib /opt/flipqc/bin/python -c 'import matplotlib.font_manager' \
     && sed -i '1s/$/ -I/' /opt/flipqc/bin/bids-flipqc /opt/flipqc/bin/flipqc /opt/flipqc/bin/dask
 
 FROM ${BASE_IMAGE} AS system
@@ -37,6 +36,7 @@ LABEL org.opencontainers.image.title="bids_flipqc" \
       org.opencontainers.image.version="${VERSION}" \
       org.opencontainers.image.revision="${REVISION}" \
       org.opencontainers.image.source="${SOURCE}"
+# MPLCONFIGDIR keeps the image's font list out of a home folder that is mounted from the host.
 ENV PATH=/opt/flipqc/bin:/usr/local/bin:/usr/bin:/bin \
     MPLCONFIGDIR=/opt/flipqc/share/matplotlib \
     LANG=C.UTF-8

@@ -20,7 +20,7 @@ from bids_flipqc.checks.bold.compute import TemporalSettings, compute_temporal_m
 from bids_flipqc.checks.bold.motion import read_motion_table
 from bids_flipqc.checks.bold.result import TemporalResult, why_unavailable
 from bids_flipqc.checks.bold.step import bold_figures, stored_result
-from bids_flipqc.files import to_json, write_text
+from bids_flipqc.files import scratch_folder, to_json, write_text
 from bids_flipqc.findings import InputError
 from bids_flipqc.image.reading import ImageLike
 from bids_flipqc.image.scan import Scan
@@ -159,5 +159,6 @@ def write_bold(out_dir: Path, scan: Scan, result: TemporalResult, motion_file: s
     stem = output_stem(scan.name)
     write_text(out_dir / f"{stem}_temporal.json", bold_json(scan.name, result))
     page, results = out_dir / f"{stem}_temporal.html", {"bold": stored_result(result, motion_file)}
-    write_page(page, scan, results, result.findings, bold_figures(scan, result))
+    figures = bold_figures(scan, result, scratch_folder(None, out_dir))
+    write_page(page, scan, results, result.findings, figures)
     return page

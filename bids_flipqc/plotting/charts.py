@@ -15,8 +15,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
-from importlib import import_module
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -228,71 +228,40 @@ def _settings() -> Any:
     return {name: defaults[name] for name in defaults if name != "backend"} | _STYLE
 
 
-@cache
-def load_matplotlib() -> None:
-    """Import Matplotlib silently, even where no folder is writable.
+def load_matplotlib(scratch: Path | None = None) -> None:
+    """Import Matplotlib silently. The functions here that need it call this first.
 
-    The functions here that import Matplotlib call this first. Calling it before a fork saves each
-    child process the import.
+    It needs a writable folder for its font cache. If it has none, it is lent one in `scratch` (by
+    default the system's temporary folder) for the import. Its own fallback would fail where only
+    the output folder is writable, and a forked worker would leave that folder behind.
     """
-    logger = logging.getLogger("matplotlib")
-    with ExitStack() as stack:
+    with _STYLE_LOCK, ExitStack() as stack:
+        if "matplotlib" in sys.modules:
+            return
+        logger = logging.getLogger("matplotlib")
         stack.callback(logger.setLevel, logger.level)
         logger.setLevel(logging.ERROR)
-        if "matplotlib" not in sys.modules:
-            _import_base_package(stack)
-        import_module("matplotlib.figure")
-        import_module("matplotlib.backends.backend_agg")
+        if not _has_writable_folder():
+            with suppress(OSError):
+                folder = stack.enter_context(TemporaryDirectory(prefix=".flipqc-", dir=scratch))
+                stack.enter_context(_environment_variable("MPLCONFIGDIR", folder))
+        # A notebook passes its backend on to commands. One that is not installed fails the import.
+        backend = os.environ.get("MPLBACKEND")
+        stack.enter_context(_environment_variable("MPLBACKEND", None))
+        import matplotlib.backends.backend_agg
+        import matplotlib.figure
+
+        if backend:
+            with suppress(ValueError):
+                matplotlib.rcParams["backend"] = backend
 
 
-def _import_base_package(stack: ExitStack) -> None:
-    """Import the top-level package, and keep it from needing a writable folder until `stack` ends.
-
-    Without a writable home, Matplotlib creates a temporary folder for its font cache. A forked
-    worker would leave that behind, and in a read-only container the import would fail. Instead it
-    is pointed at the unwritable folder, where it reads a cache if there is one (the container
-    image has one) and otherwise lists the fonts in memory.
-    """
-    folders = _matplotlib_folders()
-    read_only = not all(_can_write_in(folder) for folder in folders)
-    backend = os.environ.get("MPLBACKEND")
-    # A notebook passes its backend on to commands, and one that is not installed fails the import.
-    stack.enter_context(_environment_variable("MPLBACKEND", None))
-    if read_only:
-        # An empty matplotlibrc ends the search before it reaches the configuration folder.
-        stack.enter_context(_environment_variable("MATPLOTLIBRC", os.devnull))
-    import matplotlib
-
-    if backend:
-        with suppress(ValueError):
-            matplotlib.rcParams["backend"] = backend
-    if read_only:
-        for getter in ("get_configdir", "get_cachedir"):
-            stack.callback(setattr, matplotlib, getter, getattr(matplotlib, getter))
-            setattr(matplotlib, getter, lambda: str(folders[-1]))
-
-
-def _matplotlib_folders() -> list[Path]:
-    """Return the folders that Matplotlib needs to write to. The last holds the font cache."""
-    if chosen := os.environ.get("MPLCONFIGDIR"):
-        return [Path(chosen)]
+def _has_writable_folder() -> bool:
+    """Return whether Matplotlib can write to ``MPLCONFIGDIR``, or else to the home folder."""
     try:
-        home = Path.home()
-    except RuntimeError:  # HOME is not set, and the user has no entry in the password database.
-        home = Path(os.devnull)
-    if not sys.platform.startswith(("linux", "freebsd")):
-        return [home / ".matplotlib"]
-    return [
-        Path(os.environ.get("XDG_CONFIG_HOME") or home / ".config", "matplotlib"),
-        Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache", "matplotlib"),
-    ]
-
-
-def _can_write_in(folder: Path) -> bool:
-    """Create a folder if it is missing, and return whether it is writable."""
-    try:
+        folder = Path(os.environ.get("MPLCONFIGDIR") or Path.home())
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
+    except (OSError, RuntimeError):  # The second means that the user has no home folder.
         return False
     return os.access(folder, os.W_OK)
 

@@ -200,7 +200,7 @@ def _preload(jobs: Sequence[Job]) -> None:
     _ = load_model().template, bundled_template().fine
     # A single job gains nothing from it, and may have no chart to draw.
     if len(jobs) > 1 and any(_bold_runs(job.options.bids_dir, job.participant) for job in jobs):
-        charts.load_matplotlib()
+        charts.load_matplotlib(jobs[0].options.scratch)
 
 
 def _bold_runs(bids_dir: Path, participant: str) -> list[str]:

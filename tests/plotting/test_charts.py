@@ -17,6 +17,7 @@ GREY_SCALE = charts.ColourScale("gray", 0, 1, "Value")
 DRAW = """
 import sys
 from bids_flipqc.plotting import charts
+charts.load_matplotlib(*sys.argv[1:])
 scale = charts.ColourScale("magma", 0, 1, "Value")
 print(hash(tuple(charts.draw_colour_bars([scale], 300)[0].tobytes())))
 assert "matplotlib.pyplot" not in sys.modules
@@ -93,20 +94,47 @@ def test_tick_labels(value, label):
 
 @pytest.mark.slow
 def test_drawing_is_silent_and_identical_in_any_environment(tmp_path):
-    cwd, home = tmp_path / "cwd", tmp_path / "home"
+    cwd, home, scratch = tmp_path / "cwd", tmp_path / "home", tmp_path / "scratch"
     cwd.mkdir()
+    scratch.mkdir()
     save(home / ".config/matplotlib/matplotlibrc", "text.usetex: True\nfont.size: 30\nbad key: 1\n")
     # Nothing can be created under a regular file, not even by root.
     blocked = str(save(tmp_path / "file", "") / "none")
-    no_temporary_folder = "import tempfile; tempfile.mkdtemp = None\n"
+    no_temporary_folder = f"import tempfile; tempfile.tempdir = {blocked!r}\n"
     results = [
         run_python(DRAW, cwd=cwd, HOME=str(home), MPLBACKEND="not_installed"),
-        run_python(no_temporary_folder + DRAW, cwd=cwd, HOME=blocked, TMPDIR=blocked),
-        run_python(no_temporary_folder + DRAW, cwd=cwd, HOME=str(home), MPLCONFIGDIR=blocked),
+        run_python(no_temporary_folder + DRAW, scratch, cwd=cwd, HOME=blocked),
+        run_python(DRAW, cwd=cwd, HOME=blocked, TMPDIR=str(scratch)),
+        run_python(
+            no_temporary_folder + DRAW, scratch, cwd=cwd, HOME=str(home), MPLCONFIGDIR=blocked
+        ),
     ]
-    assert [(result.returncode, result.stderr) for result in results] == [(0, "")] * 3
+    assert [(result.returncode, result.stderr) for result in results] == [(0, "")] * 4
     assert len({result.stdout for result in results}) == 1
-    assert list(cwd.iterdir()) == []
+    assert [*cwd.iterdir(), *scratch.iterdir()] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("module", "words"),
+    [
+        ("tools", ["bold", "-n", f"bids/{BOLD}", "-o", "out"]),
+        ("app", ["bids", "out", "participant", "group", "--skip-bids-validation"]),
+    ],
+)
+def test_commands_draw_where_only_the_output_folder_is_writable(tmp_path, module, words):
+    make_dataset(tmp_path / "bids", {BOLD: bold(), BOLD.replace("rest", "other"): bold()})
+    blocked = str(save(tmp_path / "file", "") / "none")
+    code = f"""
+import sys, tempfile
+from bids_flipqc.cli.{module} import main
+tempfile.tempdir = {blocked!r}
+assert not main(sys.argv[1:]) and "matplotlib" in sys.modules
+"""
+    result = run_python(code, *words, cwd=tmp_path, HOME=blocked, TMPDIR=blocked)
+    assert result.returncode == 0, result.stderr
+    assert "matplotlib" not in result.stderr.lower()
+    assert list((tmp_path / "out").glob(".flipqc-*")) == []
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ page can lay tooltips and links over the image.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -72,7 +73,9 @@ class Distribution:
     plot: StripPlot
 
 
-def metric_distributions(summaries: dict[str, dict[str, float | None]]) -> list[Distribution]:
+def metric_distributions(
+    summaries: dict[str, dict[str, float | None]], scratch: Path | None = None
+) -> list[Distribution]:
     """Find the outliers of each metric that has at least two values, and draw its distribution.
 
     `summaries` holds each run's metrics, by its path relative to the dataset.
@@ -81,6 +84,7 @@ def metric_distributions(summaries: dict[str, dict[str, float | None]]) -> list[
     for metric in METRIC_LABELS:
         images = [image for image, summary in summaries.items() if summary.get(metric) is not None]
         if len(images) > 1:
+            charts.load_matplotlib(scratch)
             values = np.array([summaries[image][metric] for image in images], dtype=float)
             distributions.append(_distribution(metric, images, values))
     return distributions

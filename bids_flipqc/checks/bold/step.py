@@ -46,6 +46,7 @@ from bids_flipqc.files import write_text
 from bids_flipqc.findings import InputError
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.writing import write_volume, write_volumes
+from bids_flipqc.plotting import charts
 from bids_flipqc.tables import format_table
 
 
@@ -101,7 +102,7 @@ class BoldCheck(Check[BoldResult]):
         return StepResult(
             stored_result(result, motion_from),
             findings=result.findings,
-            figures=bold_figures(scan, result, automatic_mask=options.threshold is None),
+            figures=bold_figures(scan, result, options.scratch, options.threshold is None),
             inputs=(motion_from,) if motion_from else (),
             outputs=tuple(written),
         )
@@ -140,7 +141,7 @@ class BoldCheck(Check[BoldResult]):
     def summarise(self, group: GroupResults) -> GroupReport:
         runs = filter(self.has_run, group.records)
         summaries = {record.image: self.comparable_metrics(record) for record in runs}
-        distributions = metric_distributions(summaries)
+        distributions = metric_distributions(summaries, group.options.scratch)
         return GroupReport(
             files={names.GROUP_BOLD: [self._table(group.records)]},
             section=distributions,
@@ -187,9 +188,10 @@ def stored_result(result: TemporalResult, motion_from: str | None) -> BoldResult
 
 
 def bold_figures(
-    scan: Scan, result: TemporalResult, automatic_mask: bool = False
+    scan: Scan, result: TemporalResult, scratch: Path | None, automatic_mask: bool = False
 ) -> dict[str, object]:
     """Draw a run's time series plots and the mosaics of its maps, as JSON content by name."""
+    charts.load_matplotlib(scratch)
     return {
         "plots": draw_run_plots(result),
         "mosaics": draw_map_mosaics(result.maps, scan.affine, automatic_mask),
