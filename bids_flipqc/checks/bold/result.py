@@ -53,8 +53,15 @@ class Event:
     def with_location(self, location: Explanation) -> "Event":
         """Return the event with its anatomical location added to the message and the values.
 
-        The location's text is a phrase such as "in the left hemisphere". Its values are stored
-        under ``values["location"]``.
+        Parameters
+        ----------
+        location : Explanation
+            Its text is a phrase such as "in the left hemisphere". Its values are stored under
+            ``values["location"]``.
+
+        Returns
+        -------
+        Event
         """
         return replace(
             self,
