@@ -30,7 +30,7 @@ from benchmarks import large_inputs
 from benchmarks.markdown import heading, row
 from benchmarks.meter import checkout_environment, program, usage
 from bids_flipqc import check_flip
-from bids_flipqc.bids.index import Listing, index_participant
+from bids_flipqc.bids.index import Listing, parse_images
 from bids_flipqc.bids.suffixes import ReferenceRanking
 from bids_flipqc.checks.bold.compute import TemporalSettings, compute_temporal_metrics
 from bids_flipqc.checks.bold.step import bold_figures
@@ -77,7 +77,7 @@ class Inputs:
         here = Path(__file__).resolve().parents[1]
         self.checkouts = (baseline or here).resolve(), here
         listing = Listing(root)
-        participants = [index_participant(listing, name) for name in listing.participants()]
+        participants = [parse_images(listing.walk(name)[0]) for name in listing.participants()]
         pairs_by_participant = [_reference_pairs(root, images) for images in participants]
         self.anat, self.bold = max(
             (pair for pairs in pairs_by_participant for pair in pairs if "_bold." in pair[1].name),

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bids_flipqc.bids import names
-from bids_flipqc.bids.index import Selection, entity_names, read_filter_file
+from bids_flipqc.bids.layout import Selection, read_filter_file
 from bids_flipqc.bids.templates import find_template
 from bids_flipqc.checks.flip.result import COSTS
 from bids_flipqc.checks.regions.files import find_atlas
@@ -325,7 +325,7 @@ def make_options(
     """
     prefixes = {"session": "ses-", "task": "task-", "run": "run-"}
     wanted = {entity: _bare_labels(given, prefixes[entity]) for entity, given in labels.items()}
-    queries = read_filter_file(Path(bids_filter_file), entity_names()) if bids_filter_file else {}
+    queries = read_filter_file(Path(bids_filter_file)) if bids_filter_file else {}
     return Options(
         bids_dir=Path(bids_dir).absolute(),
         out_dir=Path(out_dir).absolute(),

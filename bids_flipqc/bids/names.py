@@ -107,6 +107,12 @@ def entities_of(path: str) -> dict[str, str]:
     return dict(re.findall(r"([^_-]+)-([^_]+)_", path.rpartition("/")[2]))
 
 
+def session_of(path: str) -> str | None:
+    """Return the session label in a path, if any. As in pybids, the folder overrules the name."""
+    match = re.search(r"[_/]ses-([a-zA-Z0-9+]+)", path)
+    return match[1] if match else None
+
+
 def protocol_of(path: str) -> str:
     """Return a label shared by all images that should have been acquired in the same way.
 

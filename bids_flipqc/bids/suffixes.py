@@ -3,6 +3,7 @@
 An image is either exempt from the flip check, because it shows no anatomy, or has a `Rank`.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from enum import IntEnum
 from functools import lru_cache
@@ -196,11 +197,14 @@ def first_echo(image: BIDSImage, images: list[BIDSImage]) -> BIDSImage:
     BIDSImage
         The echo with the lowest index, or `image` itself if it is not an echo of a BOLD run.
     """
-    if image.suffix not in BOLD_SUFFIXES or "echo" not in image.entities:
+    if image.suffix not in BOLD_SUFFIXES or _echo_index(image) is None:
         return image
     run = names.run_of(image.path)
-    echoes = [
-        other for other in images if "echo" in other.entities and names.run_of(other.path) == run
-    ]
-    # Padding with zeros puts echo-2 before echo-10.
-    return min(echoes, key=lambda echo: echo.entities["echo"].zfill(4), default=image)
+    of_run = [other for other in images if names.run_of(other.path) == run]
+    echoes = [other for other in of_run if _echo_index(other) is not None]
+    return min(echoes, key=lambda echo: _echo_index(echo) or 0, default=image)
+
+
+def _echo_index(image: BIDSImage) -> int | None:
+    digits = re.match("[0-9]+", names.entities_of(image.path).get("echo", ""))
+    return int(digits[0]) if digits else None

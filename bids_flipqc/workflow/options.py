@@ -6,7 +6,7 @@ from pathlib import Path
 
 from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
-from bids_flipqc.bids.index import Selection
+from bids_flipqc.bids.layout import Selection
 from bids_flipqc.checks.base import CheckOptions
 from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, read_json_object, read_text, to_json, write_text

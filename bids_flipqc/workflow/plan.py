@@ -3,18 +3,11 @@
 import logging
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 
 from bids_flipqc.bids import names, suffixes
-from bids_flipqc.bids.index import (
-    BIDSImage,
-    Listing,
-    index_participant,
-    parse_images,
-    participant_of,
-    read_pybids_database,
-)
+from bids_flipqc.bids.index import BIDSImage, Listing, parse_images, participant_of
+from bids_flipqc.bids.layout import ParticipantLayout, prepare_database
 from bids_flipqc.bids.sidecars import read_person_column
 from bids_flipqc.checks.laterality.step import load_template
 from bids_flipqc.exits import Exit, FatalError
@@ -66,11 +59,12 @@ class JobImages:
 
 
 def select_images(job: Job) -> JobImages:
-    """List a job's images, and apply the filters to them."""
-    selection = job.options.selection
-    indexed = index_participant(Listing(job.options.bids_dir), job.participant)
-    usable = [image for image in indexed if selection.allows(image.entities)]
-    selected = [image for image in usable if selection.selects(image.entities)]
+    """Index a job's images, and apply the filters to them."""
+    with _index(job.options, job.participant) as layout:
+        not_usable, not_selected = layout.excluded_by_queries(), layout.excluded_by_labels()
+    indexed = parse_images(layout.paths)
+    usable = [image for image in indexed if image.path not in not_usable]
+    selected = [image for image in usable if image.path not in not_selected]
     return JobImages(indexed, usable, selected)
 
 
@@ -101,8 +95,8 @@ def plan_jobs(options: Options, reviews: Reviews) -> list[Job]:
     if unknown := sorted(set(options.participants) - set(present)):
         raise FatalError(Exit.NOTHING_SELECTED, f"has no participant {', '.join(unknown)}", root)
     chosen = sorted(set(options.participants)) or present
-    if options.database_dir:
-        _check_saved_index(options.database_dir, listing, chosen)
+    if options.database_dir and not prepare_database(listing, options.database_dir, chosen):
+        options = replace(options, database_dir=None)
 
     people, reviews_of = read_person_column(root), defaultdict(list)
     for review in reviews.rows:
@@ -138,19 +132,9 @@ def describe_jobs(jobs: list[Job]) -> Iterator[str]:
         yield from (f"{path}: {lines[path]}" for path in sorted(lines))
 
 
-def _check_saved_index(database_dir: Path, listing: Listing, participants: list[str]) -> None:
-    """Make the pybids index if it is absent, and warn if it lacks a file that is on disk."""
-    try:
-        index = read_pybids_database(listing.root, database_dir)
-    except Exception as error:  # pybids passes on whatever SQLite raises.
-        logger.warning("%s: not used (%s). The files on disk are checked.", database_dir, error)
-        return
-    for participant in participants:
-        images, _ = listing.walk(participant)
-        if missing := sorted(set(images) - set(index.get(participant, ()))):
-            message = "%s: the index is out of date: it lacks %s. The files on disk are checked."
-            logger.warning(message, database_dir, missing[0])
-            return
+def _index(options: Options, participant: str) -> ParticipantLayout:
+    listing = Listing(options.bids_dir)
+    return ParticipantLayout(listing, participant, options.selection, options.database_dir)
 
 
 def _require_queries_to_match(options: Options, listing: Listing, participants: list[str]) -> None:
@@ -161,12 +145,16 @@ def _require_queries_to_match(options: Options, listing: Listing, participants: 
         if not unmatched:
             return
         paths, _ = listing.walk(participant)
-        # A query is named after a suffix or a datatype folder.
-        queried = [p for p in paths if {names.suffix_of(p).lower(), p.split("/")[-2]} & unmatched]
-        for image in parse_images(queried):
-            queries = selection.applicable_queries(image.entities)
-            applied.update(queries)
-            unmatched -= {name for name in queries if selection.passes(image.entities, name)}
+        # A query is named after a suffix or a datatype folder. Most filter files have one that
+        # applies to nothing, which must not make every job index the whole dataset.
+        if not any({names.suffix_of(p).lower(), p.split("/")[-2]} & unmatched for p in paths):
+            continue
+        with _index(options, participant) as layout:
+            for name in sorted(unmatched):
+                if filtered := layout.filtered_by(name):
+                    applied.add(name)
+                if filtered & layout.matching(selection.queries[name]):
+                    unmatched.remove(name)
     if mistaken := sorted(unmatched & applied):
         cause = f"no image matches the filter file's query {', '.join(map(repr, mistaken))}"
         raise FatalError(Exit.NOTHING_SELECTED, cause, options.bids_dir)
@@ -183,11 +171,15 @@ def _require_labels_to_match(jobs: list[Job]) -> None:
     options, labels = jobs[0].options, jobs[0].options.selection.labels
     unmatched, never_used, any_selected = set(labels), set(labels), False
     for job in jobs:
-        images = select_images(job)
-        any_selected |= bool(images.selected)
-        never_used -= {entity for image in images.indexed for entity in image.entities}
-        for image in images.selected:
-            unmatched -= {e for e in unmatched if options.selection.has_label(image.entities, e)}
+        with _index(options, job.participant) as layout:
+            selected = set(layout.paths) - layout.excluded_by_queries()
+            selected -= layout.excluded_by_labels()
+            any_selected |= bool(selected)
+            for entity in sorted(unmatched):
+                if layout.matching({entity: ["*"]}):
+                    never_used.discard(entity)
+                if selected & layout.matching({entity: list(labels[entity])}):
+                    unmatched.remove(entity)
         if any_selected and not unmatched:
             return
     # A dataset need not use sessions or runs, but a task label always names wanted runs.

@@ -1,7 +1,7 @@
 import pytest
 
 from bids_flipqc.bids import names
-from bids_flipqc.bids.index import Listing, index_participant, read_pybids_database
+from bids_flipqc.bids.index import Listing, parse_images
 from tests.helpers import bids_flipqc, make_dataset
 
 DATATYPES = {"T1w": "anat", "T2w": "anat", "FLAIR": "anat", "bold": "func", "dwi": "dwi"}
@@ -98,7 +98,7 @@ def test_listing_keeps_only_raw_images_and_reports_bad_names(tmp_path):
     ]
     files = dict.fromkeys(kept + dropped, "") | {".bidsignore": "old/\r\n*_scout.*\n[z-a]\n\\"}
     listing = Listing(make_dataset(tmp_path, files | {kept[0]: tmp_path / "unfetched"}))
-    images = index_participant(listing, "sub-1")
+    images = parse_images(listing.walk("sub-1")[0])
     assert [image.path for image in images] == listing.walk()[0] == kept
     assert [[finding.code for finding in image.findings] for image in images] == [
         ["duplicate_image"],
@@ -108,11 +108,44 @@ def test_listing_keeps_only_raw_images_and_reports_bad_names(tmp_path):
     assert len({names.record(image.stem) for image in images}) == 3
 
 
-def test_pybids_database_is_created_once_and_refused_for_another_dataset(tmp_path):
-    first, second = path_of("T1w"), path_of("T2w")
-    root, database = make_dataset(tmp_path / "bids", {first: ""}), tmp_path / "database"
-    assert read_pybids_database(root, database) == {"sub-1": [first]}
-    make_dataset(root, {second: ""})
-    assert read_pybids_database(root, database) == {"sub-1": [first]}
-    with pytest.raises(ValueError, match="another folder"):
-        read_pybids_database(make_dataset(tmp_path / "other", {first: ""}), database)
+ON_DISK = {
+    "T1w": "sub-1/anat/sub-1_T1w.nii",
+    "T2w": "sub-1/anat/sub-1_T2w.nii",
+    "old": "sub-1/old/sub-1_T1w.nii",
+    "other": "sub-2/anat/sub-2_T1w.nii",
+}
+
+
+@pytest.mark.parametrize(
+    ("patterns", "kept"),
+    [
+        ("* !*/ !*T1w*", "T1w old other"),
+        ("* !*/ !*T1w* old/", "T1w other"),
+        ("/* !/sub-2", "other"),
+        ("sub-1/** !sub-1/anat/ !*T1w*", "T1w other"),
+        # As in git, a file cannot be let back in while its folder is ignored.
+        ("* !*T1w*", ""),
+        # A final slash matches only folders.
+        ("*T2w.nii/", "T1w T2w old other"),
+    ],
+)
+def test_bidsignore_means_what_gitignore_does(tmp_path, patterns, kept):
+    files = dict.fromkeys(ON_DISK.values(), "") | {".bidsignore": patterns.replace(" ", "\n")}
+    listing = Listing(make_dataset(tmp_path, files))
+    expected = [ON_DISK[name] for name in kept.split()]
+    assert listing.walk()[0] == expected
+    assert listing.participants() == sorted({path.split("/")[0] for path in expected})
+    assert listing.ignored_images() == sorted(set(ON_DISK.values()) - set(expected))
+
+
+@pytest.mark.parametrize(
+    ("path", "session"),
+    [
+        ("sub-1/anat/sub-1_T1w.nii", None),
+        ("sub-1/ses-a/anat/t1.nii", "a"),
+        ("sub-1/anat/sub-1_ses-b_T1w.nii", "b"),
+        ("sub-1/ses-a/anat/sub-1_ses-b_T1w.nii", "a"),
+    ],
+)
+def test_the_session_is_the_folders_or_else_the_names(path, session):
+    assert names.session_of(path) == session
