@@ -188,7 +188,7 @@ def stored_result(result: TemporalResult, motion_from: str | None) -> BoldResult
 
 
 def bold_figures(
-    scan: Scan, result: TemporalResult, scratch: Path | None, automatic_mask: bool = False
+    scan: Scan, result: TemporalResult, scratch: Path | None = None, automatic_mask: bool = False
 ) -> dict[str, object]:
     """Draw a run's time series plots and the mosaics of its maps, as JSON content by name."""
     charts.load_matplotlib(scratch)
