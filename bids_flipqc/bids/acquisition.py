@@ -51,25 +51,18 @@ class Acquisition:
 
     Attributes
     ----------
-    matrix : tuple of int
-        The number of voxels along each of the three spatial axes, in storage order.
-    n_volumes : int
-        1 for a 3D image.
-    voxel_size_mm : tuple of float
-        The voxel size along the same axes, from the affine.
-    orientation : str or None
-        The axis codes of `nibabel.orientations.aff2axcodes`, such as ``"LAS"``. None if the header
-        gives no orientation.
-    obliquity_degrees : float or None
-        The largest angle between a voxel axis and the world axis nearest to it. None if the header
-        gives no orientation.
-    data_type : str
-        The NumPy name of the voxels' type on disk, such as ``"int16"``.
-    repetition_time_s : float or None
-        The TR as `repetition_time` chooses it, if it is known.
-    affine : tuple of float or None
-        The first three rows of the affine from voxels to RAS mm, in one tuple of 12. None if the
-        header gives no orientation, and in the results of releases before 0.3.0.
+    matrix, voxel_size_mm
+        Along the three spatial axes, in storage order. The size is from the affine.
+    orientation
+        Axis codes such as ``"LAS"``. It, the obliquity and the affine are None if the header gives
+        no orientation.
+    obliquity_degrees
+        The largest angle between a voxel axis and the world axis nearest to it.
+    data_type
+        The NumPy name of the voxels' type on disk.
+    affine
+        The first three rows of the affine from voxels to RAS mm, as 12 numbers. None in the results
+        of releases before 0.3.0.
     """
 
     matrix: tuple[int, ...]
@@ -83,18 +76,7 @@ class Acquisition:
 
 
 def describe_acquisition(scan: Scan, repetition_time_s: float | None = None) -> Acquisition:
-    """Collect the acquisition parameters of an image from its header.
-
-    Parameters
-    ----------
-    scan : Scan
-    repetition_time_s : float, optional
-        The TR to record, from `repetition_time`.
-
-    Returns
-    -------
-    Acquisition
-    """
+    """Collect the acquisition parameters of an image from its header."""
     voxel_size_mm = affines.voxel_sizes(scan.affine)
     orientation, obliquity_degrees, affine = None, None, None
     if scan.geometry.oriented:
@@ -117,21 +99,10 @@ def describe_acquisition(scan: Scan, repetition_time_s: float | None = None) -> 
 
 
 def repetition_time(scan: Scan, sidecars: Sidecars) -> tuple[float | None, list[Finding]]:
-    """Choose a run's repetition time: the sidecar's if it is usable, or else the header's.
+    """Choose a run's TR in seconds: the sidecar's if it is usable, or else the header's.
 
-    Parameters
-    ----------
-    scan : Scan
-    sidecars : Sidecars
-
-    Returns
-    -------
-    repetition_time_s : float or None
-        None if neither gives a positive number.
-    findings : list of Finding
-        One warning if a TR is unusable or seems to be in milliseconds, or if the two disagree. Its
-        reason code is that of the first problem. A run with ``VolumeTiming`` gets no warning,
-        since it has no constant TR.
+    One warning, with the first problem's reason code, says if a TR is unusable or seems to be in
+    milliseconds, or if the two disagree. A run with ``VolumeTiming`` has no constant TR to warn of.
     """
     stated = {"sidecar": sidecars.number("RepetitionTime"), "header": scan.repetition_time_s}
     is_expected = {"sidecar": "RepetitionTime" in sidecars.metadata, "header": scan.n_volumes > 1}
@@ -171,48 +142,17 @@ def repetition_time(scan: Scan, sidecars: Sidecars) -> tuple[float | None, list[
 
 
 def reported_metadata(sidecars: Sidecars) -> dict[str, str]:
-    """Return the sidecar values that are stored in the result and shown in the report.
-
-    Parameters
-    ----------
-    sidecars : Sidecars
-
-    Returns
-    -------
-    dict of str to str
-        Values such as the manufacturer and the echo time, as text, under their BIDS keys.
-    """
+    """Return the sidecar values that are stored in the result and shown in the report."""
     return _values_as_text(sidecars, _REPORTED_KEYS)
 
 
 def scanner(sidecars: Sidecars) -> str | None:
-    """Return a label that identifies the scanner.
-
-    Parameters
-    ----------
-    sidecars : Sidecars
-
-    Returns
-    -------
-    str or None
-        The manufacturer, model, station name and serial number, as far as the sidecars give them.
-        None if they give none of these.
-    """
+    """Return a label that identifies the scanner, as far as the sidecars do."""
     return " ".join(_values_as_text(sidecars, _SCANNER_KEYS).values()) or None
 
 
 def declared_noise_volumes(sidecars: Sidecars) -> int | None:
-    """Return how many noise volumes (without RF excitation) the sidecars declare for a run.
-
-    Parameters
-    ----------
-    sidecars : Sidecars
-
-    Returns
-    -------
-    int or None
-        The number of such volumes at the end of the run, or None if none are declared.
-    """
+    """Return how many final volumes the sidecars declare to have no RF excitation, if any."""
     for key in filter(_NOISE_VOLUMES_KEY.match, sidecars.metadata):
         count = sidecars.number(key)
         if count is not None and count >= 1:

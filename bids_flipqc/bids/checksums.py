@@ -27,16 +27,9 @@ _SHA256_IN_ANNEX_KEY = re.compile(r"SHA256E?-.*?--([0-9a-f]{64})")
 class Checksum:
     """What identifies the content of one file, as stored in a result.
 
-    Attributes
-    ----------
-    sha256 : str or None
-        The hexadecimal SHA-256 of an image's bytes, or of a text file's decoded text. None if the
-        file could not be read, or changed while it was being read.
-    stamp : str or None
-        The file's size, modification time, change time and inode. While these stay the same, the
-        file need not be hashed again.
-    annex_key : str or None
-        The git-annex key, which identifies the content even when it has not been fetched.
+    `sha256` is of an image's bytes or a text file's decoded text, and None if the file was
+    unreadable or changed during the read. While `stamp` (size, times and inode) stays the same, the
+    file is not hashed again. `annex_key` identifies even content that has not been fetched.
     """
 
     sha256: str | None
@@ -45,15 +38,10 @@ class Checksum:
 
 
 class Checksums:
-    """The current checksums of the files under a folder. Each file is hashed at most once.
+    """The current checksums of files, named absolutely or from `root`. Each is hashed at most once.
 
     A caller that reads a whole image anyway can save a second read: it calls `begin_read` first,
     hashes the bytes as it reads them, and passes the hash to `finish_read`.
-
-    Parameters
-    ----------
-    root : Path
-        The folder to which the files' names are relative. A name may also be an absolute path.
     """
 
     def __init__(self, root: Path) -> None:
@@ -62,48 +50,21 @@ class Checksums:
         self._stamps_before_read: dict[str, str | None] = {}
 
     def of(self, name: str) -> Checksum:
-        """Return a file's checksum, hashing the file if that has not been done yet.
-
-        Parameters
-        ----------
-        name : str
-
-        Returns
-        -------
-        Checksum
-        """
+        """Return a file's checksum, hashing the file if that has not been done yet."""
         if self.begin_read(name):
             path = self.root / name
             self.finish_read(name, None if _read_pointer(path) else _digest(path))
         return self._checksums[name]
 
     def begin_read(self, name: str) -> bool:
-        """Note the state of a file that is about to be read, to detect a change during the read.
-
-        Parameters
-        ----------
-        name : str
-
-        Returns
-        -------
-        bool
-            Whether the file's hash is still needed.
-        """
+        """Note a file's state before it is read, and return whether its hash is still needed."""
         if name in self._checksums:
             return False
         self._stamps_before_read.setdefault(name, self.stamp(name))
         return True
 
     def finish_read(self, name: str, sha256: str | None) -> None:
-        """Record the hash of a file that the caller has read since calling `begin_read`.
-
-        Parameters
-        ----------
-        name : str
-        sha256 : str or None
-            None if the file could not be read. The hash is discarded if the file has changed in
-            the meantime.
-        """
+        """Record a file's hash (None if unreadable), unless it has changed since `begin_read`."""
         if name in self._checksums:
             return
         stamp = self._stamps_before_read.pop(name)
@@ -114,17 +75,7 @@ class Checksums:
             self._checksums[name] = Checksum(None, None, annex_key)
 
     def has_content(self, name: str) -> bool:
-        """Return whether a file's content is on disk.
-
-        Parameters
-        ----------
-        name : str
-
-        Returns
-        -------
-        bool
-            False for a missing file, a broken link or a pointer file.
-        """
+        """Return False for a missing file, a broken link or a pointer file."""
         path = self.root / name
         # Unlike Path.is_file, this does not raise when permission is denied.
         return os.path.isfile(path) and not _read_pointer(path)  # noqa: PTH113
@@ -132,16 +83,8 @@ class Checksums:
     def unchanged(self, name: str, before: Checksum) -> bool:
         """Return whether a file still has the content that it had when a checksum was stored.
 
-        Parameters
-        ----------
-        name : str
-        before : Checksum
-
-        Returns
-        -------
-        bool
-            Content that is not on disk counts as unchanged if its link or pointer still names it.
-            So does a file that was unreadable before and still is.
+        Absent content is unchanged if its link or pointer still names it. So is a file that was
+        unreadable before and still is.
         """
         if before.stamp is not None and before.stamp == self.stamp(name):
             return True

@@ -65,16 +65,10 @@ _MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "none", "null", "unknown", "
 
 @dataclass(frozen=True)
 class Age:
-    """A declared age.
+    """A declared age, and the `table` that declares it.
 
-    Attributes
-    ----------
-    years : float
-        The youngest age that the cell allows: 20 for ``20-25``, and 0 for ``<18``.
-    text : str
-        The cell, followed by its column's unit if it has none of its own.
-    table : str
-        The file that declares it, relative to the dataset.
+    `years` is the youngest age that the cell allows: 20 for ``20-25``, and 0 for ``<18``. `text` is
+    the cell, followed by its column's unit if it has none of its own.
     """
 
     years: float
@@ -115,11 +109,6 @@ class DatasetDemographics:
     """What ``participants.tsv``, ``sessions.tsv`` and each participant's sessions table declare.
 
     Every file is optional. It is read when it is first needed, and only once.
-
-    Parameters
-    ----------
-    root : Path
-        The dataset's top folder.
     """
 
     def __init__(self, root: Path) -> None:
@@ -127,21 +116,10 @@ class DatasetDemographics:
         self._participants: dict[str, _ParticipantRows] = {}
 
     def of(self, participant_id: str, session: str | None = None) -> Demographics:
-        """Return what is declared about a participant in a session.
+        """Return what is declared about a participant in a session. Labels need no prefix.
 
         The age is the session's, or else the participant's, or else that of any other session.
         Among rows that disagree, the youngest age and any non-human species count.
-
-        Parameters
-        ----------
-        participant_id : str
-            With or without ``sub-``.
-        session : str, optional
-            With or without ``ses-``.
-
-        Returns
-        -------
-        Demographics
         """
         rows = self._read(participant_id).rows
         wanted = _without_zeros(_label(session))
@@ -168,19 +146,9 @@ class DatasetDemographics:
 
 
 def youngest_age_years(cell: str, unit: str | None = "years") -> float | None:
-    """Return the youngest age that a cell allows.
+    """Return the youngest age that a cell allows. `unit` applies if the cell names none.
 
-    Parameters
-    ----------
-    cell : str
-    unit : str or None
-        The unit of a cell that names none, such as ``"months"``. None if that is not known.
-
-    Returns
-    -------
-    float or None
-        In years. None if the cell is not an age, as with a date or a negative number, or if its
-        unit is not known.
+    The result is None for a date, a negative number or the like, and if the unit is not known.
     """
     text = _normalise(cell)
     if not re.search(r"\d", text):

@@ -29,43 +29,15 @@ _MAX_EXCERPT_LENGTH = 80
 
 
 def select_gradient_files(root: Path, sidecars: list[str]) -> tuple[Path | None, Path | None]:
-    """Pick the most specific ``.bval`` and ``.bvec`` file from an image's sidecars.
-
-    Parameters
-    ----------
-    root : Path
-        The dataset's top folder.
-    sidecars : list of str
-        The image's sidecars as `SidecarFinder` lists them, with the most specific last.
-
-    Returns
-    -------
-    bval, bvec : Path or None
-    """
+    """Pick the most specific ``.bval`` and ``.bvec`` from `SidecarFinder.paths_for`."""
     last_by_extension = {split_name(path)[1]: root / path for path in sidecars}
     return last_by_extension.get(".bval"), last_by_extension.get(".bvec")
 
 
 def read_bvals(path: Path, name: str, n_volumes: int) -> Array:
-    """Read a ``.bval`` file, with its values in one row or in several.
+    """Read b-values in s/mm², shape (n_volumes,), from one row or several.
 
-    Parameters
-    ----------
-    path : Path
-    name : str
-        What to call the file in messages.
-    n_volumes : int
-        The number of volumes in the image.
-
-    Returns
-    -------
-    ndarray, shape (n_volumes,)
-        The b-values in s/mm².
-
-    Raises
-    ------
-    InputError
-        If the file is unreadable, or does not hold one finite, non-negative value for each volume.
+    Unless each volume has one finite, non-negative value, `InputError` is raised, with `name`.
     """
     candidates = [
         np.array([value for row in rows for value in row]) for rows in _parse_numbers(path, name)
@@ -80,51 +52,16 @@ def read_bvals(path: Path, name: str, n_volumes: int) -> Array:
 
 
 def lowest_shell_volumes(path: Path, name: str, n_volumes: int) -> tuple[list[int], float]:
-    """Find the volumes of the lowest shell in a ``.bval`` file, which normally is b=0.
-
-    Parameters
-    ----------
-    path, name, n_volumes
-        As for `read_bvals`.
-
-    Returns
-    -------
-    volumes : list of int
-        The zero-based indices of the volumes within `MAX_UNWEIGHTED_B` of the lowest b-value.
-    lowest_b : float
-        The lowest b-value, in s/mm².
-
-    Raises
-    ------
-    InputError
-        If `read_bvals` rejects the file.
-    """
+    """Return the zero-based volumes of the lowest shell, normally b=0, and its b-value in s/mm²."""
     b_values = read_bvals(path, name, n_volumes)
     lowest_b = float(b_values.min())
     return np.flatnonzero(b_values <= lowest_b + MAX_UNWEIGHTED_B).tolist(), lowest_b
 
 
 def read_bvecs(path: Path, name: str, n_volumes: int) -> Array:
-    """Read a ``.bvec`` file that has either three rows or three columns.
+    """Read vectors, shape (3, n_volumes), from three rows or columns, or raise `InputError`.
 
-    Parameters
-    ----------
-    path : Path
-    name : str
-        What to call the file in messages.
-    n_volumes : int
-        The number of volumes in the image.
-
-    Returns
-    -------
-    ndarray, shape (3, n_volumes)
-        The vectors as written, which in BIDS is along the voxel axes in FSL's convention. They
-        are not validated, and may hold NaN.
-
-    Raises
-    ------
-    InputError
-        If the file is unreadable, or does not hold one vector for each volume.
+    They are as written, which in BIDS is along the voxel axes in FSL's convention, and may be NaN.
     """
     candidates = _parse_numbers(path, name)
     for rows in candidates:
@@ -149,17 +86,7 @@ def _describe_wrong_shape(rows: list[list[float]], n_volumes: int) -> str:
 
 
 def format_bvecs(vectors: Array) -> str:
-    """Format gradient vectors as the text of a ``.bvec`` file, without losing any digit.
-
-    Parameters
-    ----------
-    vectors : ndarray, shape (3, n_volumes)
-        An array of shape (1, n_volumes) gives the text of a ``.bval`` file.
-
-    Returns
-    -------
-    str
-    """
+    """Format vectors (3, n_volumes) or b-values (1, n_volumes) as text, losing no digit."""
     # Adding 0.0 turns the -0.0 of a negated axis into 0.0.
     lines = [
         " ".join(np.format_float_positional(value + 0.0, trim="-") for value in row)
@@ -169,20 +96,7 @@ def format_bvecs(vectors: Array) -> str:
 
 
 def invalid_table_error(name: str, cause: str) -> InputError:
-    """Make the error for a malformed ``.bval`` or ``.bvec`` file.
-
-    Parameters
-    ----------
-    name : str
-        What to call the file in messages.
-    cause : str
-        A clause such as "has 12 vectors for 13 volumes".
-
-    Returns
-    -------
-    InputError
-        With the code ``bvec_invalid``.
-    """
+    """Make the error for a malformed table. `cause` is like "has 12 vectors for 13 volumes"."""
     return InputError(name, cause, Code.BVEC_INVALID)
 
 

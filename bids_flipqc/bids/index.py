@@ -1,11 +1,8 @@
-"""List the images of a BIDS dataset, parse their entities, and filter them.
+"""List the images of a BIDS dataset as they are on disk, and validate their names.
 
-`Listing` is the only source of a dataset's images. It reads just the folders that it is asked
-about, so a participant's job starts as fast in a dataset of any size, and a broken file of another
-participant cannot stop it. pybids parses the entities, and pathspec parses ``.bidsignore``.
-Both are imported on first use, because the single-file commands do not need them.
-
-Paths given as strings are relative to the dataset's root and have forward slashes.
+`Listing` reads only the folders that it is asked about, so another participant's files can neither
+slow nor stop a job. pathspec and the validator are imported on first use, because the single-file
+commands do not need them. String paths are relative to the dataset and have forward slashes.
 """
 
 import copy
@@ -34,47 +31,18 @@ MAX_PATH_DEPTH = 6
 
 
 def is_image(path: str) -> bool:
-    """Return whether a path has a NIfTI extension.
-
-    Parameters
-    ----------
-    path : str
-
-    Returns
-    -------
-    bool
-        True for ``.nii`` and ``.nii.gz``, in upper or lower case.
-    """
+    """Return whether a path ends in .nii or .nii.gz, in any letter case."""
     return path.lower().endswith(_IMAGE_EXTENSIONS)
 
 
 def participant_of(path: str) -> str | None:
-    """Return the participant in whose folder a path lies.
-
-    Parameters
-    ----------
-    path : str
-        Relative to the dataset or to the output folder.
-
-    Returns
-    -------
-    str or None
-        Such as ``"sub-01"``. None for a path outside every participant's folder.
-    """
+    """Return the ``sub-<label>`` folder that a relative path starts with, if any."""
     folder, slash, _ = path.partition("/")
     return folder if slash and folder.startswith("sub-") else None
 
 
 class Listing:
-    """The raw data of a dataset, as it is on disk.
-
-    Hidden files, derivatives, source data and whatever ``.bidsignore`` matches are left out.
-
-    Parameters
-    ----------
-    root : Path
-        The dataset's top folder.
-    """
+    """A dataset's raw data, without hidden files, derivatives or what ``.bidsignore`` matches."""
 
     def __init__(self, root: Path) -> None:
         self.root = root
@@ -85,13 +53,7 @@ class Listing:
         self._bidsignore = _BidsIgnore(lines)
 
     def participants(self) -> list[str]:
-        """Return the participants' folders.
-
-        Returns
-        -------
-        list of str
-            Sorted names such as ``"sub-01"``.
-        """
+        """Return the sorted names of the participants' folders, such as ``"sub-01"``."""
         with os.scandir(self.root) as entries:
             folders = [
                 entry.name
@@ -101,22 +63,11 @@ class Listing:
         return sorted(folder for folder in folders if self._is_raw_data(f"{folder}/"))
 
     def walk(self, top: str = "", skip: Path | None = None) -> tuple[list[str], list[str]]:
-        """Find the NIfTI images under a folder.
+        """Return the NIfTI images under `top` and the unreadable folders, each sorted.
 
-        Parameters
-        ----------
-        top : str, optional
-            Where to start, such as ``"sub-01"``. By default the whole dataset is searched.
-        skip : Path, optional
-            A folder not to enter, such as an output folder that lies inside the dataset.
-
-        Returns
-        -------
-        images : list of str
-            Sorted paths. Broken links are included, since their content may not be fetched yet.
-        unreadable_folders : list of str
-            Sorted paths of the folders that could not be read. An empty participant or session
-            folder is among them, because an uninstalled DataLad subdataset looks like that.
+        Broken links count as images, since their content may not be fetched yet. An empty
+        participant or session folder counts as unreadable, as an uninstalled DataLad subdataset
+        looks like that. `skip` is a folder not to enter, such as an output folder in the dataset.
         """
         skipped = os.path.relpath(skip.resolve(), self.root.resolve()) + "/" if skip else None
         images, unreadable_folders = [], []
@@ -139,18 +90,7 @@ class Listing:
         return sorted(images), sorted(unreadable_folders)
 
     def ignored_images(self, skip: Path | None = None) -> list[str]:
-        """Return the images that only ``.bidsignore`` keeps out of `walk`.
-
-        Parameters
-        ----------
-        skip : Path, optional
-            As for `walk`.
-
-        Returns
-        -------
-        list of str
-            Sorted paths.
-        """
+        """Return the images that only ``.bidsignore`` keeps out of `walk`, sorted."""
         if not self._bidsignore.has_patterns:
             return []
         unfiltered = copy.copy(self)

@@ -53,19 +53,7 @@ BIDSIGNORE = (
 
 
 def split_name(path: str) -> tuple[str, str]:
-    """Split the extension off a path, treating ``.nii.gz`` as one extension.
-
-    Parameters
-    ----------
-    path : str
-
-    Returns
-    -------
-    stem : str
-        The path without the extension.
-    extension : str
-        With its leading dot, or empty. The dot that starts a hidden file's name does not count.
-    """
+    """Split a path into its stem and its extension, which may be ``.nii.gz`` or empty."""
     end = -len(".gz") if path.lower().endswith(".gz") else None
     dot = path.rfind(".", 0, end)
     name_start = path.rfind("/") + 1
@@ -75,34 +63,15 @@ def split_name(path: str) -> tuple[str, str]:
 
 
 def suffix_of(path: str) -> str:
-    """Return the BIDS suffix of a file.
-
-    Parameters
-    ----------
-    path : str
-
-    Returns
-    -------
-    str
-        Such as ``"bold"`` for ``sub-01_task-rest_bold.nii.gz``.
-    """
+    """Return a file's BIDS suffix, such as ``"bold"``."""
     name = split_name(path)[0].rpartition("/")[2]
     return name.rpartition("_")[2]
 
 
 def entities_of(path: str) -> dict[str, str]:
-    """Return the key-value pairs in a file's name, as they are written.
+    """Return the key-value pairs of a file's name as written: ``{"sub": "01", "acq": "fast"}``.
 
-    Unlike `BIDSImage.entities`, this needs no pybids and keeps keys that BIDS does not define.
-
-    Parameters
-    ----------
-    path : str
-
-    Returns
-    -------
-    dict of str to str
-        Such as ``{"sub": "01", "acq": "fast"}`` for ``sub-01_acq-fast_T1w.nii.gz``.
+    Keys that BIDS does not define are kept.
     """
     return dict(re.findall(r"([^_-]+)-([^_]+)_", path.rpartition("/")[2]))
 
@@ -114,34 +83,14 @@ def session_of(path: str) -> str | None:
 
 
 def protocol_of(path: str) -> str:
-    """Return a label shared by all images that should have been acquired in the same way.
-
-    Parameters
-    ----------
-    path : str
-
-    Returns
-    -------
-    str
-        The entities other than participant, session and run, then the suffix: ``"task-rest bold"``.
-    """
+    """Return a label for images that should have been acquired alike: ``"task-rest bold"``."""
     entities = entities_of(path).items()
     shared = [f"{key}-{value}" for key, value in entities if key not in ("sub", "ses", "run")]
     return " ".join([*shared, suffix_of(path)])
 
 
 def run_of(path: str) -> str:
-    """Return an identifier shared by all echoes of one run.
-
-    Parameters
-    ----------
-    path : str
-
-    Returns
-    -------
-    str
-        The path without its ``echo`` entity and its extension.
-    """
+    """Return an identifier shared by all echoes of one run."""
     return re.sub(r"_echo-[^_]+", "", split_name(path)[0])
 
 
@@ -151,15 +100,7 @@ def run_of(path: str) -> str:
 def stems(images: Iterable[str]) -> dict[str, str]:
     """Give each image the unique stem from which its outputs are named.
 
-    Parameters
-    ----------
-    images : iterable of str
-
-    Returns
-    -------
-    dict of str to str
-        The stem of each image, normally its path without the extension. If both ``x.nii.gz`` and
-        ``x.nii`` exist, their stems are ``x`` and ``xnii``, so that their outputs do not collide.
+    If both ``x.nii.gz`` and ``x.nii`` exist, their stems are ``x`` and ``xnii``.
     """
     split = {path: split_name(path) for path in images}
     counts = Counter(stem for stem, _ in split.values())
@@ -172,177 +113,61 @@ def stems(images: Iterable[str]) -> dict[str, str]:
 
 
 def participant_page(participant: str) -> str:
-    """Return the path of a participant's HTML report.
-
-    Parameters
-    ----------
-    participant : str
-        Such as ``"sub-01"``.
-
-    Returns
-    -------
-    str
-    """
+    """Return the path of a participant's HTML report."""
     return f"{participant}.html"
 
 
 def repair_log(when: datetime) -> str:
-    """Return the path of a repair's log.
-
-    Parameters
-    ----------
-    when : datetime
-        The time of the repair in UTC. It is part of the name, so no earlier log is overwritten.
-
-    Returns
-    -------
-    str
-        Relative to the folder of repaired files. It is under ``code``, which BIDS tools ignore.
-    """
+    """Return the path of a repair's log, named by its UTC time so that none is overwritten."""
     return f"{REPAIR_LOG_PREFIX}{when:%Y%m%dT%H%M%SZ}.tsv"
 
 
 def record(stem: str) -> str:
-    """Return the path of an image's stored result.
-
-    Parameters
-    ----------
-    stem : str
-
-    Returns
-    -------
-    str
-        Such as ``sub-01/anat/sub-01_desc-T1w_flipqc.json``.
-    """
+    """Return the path of an image's stored result: ``sub-01/anat/sub-01_desc-T1w_flipqc.json``."""
     return _derivative_stem(stem) + RECORD_ENDING
 
 
 def figures(stem: str) -> str:
-    """Return the path of the file that stores an image's figures for the participant's page.
-
-    Parameters
-    ----------
-    stem : str
-
-    Returns
-    -------
-    str
-        Such as ``sub-01/anat/sub-01_desc-T1w_figures.json``.
-    """
+    """Return the path of the file that stores an image's figures for the participant's page."""
     return _derivative_stem(stem) + FIGURES_ENDING
 
 
 def regions(stem: str) -> str:
-    """Return the path of a BOLD run's measurements in the regions of an atlas.
-
-    Parameters
-    ----------
-    stem : str
-
-    Returns
-    -------
-    str
-        Such as ``sub-01/func/sub-01_task-rest_desc-bold_regions.json``.
-    """
+    """Return the path of a BOLD run's measurements in the regions of an atlas."""
     return _derivative_stem(stem) + REGIONS_ENDING
 
 
 def fingerprint(stem: str) -> str:
-    """Return the path of an image's fingerprint for the identity check.
-
-    Parameters
-    ----------
-    stem : str
-
-    Returns
-    -------
-    str
-        Such as ``sub-01/anat/sub-01_desc-T1w_fingerprint.npy``.
-    """
+    """Return the path of an image's fingerprint for the identity check."""
     return _derivative_stem(stem) + FINGERPRINT_ENDING
 
 
 def key_figure(stem: str, label: str, extension: str) -> str:
-    """Return the path of a key figure, which illustrates one of the gate's flags on the group page.
+    """Return the path of the figure that illustrates a flag on the group page.
 
-    Parameters
-    ----------
-    stem : str
-    label : str
-        What the figure shows, such as ``"flip"`` or the code of a finding.
-    extension : {".webp", ".png"}
-
-    Returns
-    -------
-    str
-        Such as ``sub-01/func/sub-01_task-rest_desc-bold_key-flip.webp``.
+    `label` is ``"flip"`` or the code of a finding, and `extension` is ``".webp"`` or ``".png"``.
     """
     return f"{_derivative_stem(stem)}_key-{label}{extension}"
 
 
 def key_label(name: str) -> str | None:
-    """Return the label in a path that `key_figure` made.
-
-    Parameters
-    ----------
-    name : str
-        The path of any output.
-
-    Returns
-    -------
-    str or None
-        None if the output is not a key figure.
-    """
+    """Return the label in a path that `key_figure` made, or None for any other output."""
     match = re.search(r"_key-(\w+)\.(webp|png)$", name)
     return match[1] if match else None
 
 
 def bold_map(stem: str, name: str) -> str:
-    """Return the path of a voxelwise map of a BOLD run.
-
-    Parameters
-    ----------
-    stem : str
-    name : str
-        The map, such as ``"tsnr"``.
-
-    Returns
-    -------
-    str
-        Such as ``sub-01/func/sub-01_task-rest_desc-tsnr_boldmap.nii.gz``.
-    """
+    """Return the path of a BOLD run's voxelwise map, such as ``"tsnr"``."""
     return f"{_derivative_stem(stem, name)}_boldmap.nii.gz"
 
 
 def confounds(stem: str) -> str:
-    """Return the path of a BOLD run's table of time series.
-
-    Parameters
-    ----------
-    stem : str
-
-    Returns
-    -------
-    str
-        Such as ``sub-01/func/sub-01_task-rest_desc-confounds_timeseries.tsv``.
-    """
+    """Return the path of a BOLD run's table of time series."""
     return f"{_derivative_stem(stem, 'confounds')}_timeseries.tsv"
 
 
 def aligned(stem: str, orientation: str) -> str:
-    """Return the path of an image's reference after it has been registered to the image.
-
-    Parameters
-    ----------
-    stem : str
-    orientation : {"original", "flipped"}
-        Which of the flip check's two registrations was applied.
-
-    Returns
-    -------
-    str
-        Such as ``sub-01/func/sub-01_task-rest_desc-flipped_aligned.nii.gz``.
-    """
+    """Return the path of an image's reference as registered to it, "original" or "flipped"."""
     return f"{_derivative_stem(stem, orientation)}_aligned.nii.gz"
 
 

@@ -42,17 +42,10 @@ _MAX_FOLDERS_TO_ROOT = 4
 
 @dataclass(frozen=True)
 class Sidecars:
-    """The content of an image's sidecars.
+    """The content of an image's sidecars, with findings on those that are missing or unusable.
 
-    Attributes
-    ----------
-    metadata : dict
-        The merged JSON sidecars. A more specific file overrides the keys of a more general one.
-    volumes_to_register : list of int or None
-        The zero-based indices of the volumes to use for registration: the lowest shell of a DWI,
-        or the volumes of one type in an ASL series. None if no sidecar tells.
-    findings : tuple of Finding
-        The sidecars that are missing or could not be used.
+    In `metadata`, a more specific JSON file overrides a more general one. `volumes_to_register` has
+    the zero-based indices of a DWI's lowest shell or of one type of ASL volume, if a sidecar tells.
     """
 
     metadata: dict[str, Any] = field(default_factory=dict)
@@ -60,18 +53,7 @@ class Sidecars:
     findings: tuple[Finding, ...] = ()
 
     def number(self, key: str) -> float | None:
-        """Return a metadata value as a number.
-
-        Parameters
-        ----------
-        key : str
-            Such as ``"RepetitionTime"``.
-
-        Returns
-        -------
-        float or None
-            None if the key is absent, or its value does not convert to a finite number.
-        """
+        """Return a metadata value as a finite number, or None if it is absent or is not one."""
         try:
             value = float(self.metadata[key])
         except (KeyError, TypeError, ValueError, OverflowError):
@@ -80,19 +62,7 @@ class Sidecars:
 
 
 def is_derived_map(image: str, metadata: dict[str, Any]) -> bool:
-    """Return whether a file named as a DWI declares itself a map such as ADC, FA or the trace.
-
-    Parameters
-    ----------
-    image : str
-        Its ``acq``, ``rec`` and ``desc`` labels are read.
-    metadata : dict
-        Its ``ImageType`` is read.
-
-    Returns
-    -------
-    bool
-    """
+    """Return whether a DWI's name or ``ImageType`` declares it a map such as ADC, FA or trace."""
     entities = entities_of(image)
     labels = {entities.get(key, "").lower() for key in ("acq", "rec", "desc")}
     image_types = set(re.findall(r"\w+", str(metadata.get("ImageType", "")).lower()))
@@ -100,19 +70,7 @@ def is_derived_map(image: str, metadata: dict[str, Any]) -> bool:
 
 
 def applies_to(sidecar: str, image: str) -> bool:
-    """Return whether a sidecar's folder and entities let an image inherit it.
-
-    Parameters
-    ----------
-    sidecar, image : str
-        Paths in one dataset. The files need not exist, and their suffixes are not compared.
-
-    Returns
-    -------
-    bool
-        True if the sidecar is in the image's folder or above it, and has no entity that the image
-        lacks.
-    """
+    """Return whether a sidecar's folder and entities, whatever its suffix, apply to an image."""
     sidecar_folder, slash, sidecar_name = sidecar.rpartition("/")
     if not image.startswith(sidecar_folder + slash):
         return False
@@ -121,65 +79,27 @@ def applies_to(sidecar: str, image: str) -> bool:
 
 
 class SidecarFinder:
-    """Finds and reads the sidecars of a dataset's images. Each folder is listed only once.
-
-    Parameters
-    ----------
-    root : Path
-        The dataset's top folder.
-    """
+    """Finds and reads the sidecars of a dataset's images. Each folder is listed only once."""
 
     def __init__(self, root: Path) -> None:
         self._root = root
         self._names_by_folder: dict[str, list[str]] = {}
 
     def paths_for(self, image: str) -> list[str]:
-        """Return the paths of all sidecars that apply to an image.
-
-        Parameters
-        ----------
-        image : str
-
-        Returns
-        -------
-        list of str
-            From the most general to the most specific: by folder from the root down, and within a
-            folder by the number of entities.
-        """
+        """Return an image's sidecars, from the most general to the most specific."""
         suffix = suffix_of(image)
         endings = (f"{suffix}.json", f"{suffix}.bval", *_SUFFIX_SPECIFIC_ENDINGS.get(suffix, ()))
         return self._inherited(image, endings)
 
     def most_specific(self, image: str, extension: str) -> str | None:
-        """Return the sidecar with a given extension that overrides all others for an image.
-
-        Parameters
-        ----------
-        image : str
-        extension : str
-            Such as ``".bvec"``. The sidecar must have the image's suffix.
-
-        Returns
-        -------
-        str or None
-            None if no such sidecar applies.
-        """
+        """Return the sidecar with an extension, such as ``".bvec"``, that overrides all others."""
         inherited = self._inherited(image, [suffix_of(image) + extension])
         return inherited[-1] if inherited else None
 
     def read(self, image: str, n_volumes: int | None) -> Sidecars:
-        """Read the sidecars of an image.
+        """Read an image's sidecars. A ``.bval`` or ``aslcontext.tsv`` must match `n_volumes`.
 
-        Parameters
-        ----------
-        image : str
-        n_volumes : int or None
-            The image's number of volumes, which a ``.bval`` or ``aslcontext.tsv`` must match.
-            With None, as for an unreadable image, only the JSON sidecars are read.
-
-        Returns
-        -------
-        Sidecars
+        With None, as for an unreadable image, only the JSON sidecars are read.
         """
         paths = self.paths_for(image)
         # JSON sidecars are merged, whereas only the most specific of these tables counts.
@@ -248,18 +168,7 @@ class SidecarFinder:
 
 
 def invalid_sidecar_finding(error: InputError) -> Finding:
-    """Report a sidecar that is ignored because it could not be read.
-
-    Parameters
-    ----------
-    error : InputError
-        What reading the sidecar raised.
-
-    Returns
-    -------
-    Finding
-        A ``sidecar_invalid`` warning with the values ``file`` and ``cause``.
-    """
+    """Report a sidecar that is ignored because it could not be read."""
     why = explain(
         "sidecar_ignored",
         "{file}: {cause}. The file is ignored until it is corrected.",
@@ -281,20 +190,9 @@ def _asl_volumes_to_register(path: Path, name: str, n_volumes: int) -> list[int]
 
 
 def read_person_column(root: Path) -> dict[str, str]:
-    """Read the optional ``person`` column of ``participants.tsv``.
+    """Return the individual whom ``participants.tsv`` declares each ``sub-<label>`` to be.
 
-    The column declares which participant labels belong to the same individual.
-
-    Parameters
-    ----------
-    root : Path
-        The dataset's top folder.
-
-    Returns
-    -------
-    dict of str to str
-        The person of each participant that has one, by names such as ``"sub-01"``. It is empty if
-        the table is missing or unreadable.
+    The ``person`` column is optional. A missing or unreadable table declares no one.
     """
     try:
         rows = read_table(root / "participants.tsv", "participants.tsv", ["participant_id"])
@@ -308,18 +206,9 @@ def read_person_column(root: Path) -> dict[str, str]:
 
 
 def find_gradient_file(image: Path, extension: str) -> Path | None:
-    """Find the ``.bval`` or ``.bvec`` file of a single image, which need not be in a dataset.
+    """Find the ``.bval`` or ``.bvec`` file beside an image, or else the one that it inherits.
 
-    Parameters
-    ----------
-    image : Path
-    extension : {".bval", ".bvec"}
-
-    Returns
-    -------
-    Path or None
-        The file with the image's name in the image's folder. Failing that, the file that the
-        image inherits, if a ``dataset_description.json`` shows that it is in a BIDS dataset.
+    It inherits only if a ``dataset_description.json`` shows that it is in a BIDS dataset.
     """
     beside = image.with_name(split_name(image.name)[0] + extension)
     if os.path.lexists(beside):
@@ -335,18 +224,7 @@ def find_gradient_file(image: Path, extension: str) -> Path | None:
 
 
 def read_sidecars_beside(image: Path, n_volumes: int) -> Sidecars:
-    """Read which volumes to register from the sidecars of an image that need not be in a dataset.
-
-    Parameters
-    ----------
-    image : Path
-    n_volumes : int
-
-    Returns
-    -------
-    Sidecars
-        Without metadata. Its findings are only on a table that cannot be used.
-    """
+    """Read which volumes to register, but no metadata, for an image that may be in no dataset."""
     bval = find_gradient_file(image, ".bval")
     context = image.with_name(split_name(image.name)[0].removesuffix("asl") + "aslcontext.tsv")
     try:

@@ -43,13 +43,9 @@ Matrices = Mapping[str, tuple[int, ...]]
 class Origin:
     """Where one image comes from.
 
-    Attributes
-    ----------
-    acquisition : str
-        Equal for the files of one acquisition: all echoes, magnitude and phase, the files of a
-        field map, and the maps and masks made from them. It is the path of one of those files.
-    source : str or None
-        The image that a phase image, field map, mask or derived map was made from, if it is there.
+    `acquisition` is the path of one file, shared by all echoes, magnitude and phase, the files of a
+    field map, and the maps and masks made from them. `source` is the image that a phase image,
+    field map, mask or derived map was made from, if it is there.
     """
 
     acquisition: str
@@ -59,22 +55,10 @@ class Origin:
 def find_sources(
     images: Iterable[str], exempt: Collection[str] = (), matrices: Matrices | None = None
 ) -> dict[str, Origin]:
-    """Group images into acquisitions, and find the source of each image that has one.
+    """Group the images of each folder into acquisitions, and find each one's source.
 
-    Parameters
-    ----------
-    images : iterable of str
-        Paths relative to the dataset. Only the images of one folder can be related.
-    exempt : collection of str
-        Those of the images that their content exempts from the flip check, as a binary mask's does.
-    matrices : mapping of str to tuple of int, optional
-        Each image's number of voxels along its spatial axes. They choose a mask's source where its
-        name does not.
-
-    Returns
-    -------
-    dict of str to Origin
-        For every image.
+    `exempt` has the images whose content exempts them from the flip check, as a binary mask's does.
+    `matrices` has their spatial shapes, which choose a mask's source where its name does not.
     """
     by_folder = defaultdict(list)
     for image in images:

@@ -15,16 +15,7 @@ from bids_flipqc.bids.index import BIDSImage
 class Rank(IntEnum):
     """How good a reference the images of a suffix make for the flip check. Lower is better.
 
-    Attributes
-    ----------
-    T1W
-        T1-weighted images.
-    ANATOMICAL
-        The other structural contrasts, and quantitative maps.
-    LOW_RESOLUTION
-        EPI images, maps derived from them, and fieldmap magnitudes.
-    LOW_CONTRAST
-        Images that show little of the cortical folding, and unknown suffixes.
+    `LOW_CONTRAST` is for images that show little of the cortical folding, and unknown suffixes.
     """
 
     T1W = 0
@@ -69,18 +60,7 @@ SUFFIXES = {suffix: position for position, suffix in enumerate([*_RANKS, *_EXEMP
 
 @lru_cache(maxsize=256)
 def exemption_reason(path: str) -> str | None:
-    """Return why an image's name exempts it from the flip check.
-
-    Parameters
-    ----------
-    path : str
-
-    Returns
-    -------
-    str or None
-        A clause such as "a phase image shows no anatomy to register". None if the image is to be
-        checked, as one with an unknown suffix is.
-    """
+    """Return a clause on why an image's name exempts it from the flip check, if it does."""
     entities, suffix = names.entities_of(path), names.suffix_of(path)
     if entities.get("part") in ("phase", "real", "imag"):
         return f"a part-{entities['part']} image is dominated by phase rather than by anatomy"
@@ -90,17 +70,7 @@ def exemption_reason(path: str) -> str | None:
 
 
 def rank(path: str) -> Rank:
-    """Return how good a reference an image makes, judging by its suffix.
-
-    Parameters
-    ----------
-    path : str
-
-    Returns
-    -------
-    Rank
-        The worst rank if the suffix is unknown or exempt.
-    """
+    """Return the rank of an image's suffix, which is the worst if it is unknown or exempt."""
     return _RANKS.get(names.suffix_of(path), Rank.LOW_CONTRAST)
 
 
@@ -111,16 +81,8 @@ _MAX_MEASURED_PER_RANK = 6
 class ReferenceRanking:
     """A participant's images, ordered from the best reference for the flip check to the worst.
 
-    Images are ordered by `Rank` first. T1w images are then ordered by path, and those of any other
-    rank by their quality.
-
-    Parameters
-    ----------
-    images : list of BIDSImage
-        The images of one participant. Those that are exempt are ignored.
-    quality : callable
-        Returns an image's quality as a reference, from 0 (unusable) to 1. It reads the image, so
-        it is called only once the images of that rank are needed.
+    They are ordered by `Rank`, then T1w images by path and the others by `quality`, from 0
+    (unusable) to 1. That reads the image, so it is called only once a rank's images are needed.
     """
 
     def __init__(self, images: list[BIDSImage], quality: Callable[[BIDSImage], float]) -> None:
@@ -132,22 +94,10 @@ class ReferenceRanking:
         self._sorted_ranks = {Rank.T1W}
 
     def references(self, image: BIDSImage, last: Rank = Rank.LOW_CONTRAST) -> Iterator[BIDSImage]:
-        """Yield the candidate references of an image, best first.
+        """Yield the images that precede one in the ranking, down to the rank `last`.
 
-        The candidates are the images that precede it in the ranking. Every image but the first
-        therefore has a reference, and following the references never leads to a cycle.
-
-        Parameters
-        ----------
-        image : BIDSImage
-            One of the ranked images. An exempt image has no candidates.
-        last : Rank, optional
-            The worst rank from which to take candidates.
-
-        Yields
-        ------
-        BIDSImage
-            Within each rank, the images of the same session come first.
+        Following references therefore never leads to a cycle. Within each rank, the same session
+        comes first. An exempt image has no references.
         """
         if exemption_reason(image.path):
             return
@@ -184,19 +134,7 @@ def _images_to_measure(images: list[BIDSImage], of_rank: Rank) -> list[BIDSImage
 
 
 def first_echo(image: BIDSImage, images: list[BIDSImage]) -> BIDSImage:
-    """Return the first echo of the multi-echo BOLD run to which an image belongs.
-
-    Parameters
-    ----------
-    image : BIDSImage
-    images : list of BIDSImage
-        The images among which to look for the run's echoes.
-
-    Returns
-    -------
-    BIDSImage
-        The echo with the lowest index, or `image` itself if it is not an echo of a BOLD run.
-    """
+    """Return the first echo among `images` of an image's BOLD run, or else the image itself."""
     if image.suffix not in BOLD_SUFFIXES or _echo_index(image) is None:
         return image
     run = names.run_of(image.path)

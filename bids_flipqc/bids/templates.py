@@ -13,39 +13,16 @@ from bids_flipqc.findings import InputError
 
 @dataclass(frozen=True)
 class TemplateFiles:
-    """The files of a template.
-
-    Attributes
-    ----------
-    image : Path
-        The absolute path of the T1w image.
-    mask : Path
-        The absolute path of its brain mask.
-    """
+    """The absolute paths of a template's T1w image and brain mask."""
 
     image: Path
     mask: Path
 
 
 def find_template(image: Path | None, mask: Path | None) -> TemplateFiles | None:
-    """Locate the files of the template that the user named. None is ever used unasked.
+    """Locate the template that the user named, if any. The mask is by default beside the image.
 
-    Parameters
-    ----------
-    image : Path or None
-        The value of ``--template``.
-    mask : Path or None
-        The value of ``--template-mask``. With None, a mask is looked for beside the image.
-
-    Returns
-    -------
-    TemplateFiles or None
-        None if no template was named.
-
-    Raises
-    ------
-    InputError
-        If a named file is missing, or the named template has no brain mask.
+    A missing image or mask raises `InputError`.
     """
     if image is None:
         return None

@@ -25,24 +25,9 @@ _README = (
 class Options(CheckOptions):
     """The options of the checks, and those that say which jobs run and how.
 
-    Attributes
-    ----------
-    participants : tuple of str
-        Labels such as ``"sub-01"``. Empty for all.
-    selection : Selection
-        The filters on sessions, tasks, runs and other entities.
-    database_dir : Path or None
-        Where a pybids index of the dataset is kept.
-    force : bool
-        Whether to compute results again that are up to date.
-    validate : bool
-        Whether to run the BIDS validator.
-    nprocs : int
-        How many participants are processed at once.
-    mem_gb : float or None
-        Fewer are processed at once if they would need more memory than this.
-    dask_scheduler : str or None
-        The address of a Dask cluster that runs the jobs.
+    `participants` holds names such as ``"sub-01"``, or none for all. `nprocs` of them are processed
+    at once, or fewer if they would need more than `mem_gb`. `force` computes even the results that
+    are up to date, and `validate` runs the BIDS validator.
     """
 
     participants: tuple[str, ...] = ()
@@ -81,14 +66,7 @@ def require_separate_folders(bids_dir: Path, out_dir: Path) -> None:
 def prepare_output(out_dir: Path) -> None:
     """Make the output folder a BIDS derivative. What a curator has added to its files is kept.
 
-    Parameters
-    ----------
-    out_dir : Path
-
-    Raises
-    ------
-    FatalError
-        If the folder cannot be made, or holds a dataset that another program wrote.
+    Raises `FatalError` if it cannot be made, or holds a dataset that another program wrote.
     """
     create_folder(out_dir)
     description_file, ignore_file = out_dir / DESCRIPTION_FILE, out_dir / ".bidsignore"

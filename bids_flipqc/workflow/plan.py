@@ -20,18 +20,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs to process one participant.
-
-    Attributes
-    ----------
-    options : Options
-    participant : str
-        Such as ``"sub-01"``.
-    person : str or None
-        The participant's value in the ``person`` column of ``participants.tsv``.
-    reviews : Reviews
-        For the participant's page.
-    """
+    """All that a worker needs for one participant. `person` is from ``participants.tsv``."""
 
     options: Options
     participant: str
@@ -43,14 +32,8 @@ class Job:
 class JobImages:
     """A participant's images, narrowed down in two steps.
 
-    Attributes
-    ----------
-    indexed : list of BIDSImage
-        All of them.
-    usable : list of BIDSImage
-        Those that pass ``--bids-filter-file``, and so may serve as references.
-    selected : list of BIDSImage
-        Those that also have the session, task and run labels that were asked for.
+    The `usable` ones pass ``--bids-filter-file``, and so may serve as references. The `selected`
+    ones also have the session, task and run labels that were asked for.
     """
 
     indexed: list[BIDSImage]
@@ -71,22 +54,7 @@ def select_images(job: Job) -> JobImages:
 def plan_jobs(options: Options, reviews: Reviews) -> list[Job]:
     """Make a job for each selected participant.
 
-    Parameters
-    ----------
-    options : Options
-    reviews : Reviews
-
-    Returns
-    -------
-    list of Job
-        At least one.
-
-    Raises
-    ------
-    FatalError
-        If a label or a filter matches nothing.
-    InputError
-        If the template cannot be used.
+    Raises `FatalError` if a label or filter matches nothing, and `InputError` for a bad template.
     """
     root, listing = options.bids_dir, Listing(options.bids_dir)
     present = listing.participants()
