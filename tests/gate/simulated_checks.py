@@ -5,7 +5,6 @@ smallest along its superior. Its value gives the person, and the checks that abs
 A simulated check may abstain, but is never wrong.
 """
 
-import itertools
 from dataclasses import dataclass, replace
 from enum import IntFlag
 
@@ -62,34 +61,34 @@ def head_of(image):
     return read_head(image.volume.data * image.peak + image.floor)
 
 
+def add_scan(truth, person, name, storage="RAS", abstains=0):
+    """Add an image such as "anat/T1w" to a dataset, with its gradient table if it has one."""
+    data = np.full((8, 8, 8), 100, np.int16)
+    data[6, 5, 4] = 1000 + 32 * person + abstains
+    data[0, 0, 0] = 101 + len(truth)
+    if name.endswith("mask"):
+        data = (data > 999).astype(np.int16)
+    if n_volumes := {"dwi": len(B_VALUES), "epi": 2}.get(name[-3:]):
+        data = np.stack([data] * n_volumes, axis=-1)
+    to_storage = nib.orientations.ornt_transform(
+        nib.io_orientation(np.eye(4)), nib.orientations.axcodes2ornt(storage)
+    )
+    image = nib.Nifti1Image(data, np.diag([3.0, 3, 3, 1])).as_reoriented(to_storage)
+    folder, ending = name.split("/")
+    stem = f"sub-{person}/{folder}/sub-{person}_{ending}"
+    truth[f"{stem}.nii"] = make_image(np.asarray(image.dataobj).copy(), image.affine)
+    if name.endswith("dwi"):
+        volume = np.asarray(image.dataobj)[..., 0]
+        truth[f"{stem}.bvec"] = true_bvecs(read_head(volume), image.affine)
+        truth[f"{stem}.bval"] = B_VALUES
+
+
 def sound_dataset(rng, abstention_rates):
     """Return two or three participants, each with a random choice of acquisitions.
 
     `abstention_rates` has, for any of `Abstains`, the fraction of scans to which it applies.
     """
-    truth, serial_numbers = {}, itertools.count(101)
-
-    def add(person, name, storage, n_volumes=0):
-        abstains = sum(each for each, rate in abstention_rates.items() if rng.random() < rate)
-        data = np.full((8, 8, 8), 100, np.int16)
-        data[6, 5, 4] = 1000 + 32 * person + abstains
-        data[0, 0, 0] = next(serial_numbers)
-        if name.endswith("mask"):
-            data = (data > 999).astype(np.int16)
-        if n_volumes:
-            data = np.stack([data] * n_volumes, axis=-1)
-        to_storage = nib.orientations.ornt_transform(
-            nib.io_orientation(np.eye(4)), nib.orientations.axcodes2ornt(storage)
-        )
-        image = nib.Nifti1Image(data, np.diag([3.0, 3, 3, 1])).as_reoriented(to_storage)
-        folder, ending = name.split("/")
-        stem = f"sub-{person}/{folder}/sub-{person}_{ending}"
-        truth[f"{stem}.nii"] = make_image(np.asarray(image.dataobj).copy(), image.affine)
-        if name.endswith("_dwi") or ending == "dwi":
-            volume = np.asarray(image.dataobj)[..., 0]
-            truth[f"{stem}.bvec"] = true_bvecs(read_head(volume), image.affine)
-            truth[f"{stem}.bval"] = B_VALUES
-
+    truth = {}
     acquisitions = [
         ["anat/T2w"],
         ["func/task-a_sbref"],
@@ -107,8 +106,8 @@ def sound_dataset(rng, abstention_rates):
         for files in [t1w, *rng.sample(acquisitions, rng.randint(1, 4))]:
             storage = rng.choice(["RAS", "LAS", "PSR", "LIA"])
             for name in files:
-                n_volumes = {"dwi": len(B_VALUES), "epi": 2}.get(name[-3:], 0)
-                add(person, name, storage, n_volumes)
+                abstains = sum(a for a, rate in abstention_rates.items() if rng.random() < rate)
+                add_scan(truth, person, name, storage, abstains)
     return truth
 
 
@@ -215,12 +214,13 @@ def install(patch):
         "checks.laterality.step.check_loaded_laterality": laterality_check,
         "checks.orientation.step.check_loaded_orientation": orientation_check,
         "checks.gradients.step.compute_gradient_check": gradient_check,
+        "checks.gradients.step.gradient_key_figure": lambda *_: "data:image/webp;base64,",
         "checks.conversion.step.find_side_change": side_change_check,
         "checks.conversion.step.axes_to_reverse": axes_to_reverse,
         "repair.followers.axes_to_reverse": axes_to_reverse,
         "workflow.compare.read_fingerprint": read_fingerprint,
         "workflow.compare.share_most_voxels": lambda *_: False,
-        "workflow.job.refresh_page": lambda *_: None,
+        "workflow.job.refresh_page": lambda *_, **__: None,
         "workflow.levels.write_pages": lambda *_: None,
         "report.group.group_page": lambda *_: "",
     }

@@ -1,23 +1,152 @@
-"""The gate and the repair keep their promises in random histories, with simulated checks.
+"""The gate and the repair keep their promises in histories with simulated checks.
 
-`benchmarks.histories` states the promises. FLIPQC_HISTORIES sets the number of histories.
+`benchmarks.histories` states the promises. The scripted histories put each kind of fault before
+each kind of evidence. FLIPQC_HISTORIES sets the number of random ones.
 """
 
 import os
 import random
 from collections import Counter
 
-import nibabel as nib
+import numpy as np
 import pytest
 
-from benchmarks.histories import MIRROR, BrokenPromiseError, History, make_image
-from bids_flipqc.gate import laterality
-from bids_flipqc.gate.graph import Proof
+from benchmarks.histories import HALF_TURN, MIRROR, History
 from tests.gate import simulated_checks
 from tests.gate.simulated_checks import Abstains
 
 pytestmark = pytest.mark.slow
 N_HISTORIES = int(os.environ.get("FLIPQC_HISTORIES", 24))
+
+PITCH = np.array([[1, 0, 0], [0, 0, -1], [0, 1, 0]])
+YAW = MIRROR[[1, 0, 2]]
+FLIP_Y = np.diag([1, -1, 1])
+# The scans of the scripted histories: the participant, the name, and the checks that abstain.
+SCANS = {
+    "t1w": (0, "anat/T1w", 0),
+    "undecided_t1w": (0, "anat/T1w", Abstains.LATERALITY),
+    "negative_t1w": (0, "anat/T1w", Abstains.LATERALITY | Abstains.SIGN),
+    "unplaced_t1w": (0, "anat/T1w", Abstains.LATERALITY | Abstains.ORIENTATION),
+    "mask": (0, "anat/mod-T1w_defacemask", 0),
+    "t2w": (0, "anat/T2w", 0),
+    "run": (0, "func/task-a_sbref", 0),
+    "unregistered_run": (0, "func/task-b_sbref", Abstains.FLIP),
+    "echo1": (0, "func/task-c_echo-1_sbref", 0),
+    "echo2": (0, "func/task-c_echo-2_sbref", 0),
+    "unregistered_echo2": (0, "func/task-c_echo-2_sbref", Abstains.FLIP),
+    "magnitude": (0, "fmap/magnitude1", 0),
+    "phasediff": (0, "fmap/phasediff", 0),
+    "series": (0, "fmap/dir-AP_epi", 0),
+    "dwi": (0, "dwi/acq-a_part-mag_dwi", 0),
+    "phase_dwi": (0, "dwi/acq-a_part-phase_dwi", 0),
+    "unplaced_dwi": (0, "dwi/dwi", Abstains.ORIENTATION),
+    "other_t1w": (1, "anat/T1w", 0),
+    "other_t2w": (1, "anat/T2w", 0),
+    "other_run": (1, "func/task-a_sbref", 0),
+}
+
+
+def path_of(scan, extension=".nii"):
+    person, name, _ = SCANS[scan]
+    folder, ending = name.split("/")
+    return f"sub-{person}/{folder}/sub-{person}_{ending}{extension}"
+
+
+def mirror(scans):
+    return lambda history: history.mirror(*map(path_of, scans.split()))
+
+
+def turn(scans, change):
+    return lambda history: history.change_axes(change, *map(path_of, scans.split()))
+
+
+def xform(scan, name, change):
+    return lambda history: history.change_xform(name, change, path_of(scan))
+
+
+def table(scans, damage):
+    paths = [path_of(scan, ".bvec") for scan in scans.split()]
+    return lambda history: history.damage_table(damage, *paths)
+
+
+def misfile(source, target, swap=False):
+    return lambda history: history.misfile(path_of(source), path_of(target), swap=swap)
+
+
+def change_side(scan):
+    return lambda history: history.mirror_second_half(path_of(scan))
+
+
+TWO_PEOPLE = "t1w t2w run other_t1w other_t2w other_run"
+# Each script has the scans of a sound dataset, and then its faults.
+SCRIPTS = {
+    "flip": ("t1w t2w run", mirror("run")),
+    "flip without a laterality": ("t2w run", mirror("run")),
+    "flips of a majority": ("t2w run magnitude series", mirror("run magnitude series")),
+    "flips of all": ("t1w mask magnitude phasediff", mirror("t1w mask magnitude phasediff")),
+    "flip of the T1w": ("t1w t2w run", mirror("t1w")),
+    "flips with a negative score": ("undecided_t1w run", mirror("undecided_t1w run")),
+    "flips with a positive score": ("negative_t1w run", mirror("negative_t1w run")),
+    "flip without a verdict": ("t1w t2w unregistered_run", mirror("unregistered_run")),
+    "flip of one echo": ("t1w echo1 echo2", mirror("echo1")),
+    "flip with an undecided echo": ("t1w echo1 unregistered_echo2", mirror("echo1")),
+    "flip of a magnitude alone": ("t1w magnitude phasediff", mirror("magnitude")),
+    "flip of a phase alone": ("t1w magnitude phasediff", mirror("phasediff")),
+    "mirrored header of a phase": ("t1w magnitude phasediff", turn("phasediff", MIRROR)),
+    "mirrored header of a DWI": ("t1w dwi phase_dwi", turn("dwi phase_dwi", MIRROR)),
+    "flip of a DWI without a laterality": ("dwi", mirror("dwi")),
+    "change of side": ("t1w series", change_side("series")),
+    "change of side under a rotation": ("t1w series", change_side("series"), turn("series", YAW)),
+    "mirrored sform": ("t1w run", xform("run", "sform", MIRROR)),
+    "mirrored qform": ("t1w run", xform("run", "qform", MIRROR)),
+    "mirrored sform without a laterality": ("t2w run", xform("run", "sform", MIRROR)),
+    "rotated qform and a flip": ("t1w run", xform("run", "qform", HALF_TURN), mirror("run")),
+    "rotation of all": ("t1w t2w", turn("t1w t2w", PITCH)),
+    "rotation and flips": ("t1w t2w", mirror("t1w"), turn("t1w t2w", PITCH)),
+    "rotation that hides a flip": ("t1w t2w", mirror("t2w"), turn("t1w t2w", YAW)),
+    "rotation and flip of a run": ("t1w run", mirror("run"), turn("run", PITCH)),
+    "rotation without a laterality": ("t2w run", mirror("t2w run"), turn("t2w run", PITCH)),
+    "rotation without a template": ("unplaced_t1w run", turn("unplaced_t1w", PITCH)),
+    "rotation of a DWI without a template": ("unplaced_dwi", turn("unplaced_dwi", YAW @ MIRROR)),
+    "flipped tables": ("t1w dwi phase_dwi", table("dwi phase_dwi", FLIP_Y)),
+    "flipped table without a laterality": ("dwi", table("dwi", MIRROR)),
+    "flipped table of a phase": ("t1w dwi phase_dwi", table("phase_dwi", FLIP_Y)),
+    "shuffled table": ("t1w dwi", table("dwi", "shuffled")),
+    "missing table": ("t1w dwi", table("dwi", "missing")),
+    "swap": (TWO_PEOPLE, misfile("other_run", "run", swap=True)),
+    "copy": (TWO_PEOPLE, misfile("other_t1w", "t1w"), mirror("t1w")),
+}
+# What a curator does after the first run. A run follows each step.
+CURATORS = {
+    "repairs": (History.repair, History.answer_all, History.repair),
+    "accepts": (lambda history: history.accept(1), History.repair, History.accept, History.repair),
+}
+
+
+@pytest.fixture(autouse=True)
+def simulate(monkeypatch):
+    simulated_checks.install(monkeypatch)
+
+
+def scripted_history(folder, scans, *faults):
+    truth = {}
+    for scan in scans.split():
+        person, name, abstains = SCANS[scan]
+        simulated_checks.add_scan(truth, person, name, abstains=abstains)
+    history = History(folder, truth, random.Random(0))
+    for fault in faults:
+        fault(history)
+    return history
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.parametrize("curator", CURATORS)
+def test_the_promises_hold_in_a_scripted_history(tmp_path, script, curator):
+    history = scripted_history(tmp_path, *SCRIPTS[script])
+    assert not history.run() or history.counts["faults released: unknown"]
+    for step in CURATORS[curator]:
+        step(history)
+        history.run_if_changed()
 
 
 def play(folder, seed):
@@ -32,55 +161,37 @@ def play(folder, seed):
     return history.counts
 
 
-def test_the_promises_hold(tmp_path, monkeypatch):
-    simulated_checks.install(monkeypatch)
+def test_the_promises_hold_in_random_histories(tmp_path):
     counts = sum((play(tmp_path, seed) for seed in range(N_HISTORIES)), Counter())
-    print(dict(counts))
+    print(dict(sorted(counts.items())))
+    properties = ("consistency", "laterality", "orientation", "identity", "gradients")
     outcomes = (
-        "files repaired",
+        *(f"{name}: {result}" for name in properties for result in ("pass", "fail")),
+        "laterality: had to be repaired",
+        "orientation: had to be repaired",
         "answers",
         "faults released: accepted",
         "faults released: unknown",
+        "sound datasets passed",
     )
-    assert all(counts[each] for each in (*outcomes, "sound datasets passed")), counts
+    assert [each for each in outcomes if not counts[each]] == []
 
 
-def test_a_flip_that_swapped_axes_hide_is_repaired_with_them(tmp_path, monkeypatch):
-    simulated_checks.install(monkeypatch)
-    rng = random.Random(0)
-    subject = simulated_checks.sound_dataset(rng, {})
-    t1w = next(path for path in subject if path.endswith("_T1w.nii"))
-    t2w, image = t1w.replace("T1w", "T2w"), subject[t1w]
-    data, true_affine = image.dataobj.copy(), image.header.get_sform()
-    data[1, 1, 1] += 1
-    truth = {t1w: image, t2w: make_image(data, true_affine)}
-    history = History(tmp_path, truth, rng)
-    swap = MIRROR[[1, 0, 2]]
-    for path, change in {t1w: swap, t2w: swap @ MIRROR}.items():
-        affine = nib.affines.from_matvec(change) @ true_affine
-        make_image(truth[path].dataobj, affine).to_filename(history.bids / path)
+@pytest.mark.parametrize(
+    "script", ["flip", "mirrored sform", "rotation that hides a flip", "flipped tables"]
+)
+def test_the_promises_demand_the_repair_of_each_kind_of_fault(tmp_path, script):
+    history = scripted_history(tmp_path, *SCRIPTS[script])
     assert not history.run()
     history.repair()
-    assert [history.faults_of(path) for path in truth] == [set(), set()]
+    assert any(each.endswith("had to be repaired") for each in history.counts)
+    history.require_pass()
 
 
-def with_majority_as_proof(graph, flags):
-    found = laterality.find_lateralities(graph, flags)
-    for image in found.suspects.keys() - found.proofs.keys():
-        component = found.graph.component_of(image)
-        for other in component.flipped:
-            found.proofs[other] = Proof(other, other in component.agreeing_with(image), image)
-    return found
-
-
-def test_a_repair_that_trusts_the_majority_breaks_them(tmp_path, monkeypatch):
-    simulated_checks.install(monkeypatch)
-    monkeypatch.setattr("bids_flipqc.gate.assess.find_lateralities", with_majority_as_proof)
-    # Seed 10 is known to show it, and comes first to save time.
-    for seed in (10, *range(N_HISTORIES)):
-        try:
-            play(tmp_path, seed)
-        except BrokenPromiseError as error:
-            if "was sound, and was changed" in str(error):
-                return
-    pytest.fail("no history showed a repair of a sound file")
+@pytest.mark.xfail(strict=True, reason="an answer to a doubt from the scanner lasts one run")
+def test_an_answer_to_a_doubt_from_the_scanner_is_repaired(tmp_path):
+    history = scripted_history(tmp_path, "t2w run other_t1w other_t2w", mirror("t2w run other_t2w"))
+    history.answer_all()
+    history.run()
+    history.repair()
+    assert history.condition_of(path_of("t2w")).faults == set()
