@@ -18,18 +18,21 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from benchmarks.markdown import heading, row
+from bids_flipqc.checks.base import DatasetResults
 from bids_flipqc.checks.flip.result import FlipResult
+from bids_flipqc.checks.identity.compare import compare_participants
+from bids_flipqc.checks.identity.files import read_fingerprint, write_fingerprint
 from bids_flipqc.checks.identity.fingerprint import (
     CERTAIN_MATCH_SIMILARITY,
     Fingerprints,
     similar_pairs,
 )
-from bids_flipqc.checks.identity.step import read_fingerprint, write_fingerprint
 from bids_flipqc.checks.laterality.model import load_model
-from bids_flipqc.gate.graph import build_graphs
+from bids_flipqc.checks.participant import by_participant
+from bids_flipqc.checks.record import Record
+from bids_flipqc.checks.registry import CHECKS
 from bids_flipqc.image.reference_volume import VoxelDigest
-from bids_flipqc.results.record import Record, read_records
-from bids_flipqc.workflow.levels import compare_participants
+from bids_flipqc.results.record import read_records
 from bids_flipqc.workflow.options import Options
 
 N_SAMPLE_POINTS = load_model().mean_fingerprint.shape[-1]
@@ -112,14 +115,23 @@ def print_comparison_cost(n_participants):
     with tempfile.TemporaryDirectory() as folder:
         options = Options(bids_dir=Path(folder), out_dir=Path(folder))
         records = simulate_results(options.out_dir, n_participants)
+
+        def compare():
+            participants = by_participant(records, CHECKS)
+            return compare_participants(
+                DatasetResults(
+                    options=options, records=records, participants=participants, people={}
+                )
+            )
+
         start_s = time.process_time()
-        compared = compare_participants(options, build_graphs(records), {})
+        compared = compare()
         cpu_s = time.process_time() - start_s
         # Tracing slows the comparison down, so the memory is measured in a second pass.
         tracemalloc.start()
-        compare_participants(options, build_graphs(records), {})
+        compare()
         peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
-    print(f"{compared.participants:,} participants: {cpu_s:.0f} CPU s, peak {peak_mb:.0f} MB.")
+    print(f"{compared.result:,} participants: {cpu_s:.0f} CPU s, peak {peak_mb:.0f} MB.")
 
 
 def main():

@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_flipqc.bids import names
 from bids_flipqc.bids.checksums import Checksums
-from bids_flipqc.checks.identity.step import write_fingerprint
+from bids_flipqc.checks.identity.files import write_fingerprint
 from bids_flipqc.checks.laterality.model import load_model
 from bids_flipqc.files import write_text
 from bids_flipqc.image.reading import open_scan

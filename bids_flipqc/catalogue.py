@@ -1,9 +1,10 @@
-"""The catalogue of finding codes, with the severities, meaning and advice of each.
+"""The catalogue of finding codes and verdicts, with all that the gate and repair know of each.
 
 After changing an entry, run ``scripts/update-tables`` to regenerate ``docs/findings.md``.
 """
 
-from enum import StrEnum
+from dataclasses import dataclass
+from enum import Enum, StrEnum
 from typing import Literal, Self, cast
 
 Severity = Literal["error", "warning", "info"]
@@ -13,6 +14,8 @@ GAP = "gap"
 # Listed among a code's severities when the finding means that a check left a question open. The
 # release gate reports it in the category "inconclusive", as well as in that of its severity.
 UNDECIDED = "undecided"
+# Among a code's answers, stands for the image's true axis codes, such as LPS.
+ANY_AXIS_CODES = "axis codes"
 
 _RECONVERT = "Convert the scan again from its source files."
 _RESTORE = "Restore the file from its source, then run again."
@@ -21,52 +24,74 @@ _CHECK_PROTOCOL = "Check that the image was acquired and converted like the othe
 _NO_ACTION = "Nothing to do."
 
 
-class Code(StrEnum):
-    """A finding code. Its spelling is stable across releases.
+class Property(StrEnum):
+    """One of the five questions that the gate asks of each image."""
 
-    Each member is declared as (code, severities separated by spaces, meaning, advice).
+    CONSISTENCY = "consistency"
+    LATERALITY = "laterality"
+    ORIENTATION = "orientation"
+    IDENTITY = "identity"
+    GRADIENTS = "gradients"
+
+
+class Repair(Enum):
+    """What `flipqc repair` does about a flag. The values are the manual's words."""
+
+    CORRECTS = "corrects it, on decisive evidence or an answer"
+    SKIPS = "lists it as skipped"
+    # A corrected copy would hide the error.
+    WAITS = "leaves the acquisition alone while the error is open"
+    REFUSES = "leaves the acquisition alone"
+
+
+@dataclass(frozen=True)
+class Handling:
+    """What the gate and repair do with the flags of one code.
+
+    Attributes
+    ----------
+    concerns : Property or None
+        The property that an open error fails, or that an open inconclusive flag leaves for review.
+    answers : tuple of str
+        What a reviewer may give in the column ``answer``. "image" and "reference" say that this
+        file is mirrored, "qform" and "sform" that this xform is right, and "bvec" that the gradient
+        table is wrong.
+    """
+
+    concerns: Property | None = None
+    repair: Repair | None = None
+    answers: tuple[str, ...] = ()
+
+
+class Entry(StrEnum):
+    """A code, declared as (code, severities separated by spaces, meaning, advice[, handling]).
 
     Attributes
     ----------
     severities : tuple of str
-        The severities that a finding with this code may have, the default first. May include
-        `GAP` and, after the default, `UNDECIDED`.
+        The default first. They may include `GAP` and, after the default, `UNDECIDED`.
     meaning : str
-        What the finding means, as a clause for the manual.
+        A clause for the manual.
     advice : str
-        What the user should do, in full sentences. Reports show it after the message.
+        What the user should do, in full sentences. Commands are set in backticks.
     """
 
     severities: tuple[str, ...]
     meaning: str
     advice: str
+    handling: Handling
 
-    def __new__(cls, code: str, severities: str, meaning: str, advice: str) -> Self:
+    def __new__(
+        cls, code: str, severities: str, meaning: str, advice: str, handling: Handling | None = None
+    ) -> Self:
         member = str.__new__(cls, code)
         member._value_ = code
         member.severities = tuple(severities.split())
-        member.meaning = meaning
-        member.advice = advice
+        member.meaning, member.advice, member.handling = meaning, advice, handling or Handling()
         return member
 
     def severity(self, chosen: Severity | None = None) -> Severity:
-        """Return the severity for a finding with this code.
-
-        Parameters
-        ----------
-        chosen : {"error", "warning", "info"}, optional
-            A severity to use instead of the default.
-
-        Returns
-        -------
-        {"error", "warning", "info"}
-            `chosen`, or else the first declared severity other than `GAP`, or else "error".
-
-        Raises
-        ------
-        ValueError
-            If `chosen` is not declared for this code.
-        """
+        """Return `chosen`, which must be declared, or else the default severity."""
         if chosen is None:
             return cast(Severity, next((each for each in self.severities if each != GAP), "error"))
         if chosen not in self.severities:
@@ -77,6 +102,70 @@ class Code(StrEnum):
     def is_gap(self) -> bool:
         """Whether this code means that the results are incomplete."""
         return GAP in self.severities
+
+    @property
+    def is_only_gap(self) -> bool:
+        """Whether it has no other severity, so that it is flagged but not listed as a finding."""
+        return self.severities == (GAP,)
+
+    def categories(self, severity: str) -> tuple[str, ...]:
+        """Return the ``--fail-on`` categories of a finding with this code, the main one first."""
+        if self.is_gap:
+            return ("incomplete",) if self.is_only_gap else ("incomplete", severity)
+        return ("inconclusive", severity) if UNDECIDED in self.severities else (severity,)
+
+
+class Verdict(Entry):
+    """The outcome of a flip check. In place of a severity, each has the category of its flag."""
+
+    NO_FLIP = "NO_FLIP", "", "left and right agree between the two images", _NO_ACTION
+    DO_FLIP = (
+        "DO_FLIP",
+        "flip",
+        "one of the two is mirrored",
+        "Find out from the source scans which of the two is mirrored. Convert that one again, "
+        "or name it in a review, so that it can be repaired.",
+        Handling(Property.CONSISTENCY, Repair.CORRECTS, ("image", "reference")),
+    )
+    INCONCLUSIVE = (
+        "INCONCLUSIVE",
+        "inconclusive",
+        "the registrations cannot tell",
+        "Compare the two registrations by eye, and against the source scans.",
+    )
+    NOT_CHECKED = (
+        "NOT_CHECKED",
+        "unchecked",
+        "there is nothing to check it against, or its conversion is broken",
+        "Confirm its left and right another way, such as from the source scans, and accept it.",
+        Handling(answers=("image",)),
+    )
+    ERROR = (
+        "ERROR",
+        "error",
+        "the file could not be processed",
+        "Repair or restore the file, then run again.",
+    )
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+class OtherCode(Entry):
+    """The flags that are neither a finding of this release nor a verdict."""
+
+    UNCONFIRMED = (
+        "UNCONFIRMED",
+        "unconfirmed",
+        "its laterality or orientation is unknown, and `--fail-on unconfirmed` was given",
+        "Confirm it from the source scans, and accept it. An animal's orientation can be tested "
+        "with --template.",
+    )
+    UNDECLARED = "undeclared", "warning", "a later release stored it", _INSPECT
+
+
+class Code(Entry):
+    """A finding code. Its spelling is stable across releases."""
 
     # Files
     UNREADABLE = (
@@ -154,12 +243,14 @@ class Code(StrEnum):
         "error",
         "neither the qform nor the sform is set, so the left-right orientation is unknown",
         "Do not release the image until its left-right orientation is known.",
+        Handling(Property.ORIENTATION),
     )
     AFFINE_INVALID = (
         "affine_invalid",
         "error",
         "the qform or sform is singular or contains NaN",
         _RECONVERT,
+        Handling(Property.ORIENTATION),
     )
     QFORM_SFORM_HANDEDNESS = (
         "qform_sform_handedness",
@@ -167,6 +258,7 @@ class Code(StrEnum):
         "the qform and sform disagree on left and right; the message says which one matches the "
         "participant's other images, if that is known",
         "Copy the correct one of the qform and sform over the other, or convert the scan again.",
+        Handling(Property.ORIENTATION, Repair.CORRECTS, ("qform", "sform")),
     )
     FORM_CODE_INVALID = (
         "form_code_invalid",
@@ -174,6 +266,7 @@ class Code(StrEnum):
         "qform_code or sform_code has a value that NIfTI does not define; an error if ignoring "
         "that transform, as nibabel does, swaps left and right",
         "Set the code to 1, or convert the scan again.",
+        Handling(Property.ORIENTATION),
     )
     QFORM_SFORM_MISMATCH = (
         "qform_sform_mismatch",
@@ -181,6 +274,7 @@ class Code(StrEnum):
         "the qform and sform differ by more than two voxels at a corner of the image; an error if "
         "they give different axis directions",
         "Copy the correct one of the qform and sform over the other.",
+        Handling(Property.ORIENTATION, Repair.CORRECTS, ("qform", "sform")),
     )
     VOXEL_SIZE_INVALID = (
         "voxel_size_invalid",
@@ -242,7 +336,8 @@ class Code(StrEnum):
         "the image registers only with its inferior-superior or anterior-posterior axis reversed, "
         "or with two axes swapped",
         "Convert the scan again from its source files. Otherwise run `flipqc repair`, which needs "
-        "proof of its left and right, or the true axis codes in a review.",
+        "evidence of its left and right, or the true axis codes in a review.",
+        Handling(Property.ORIENTATION, Repair.CORRECTS, ("sphinx", ANY_AXIS_CODES)),
     )
     ANATOMICAL_MIRRORED = (
         "anatomical_mirrored",
@@ -251,6 +346,7 @@ class Code(StrEnum):
         "Confirm the flip from the source scans, then convert again or run `flipqc repair`. A few "
         "people have reversed brain asymmetry: if this participant does, accept the flag in the "
         "reviews file.",
+        Handling(Property.LATERALITY, Repair.CORRECTS),
     )
     DATASET_MIRRORED = (
         "dataset_mirrored",
@@ -266,6 +362,7 @@ class Code(StrEnum):
         "scanner whose other data is or was mirrored, or a mirrored scan of the same person",
         "Confirm its left and right from the source scans. Accept the flag if they are right, or "
         "else name the image as mirrored in the review and run `flipqc repair`.",
+        Handling(Property.LATERALITY, answers=("image",)),
     )
     SOURCE_MISMATCH = (
         "source_mismatch",
@@ -274,6 +371,7 @@ class Code(StrEnum):
         "image, or was left mirrored when that was corrected; a warning if its voxel grid is only "
         "displaced",
         "Convert the whole acquisition again from its source files, or make the mask again.",
+        Handling(Property.CONSISTENCY, Repair.SKIPS, ("image",)),
     )
     REPAIR_UNCONFIRMED = (
         "repair_unconfirmed",
@@ -287,6 +385,7 @@ class Code(StrEnum):
         "the image matches another participant's anatomy and not its own participant's; a warning "
         "if the match is unconfirmed",
         "Check the source of the scan, and move it to the participant that it belongs to.",
+        Handling(Property.IDENTITY, Repair.WAITS),
     )
     SAME_PERSON = (
         "same_person",
@@ -301,6 +400,7 @@ class Code(StrEnum):
         "files of two people hold the same voxels, even if mirrored or defaced; a warning within "
         "one person; info for the original, and for an anatomical image copied into each session",
         "Find out whose scan it is, and remove or replace the copy.",
+        Handling(Property.IDENTITY, Repair.WAITS),
     )
     NOT_COMPARED = (
         "not_compared",
@@ -329,6 +429,7 @@ class Code(StrEnum):
         "error",
         "the gradient table matches the image only after an axis flip or permutation",
         "Run `flipqc repair`, which corrects the table unless a fault of the image may explain it.",
+        Handling(Property.GRADIENTS, Repair.CORRECTS, ("bvec", "image")),
     )
     BVEC_INVALID = (
         "bvec_invalid",
@@ -336,14 +437,28 @@ class Code(StrEnum):
         "the gradient table is damaged; an error if it cannot be used, as when it has the wrong "
         "number of vectors, is all zeros, or fits the image under no change of its axes",
         _RECONVERT,
+        Handling(Property.GRADIENTS, Repair.SKIPS),
     )
-    BVEC_MISSING = "bvec_missing", "warning error", "a DWI series has no .bvec file", _RECONVERT
-    BVAL_MISSING = "bval_missing", "warning error", "a DWI series has no .bval file", _RECONVERT
+    BVEC_MISSING = (
+        "bvec_missing",
+        "warning error",
+        "a DWI series has no .bvec file",
+        _RECONVERT,
+        Handling(Property.GRADIENTS),
+    )
+    BVAL_MISSING = (
+        "bval_missing",
+        "warning error",
+        "a DWI series has no .bval file",
+        _RECONVERT,
+        Handling(Property.GRADIENTS),
+    )
     BVAL_MISMATCH = (
         "bval_mismatch",
         "error",
         "the b-values contradict the intensities of the volumes",
         _RECONVERT,
+        Handling(Property.GRADIENTS, Repair.SKIPS),
     )
     GRADIENTS_UNCHECKED = (
         "gradients_unchecked",
@@ -351,6 +466,7 @@ class Code(StrEnum):
         "the gradient check reached no verdict, although the series has enough directions",
         "Compare the .bvec and .bval files with the source scans, then correct them or accept the "
         "flag.",
+        Handling(Property.GRADIENTS, Repair.SKIPS),
     )
     B0_MISSING = (
         "b0_missing",
@@ -429,12 +545,14 @@ class Code(StrEnum):
         "error",
         "some volumes of a series are mirrored left to right relative to the others",
         _RECONVERT,
+        Handling(Property.CONSISTENCY, Repair.REFUSES),
     )
     MULTIPLE_HEADS = (
         "multiple_heads",
         "error",
         "each volume holds more than one head, as when volumes are joined along the slice axis",
         _RECONVERT,
+        Handling(repair=Repair.REFUSES),
     )
     SLICE_ORDER = (
         "slice_order",
@@ -442,6 +560,7 @@ class Code(StrEnum):
         "neighbouring slices do not belong together, as when they are stored in the order of "
         "acquisition or exchanged with time",
         _RECONVERT,
+        Handling(repair=Repair.REFUSES),
     )
     ECHO_MISMATCH = (
         "echo_mismatch",
@@ -528,91 +647,11 @@ class Code(StrEnum):
     )
 
 
-# The functions below take plain strings, because results stored by a later release may hold
-# codes that this catalogue does not declare.
-_BY_CODE = {code.value: code for code in Code}
+_ENTRIES: dict[str, Entry] = {entry: entry for entry in (*Code, *Verdict, *OtherCode)}
+# After one of these findings, an image's other checks are left out.
+BROKEN_CONVERSIONS = tuple(code for code in Code if code.handling.repair is Repair.REFUSES)
 
 
-def advice(code: str) -> str:
-    """Return what the user should do about a finding.
-
-    Parameters
-    ----------
-    code : str
-
-    Returns
-    -------
-    str
-        The catalogue's advice, or general advice for an unknown code.
-    """
-    return _BY_CODE[code].advice if code in _BY_CODE else _INSPECT
-
-
-def is_gap(code: str) -> bool:
-    """Return whether a code means that the results are incomplete.
-
-    Parameters
-    ----------
-    code : str
-
-    Returns
-    -------
-    bool
-        False for an unknown code.
-    """
-    return code in _BY_CODE and _BY_CODE[code].is_gap
-
-
-def is_only_gap(code: str) -> bool:
-    """Return whether a code means incomplete results and has no other severity.
-
-    The release gate flags such a code, but the table of findings does not list it.
-
-    Parameters
-    ----------
-    code : str
-
-    Returns
-    -------
-    bool
-        False for an unknown code.
-    """
-    return code in _BY_CODE and _BY_CODE[code].severities == (GAP,)
-
-
-def is_default_severity(code: str, severity: str) -> bool:
-    """Return whether a severity is the default one of a code.
-
-    Parameters
-    ----------
-    code, severity : str
-
-    Returns
-    -------
-    bool
-        True for an unknown code.
-    """
-    return code not in _BY_CODE or _BY_CODE[code].severity() == severity
-
-
-def categories(code: str, severity: str) -> tuple[str, ...]:
-    """Return the ``--fail-on`` categories that make the release gate fail on a finding.
-
-    Parameters
-    ----------
-    code, severity : str
-        Those of the finding.
-
-    Returns
-    -------
-    tuple of str
-        The severity, after ``"incomplete"`` or ``"inconclusive"`` if the code is declared so. A
-        code that is only a gap has ``"incomplete"`` alone.
-    """
-    if is_only_gap(code):
-        return ("incomplete",)
-    if is_gap(code):
-        return ("incomplete", severity)
-    if code in _BY_CODE and UNDECIDED in _BY_CODE[code].severities:
-        return ("inconclusive", severity)
-    return (severity,)
+def look_up(code: str) -> Entry:
+    """Return a code's entry. Results of a later release may hold codes that have none."""
+    return _ENTRIES.get(code, OtherCode.UNDECLARED)

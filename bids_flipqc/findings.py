@@ -171,12 +171,15 @@ class ImageFinding:
         Tells apart findings of one code on one image, so that each is reviewed by itself.
     exact : bool
         Whether a review must name the variant even when there is only one.
+    related : tuple of str
+        The other images on which it rests. A change to one of them ends its review.
     """
 
     image: str | None
     finding: Finding
     variant: str | None = None
     exact: bool = False
+    related: tuple[str, ...] = ()
 
 
 class InputError(Exception):

@@ -9,21 +9,23 @@ import csv
 import io
 import json
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 
-from bids_flipqc.checks.base import CheckOptions
+from bids_flipqc.checks.base import CheckOptions, DatasetResults
+from bids_flipqc.checks.participant import by_participant
+from bids_flipqc.checks.record import Record
 from bids_flipqc.checks.registry import CHECKS
 from bids_flipqc.cli import app, tools
+from bids_flipqc.gate.assess import assess
 from bids_flipqc.image.volume import Volume
 from bids_flipqc.report.citation import cite_methods
 from bids_flipqc.report.group import group_page, summarise_checks
 from bids_flipqc.report.summary import overall_answer
-from bids_flipqc.results.record import Record
 from bids_flipqc.testing.demo import anatomical, bold_run, nifti
 from bids_flipqc.testing.phantom import Phantom
 from bids_flipqc.testing.subject import Subject
@@ -180,10 +182,22 @@ def make_record(**fields):
     return Record(**fields).with_results(**results)
 
 
+def participants_of(records):
+    return by_participant(records, CHECKS)
+
+
+def assess_records(records, *arguments, **keywords):
+    return assess(participants_of(records), *arguments, **keywords)
+
+
 def group_page_of(name, assessment, reviews):
     options = CheckOptions(bids_dir=Path(), out_dir=Path())
     answer, citation = overall_answer(assessment, ()), cite_methods(assessment.records)
-    reports = summarise_checks(options, assessment)
+    dataset = DatasetResults(
+        options=options, records=assessment.records, participants=assessment.participants, people={}
+    )
+    comparisons = {check.name: check.compare_participants(dataset) for check in CHECKS}
+    reports = summarise_checks(options, replace(assessment, comparisons=comparisons))
     return group_page(name, assessment, answer, reports, reviews, citation)
 
 

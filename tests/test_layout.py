@@ -9,7 +9,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SOURCES = {path: path.read_text("utf-8") for path in (ROOT / "bids_flipqc").glob("*/**/*.py")}
 PACKAGES = [
     *("cli", "testing", "api", "repair", "workflow", "report", "gate", "results", "checks"),
-    *("plotting", "registration", "bids", "image"),
+    *("evidence", "plotting", "registration", "bids", "image"),
 ]
 
 
@@ -24,6 +24,13 @@ def test_imports_point_down(package):
     }
     assert imported
     assert imported.isdisjoint(above)
+
+
+def test_the_gate_knows_no_check_by_name():
+    named = re.compile(r"from bids_flipqc\.checks\.\w+\.")
+    gate = {path.name: source for path, source in SOURCES.items() if path.parent.name == "gate"}
+    assert gate
+    assert [name for name, source in gate.items() if named.search(source)] == []
 
 
 def test_no_finding_is_made_from_a_bare_string():

@@ -49,9 +49,9 @@ def write_page(
 ) -> None:
     """Write one image's page, like a participant's. `results` and `figures` are by `Check.name`."""
     # A command that writes no page is spared Jinja, Pillow and the other checks.
+    from bids_flipqc.checks.record import Record
     from bids_flipqc.gate.assess import assess_single_file
     from bids_flipqc.report.participant import participant_page
-    from bids_flipqc.results.record import Record
 
     seconds, _ = acquisition.repetition_time(scan, Sidecars())
     record = Record(

@@ -1,27 +1,33 @@
 """The interface between a check and the rest of the program.
 
-The participant level calls `Check.run` on each image and stores the result. The group level
-calls `Check.summarise` on the stored results and writes the tables and page sections.
+The participant level calls `Check.run` on each image and stores the result. The gate, the group
+level and repair call the other hooks on the stored results.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
-from bids_flipqc.bids.acquisition import Acquisition
 from bids_flipqc.bids.demographics import NOT_DECLARED, Demographics
 from bids_flipqc.bids.index import BIDSImage
 from bids_flipqc.bids.sidecars import Sidecars
 from bids_flipqc.bids.templates import TemplateFiles
+from bids_flipqc.catalogue import Property
+from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.flip.compute import FlipOutcome
-from bids_flipqc.checks.flip.result import FlipResult
 from bids_flipqc.checks.images import ImageCache, LoadedImage, select_volumes
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.checks.record import Record
 from bids_flipqc.checks.regions.files import AtlasFiles
-from bids_flipqc.findings import Explanation, Finding
+from bids_flipqc.evidence.claims import Claim, Relation
+from bids_flipqc.evidence.conclusions import Suspect
+from bids_flipqc.evidence.outcomes import Outcome
+from bids_flipqc.findings import Explanation, Finding, ImageFinding
 from bids_flipqc.image.reference_volume import candidate_volumes, reference_volume, sampled_volumes
 from bids_flipqc.image.scan import Scan
+from bids_flipqc.image.writing import Correction
 from bids_flipqc.tables import Column
 
 ResultT = TypeVar("ResultT")
@@ -72,35 +78,6 @@ class CheckOptions:
     scratch: Path | None = None
 
 
-class StoredImage(Protocol):
-    """The part of `bids_flipqc.results.record.Record` that a check may read."""
-
-    @property
-    def image(self) -> str: ...
-    @property
-    def participant_id(self) -> str: ...
-    @property
-    def kind(self) -> str: ...
-    @property
-    def session(self) -> str | None: ...
-    @property
-    def scanner(self) -> str | None: ...
-    @property
-    def reference(self) -> str | None: ...
-    @property
-    def exempt(self) -> str | None: ...
-    @property
-    def failure(self) -> Finding | None: ...
-    @property
-    def findings(self) -> tuple[Finding, ...]: ...
-    @property
-    def acquisition(self) -> Acquisition | None: ...
-    @property
-    def outputs(self) -> tuple[str, ...]: ...
-    @property
-    def results(self) -> Mapping[str, object]: ...
-
-
 @dataclass(frozen=True, kw_only=True)
 class ImageContext:
     """Everything that a check is given about one image.
@@ -118,11 +95,11 @@ class ImageContext:
         The participant's other images.
     reference_path : str or None
         The image that it is compared with. None for the participant's first image.
-    reference_record : StoredImage or None
+    reference_record : Record or None
         The stored result of that image.
     why_no_reference : Explanation or None
         Set if it has no reference and will not be the reference of another image.
-    first_echo : StoredImage or None
+    first_echo : Record or None
         For a later echo of a multi-echo run, the stored result of the first echo.
     demographics : Demographics
         The declared age and species of the participant in the image's session.
@@ -134,9 +111,9 @@ class ImageContext:
     sidecars: Sidecars
     cache: ImageCache
     reference_path: str | None = None
-    reference_record: StoredImage | None = None
+    reference_record: Record | None = None
     why_no_reference: Explanation | None = None
-    first_echo: StoredImage | None = None
+    first_echo: Record | None = None
     demographics: Demographics = NOT_DECLARED
 
     def retain_volumes(self) -> None:
@@ -201,34 +178,63 @@ class StepResult(Generic[ResultT]):
     stops_checks: bool = False
 
 
-@dataclass(frozen=True)
-class FlipListing:
-    """One flip check as the group level lists it, with the image that the gate suspects."""
+@dataclass(frozen=True, kw_only=True)
+class FollowUpContext:
+    """What a check is given once all of a participant's results are stored.
 
-    record: StoredImage
-    result: FlipResult
-    suspect: str | None = None
-    suspect_grounds: str | None = None
+    `stems` has the path without its extension of each image that may be updated, and
+    `template_setting` identifies ``--template``.
+    """
+
+    options: CheckOptions
+    cache: ImageCache
+    stems: Mapping[str, str]
+    template_setting: Mapping[str, object]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DatasetResults:
+    """A dataset's stored results, stale ones too, in the order of their paths.
+
+    `people` is the ``person`` column of ``participants.tsv``. Like `participants`, it is by label.
+    """
+
+    options: CheckOptions
+    records: Sequence[Record]
+    participants: Mapping[str, ParticipantResults]
+    people: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What one check found by comparing participants.
+
+    Attributes
+    ----------
+    relations : sequence of Relation
+        Between images of two labels. They may ask for a review, but decide nothing.
+    result : object
+        Passed on to `Check.summarise`.
+    """
+
+    findings: Sequence[ImageFinding] = ()
+    relations: Sequence[Relation] = ()
+    result: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class GroupResults:
-    """Everything that a check is given about a dataset.
+    """What a check is given to summarise: the results, and what the gate made of them.
 
-    Attributes
-    ----------
-    options : CheckOptions
-    records : sequence of StoredImage
-        The stored result of every image, in the order of their paths.
-    flips : sequence of FlipListing
-    why_not_normalised : mapping of str to str
-        For each BOLD run that may not be mapped to the template, the reason.
+    `comparisons` is by `Check.name`, and `dataset_findings` are those that are on no one image.
     """
 
     options: CheckOptions
-    records: Sequence[StoredImage]
-    flips: Sequence[FlipListing]
-    why_not_normalised: Mapping[str, str]
+    records: Sequence[Record]
+    participants: Mapping[str, ParticipantResults]
+    suspects: Mapping[str, Suspect]
+    comparisons: Mapping[str, Comparison]
+    dataset_findings: Sequence[Finding]
 
 
 @dataclass(frozen=True)
@@ -296,6 +302,8 @@ class Check(Generic[ResultT]):
         By file name, the definition of each column of its group tables.
     methods : str
         A sentence for a paper's methods. ``[@key]`` cites an entry of ``report/references.bib``.
+    judges : Property or None
+        A property that does not follow from the axis change, and that `judge` decides.
     """
 
     name: ClassVar[str]
@@ -307,6 +315,7 @@ class Check(Generic[ResultT]):
     page_position: ClassVar[int] = 100
     tables: ClassVar[Mapping[str, Mapping[str, Column]]] = {}
     methods: ClassVar[str] = ""
+    judges: ClassVar[Property | None] = None
 
     def applies_to(self, image: BIDSImage) -> bool:
         """Return whether `run` is to be called on an image that is not exempt."""
@@ -316,58 +325,76 @@ class Check(Generic[ResultT]):
         """Return the values of the options that the result depends on, by name."""
         return {name: getattr(options, name) for name in self.option_names}
 
+    def require_inputs(self, options: CheckOptions) -> None:
+        """Raise `InputError`, before any job starts, if a file among the options is unusable."""
+
     def run(self, context: ImageContext) -> StepResult[ResultT]:
-        """Check one image.
-
-        Parameters
-        ----------
-        context : ImageContext
-
-        Returns
-        -------
-        StepResult
-
-        Raises
-        ------
-        InputError
-            If the image cannot be read. The later checks are then skipped.
-        """
+        """Check one image. An `InputError` skips the later checks."""
         return StepResult()
 
-    def key_figures(self, record: StoredImage, figures: Mapping[str, Any]) -> dict[str, str]:
-        """Choose, among an image's figures, those that the group page shows with its flags.
-
-        Parameters
-        ----------
-        record : StoredImage
-        figures : mapping
-            The `StepResult.figures` of all checks.
-
-        Returns
-        -------
-        dict of str to str
-            Data URIs by finding code.
-        """
+    def key_figures(self, record: Record, figures: Mapping[str, Any]) -> dict[str, str]:
+        """Choose among all of an image's figures those for its flags, as data URIs by code."""
         return {}
 
-    def summarise(self, group: GroupResults) -> GroupReport:
-        """Summarise the stored results of a dataset.
+    def follow_up(
+        self, participant: ParticipantResults, context: FollowUpContext
+    ) -> Iterable[Record]:
+        """Do the work that must wait for all the checks' evidence, and yield updated records."""
+        return ()
 
-        Parameters
-        ----------
-        group : GroupResults
+    # What the gate asks. No voxel is read, except to compare participants.
 
-        Returns
-        -------
-        GroupReport
+    def why_stale(
+        self, record: Record, who: Demographics, template_setting: Mapping[str, object]
+    ) -> Explanation | None:
+        """Say why a result is out of date although the dataset's files are as they were."""
+        return None
+
+    def find_gaps(self, participant: ParticipantResults) -> Iterable[ImageFinding]:
+        """Report the work that is still to be done on a participant."""
+        return ()
+
+    def evidence(self, participant: ParticipantResults) -> Iterable[Claim | Relation]:
+        """Say what the current results show of each image's axis change.
+
+        A decisive claim that an image is wrong needs a finding too, as only a flag fails the gate.
         """
+        return ()
+
+    def judge(self, record: Record) -> Outcome:
+        """Return the outcome of the property `judges`. An open flag on the image overrules it."""
+        raise NotImplementedError
+
+    def revise_findings(
+        self,
+        participant: ParticipantResults,
+        findings: list[ImageFinding],
+        dataset_findings: Sequence[Finding],
+    ) -> list[ImageFinding]:
+        """Return a participant's findings, with what its results show together."""
+        return findings
+
+    def compare_participants(self, dataset: DatasetResults) -> Comparison:
+        """Find what only the whole dataset shows."""
+        return Comparison()
+
+    # What repair and the reports ask
+
+    def why_repair_fails(
+        self, record: Record, correction: Correction, dataset: CorrectedDataset
+    ) -> Explanation | None:
+        """Check an image again as a correction would leave it, and object if it is then wrong."""
+        return None
+
+    def summarise(self, group: GroupResults) -> GroupReport:
+        """Summarise the stored results of a dataset."""
         return GroupReport()
 
-    def has_run(self, record: StoredImage) -> bool:
+    def has_run(self, record: Record) -> bool:
         """Return whether an image's record holds anything from this check."""
         return self.result_of(record) is not None
 
-    def result_of(self, record: StoredImage) -> ResultT | None:
+    def result_of(self, record: Record) -> ResultT | None:
         """Return this check's result in an image's record, or None if it has none."""
         result = record.results.get(self.name)
         return result if isinstance(result, self.result_type) else None

@@ -9,10 +9,11 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.bids import names, suffixes
 from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.bids.sidecars import SidecarFinder, Sidecars, read_sidecars_beside
+from bids_flipqc.catalogue import Verdict
 from bids_flipqc.checks.conversion.slices import find_stacking_fault
 from bids_flipqc.checks.flip.compute import FlipOutcome, compute_flip, unregistrable_result
 from bids_flipqc.checks.flip.quality import reference_quality
-from bids_flipqc.checks.flip.result import FlipResult, InconclusiveReason, Verdict
+from bids_flipqc.checks.flip.result import FlipResult, InconclusiveReason
 from bids_flipqc.findings import Explanation, Finding, InputError, explain
 from bids_flipqc.image.masks import RegistrationError
 from bids_flipqc.image.reading import open_scan

@@ -7,12 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bids_flipqc._version import __version__
-from bids_flipqc.checks.flip.result import (
-    Verdict,
-    describe_costs,
-    describe_verdict,
-    without_verdict,
-)
+from bids_flipqc.catalogue import Verdict
+from bids_flipqc.checks.flip.result import describe_costs, describe_verdict, without_verdict
 from bids_flipqc.checks.gradients.result import GradientVerdict, describe_change
 from bids_flipqc.cli import common, demo
 from bids_flipqc.cli.common import print_line
@@ -263,11 +259,11 @@ def _add_reorient_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _run_reorient(arguments: argparse.Namespace) -> Exit:
-    from bids_flipqc.image.writing import are_axis_codes
+    from bids_flipqc.evidence.axes import AXIS_CODES
     from bids_flipqc.repair.single_file import reorient
 
     codes = None if arguments.sphinx else arguments.axes.upper()
-    if codes is not None and not are_axis_codes(codes):
+    if codes is not None and codes not in AXIS_CODES:
         cause = f"--axes needs one of L or R, one of P or A and one of I or S, not {codes!r}"
         raise FatalError(Exit.USAGE, cause)
     for note in reorient(arguments.source, arguments.target, codes):

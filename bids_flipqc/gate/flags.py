@@ -7,18 +7,25 @@ reviews, which `bids_flipqc.gate.reviews` reads.
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import permutations, product
 
-from bids_flipqc import catalogue
 from bids_flipqc.bids.index import is_image
-from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.flip.result import FlipResult, describe_verdict
+from bids_flipqc.catalogue import (
+    ANY_AXIS_CODES,
+    Code,
+    Entry,
+    OtherCode,
+    Property,
+    Repair,
+    Verdict,
+    look_up,
+)
+from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence.axes import AXIS_CODES
 from bids_flipqc.findings import Explanation, Finding, ImageFinding
-from bids_flipqc.gate.graph import Suspect
 from bids_flipqc.gate.reviews import Review, Reviews
-from bids_flipqc.results.record import Record
+from bids_flipqc.image.header import XformConflict
 from bids_flipqc.text import as_sentence, file_name
 
 # The categories that `--fail-on` can name, the most severe first.
@@ -29,60 +36,10 @@ STRICT = ("flip", "error", "incomplete")
 # flag of one of these, or is linked to an image that has.
 RELEASE = (*STRICT, "inconclusive", "unchecked")
 
-# The code of the flags that only `--fail-on unconfirmed` raises.
-UNCONFIRMED = "UNCONFIRMED"
-
-_AXIS_CODES = tuple(
-    "".join(codes) for axes in permutations(("LR", "PA", "IS")) for codes in product(*axes)
-)
-# What a reviewer may give in the column `answer`, by the flag's code. "image" and "reference" say
-# that this file is mirrored, "qform" and "sform" that this xform is right, and "bvec" that the
-# gradient table is wrong. Axis codes are the true ones.
-_CHOICES: dict[str, tuple[str, ...]] = {
-    "DO_FLIP": ("image", "reference"),
-    "NOT_CHECKED": ("image",),
-    Code.LATERALITY_DOUBTFUL: ("image",),
-    Code.SOURCE_MISMATCH: ("image",),
-    Code.QFORM_SFORM_HANDEDNESS: ("qform", "sform"),
-    Code.QFORM_SFORM_MISMATCH: ("qform", "sform"),
-    Code.BVEC_FLIPPED: ("bvec", "image"),
-    Code.AXES_MISORIENTED: ("sphinx", *_AXIS_CODES),
-}
-
-
-# These flags go when their fault is repaired. The others may stay, as NOT_CHECKED does.
-_ENDED_BY_REPAIR = _CHOICES.keys() - {"NOT_CHECKED", Code.LATERALITY_DOUBTFUL, Code.SOURCE_MISMATCH}
-
-_CATEGORY_OF_VERDICT = {"DO_FLIP": "flip", "INCONCLUSIVE": "inconclusive", "ERROR": "error"}
-_ADVICE_FOR_VERDICT = {
-    "NO_FLIP": "Nothing to do.",
-    "DO_FLIP": (
-        "Find out from the source scans which of the two is mirrored. Convert that one again, "
-        "or name it in a review, so that it can be repaired."
-    ),
-    "INCONCLUSIVE": ("Compare the two registrations by eye, and against the source scans."),
-    "NOT_CHECKED": (
-        "Confirm its left and right another way, such as from the source scans, and accept it."
-    ),
-    UNCONFIRMED: (
-        "Confirm it from the source scans, and accept it. An animal's orientation can be tested "
-        "with --template."
-    ),
-    "ERROR": "Repair or restore the file, then run again.",
-}
-
 
 @dataclass(frozen=True)
 class Gate:
-    """What the user asked the gate to fail on.
-
-    Attributes
-    ----------
-    fail_on : tuple of str
-        The categories of ``--fail-on`` and ``--strict``.
-    release : bool
-        Whether ``--release`` was given.
-    """
+    """The categories of ``--fail-on`` and ``--strict``, and whether ``--release`` was given."""
 
     fail_on: tuple[str, ...] = ()
     release: bool = False
@@ -95,45 +52,22 @@ class Gate:
 
 
 @dataclass(frozen=True)
-class GroupFinding(ImageFinding):
-    """A finding that comes from comparing images.
-
-    Attributes
-    ----------
-    related : tuple of str
-        The other images on which it rests. A change to one of them ends its review.
-    """
-
-    related: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
 class Flag:
     """An item that the gate can fail on.
 
     Attributes
     ----------
     image : str or None
-        The path relative to the dataset. None for a flag on the whole dataset.
+        None for a flag on the whole dataset.
     code : str
-        A flip verdict, such as ``"DO_FLIP"``, or the code of a finding.
+        A flip verdict, or the code of a finding.
     categories : tuple of str
         The entries of `CATEGORIES` that match it, the main one first.
-    explanation : Explanation
-        What was found, with its reason code and values.
-    advice : str
-        What the user should do.
-    review_code : str
-        What to write in the ``code`` column of a review of this flag.
     checksum : str or None
         The image's SHA-256, if its result is current.
-    review : Review or None
-        The review that applies to it.
-    review_checksum : str or None
-        What to write in the ``checksum`` column of a review. It covers the flag's code and
+    review_code, review_checksum
+        What to write in those columns of a review. The checksum covers the flag's code and
         severity, and the content of the image, its reference, its bvec and its bval.
-    reference : str or None
-        The image that it was compared with.
     was_repaired : bool
         Whether the log of a repair lists the image or its reference.
     """
@@ -168,7 +102,24 @@ class Flag:
     @property
     def choices(self) -> tuple[str, ...]:
         """The words that a review of this flag may have in its column ``answer``."""
-        return _CHOICES.get(self.code, ())
+        answers = look_up(self.code).handling.answers
+        return (*answers[:-1], *AXIS_CODES) if ANY_AXIS_CODES in answers else answers
+
+    @property
+    def concerns(self) -> Property | None:
+        """The property that it calls into question."""
+        return look_up(self.code).handling.concerns
+
+    @property
+    def repair(self) -> Repair | None:
+        """What a repair does about it."""
+        return look_up(self.code).handling.repair
+
+    @property
+    def is_xform_reflection(self) -> bool:
+        """Whether it says that the image's qform and sform are each other's mirror image."""
+        is_reflection = self.explanation.reason_code == XformConflict.OPPOSITE_HANDEDNESS
+        return is_reflection and self.code == Code.QFORM_SFORM_HANDEDNESS
 
     @property
     def answer(self) -> str | None:
@@ -177,7 +128,8 @@ class Flag:
         if review is None or review.answer is None or self.accepted:
             return None
         # Without a checksum, an answer would outlast the repair, and could have it undone.
-        if review.checksum is None and (self.was_repaired or self.code not in _ENDED_BY_REPAIR):
+        # Only a flag whose fault is corrected is sure to go with the repair.
+        if review.checksum is None and (self.was_repaired or self.repair is not Repair.CORRECTS):
             return None
         files = {"image": self.image, "reference": self.reference}
         for choice in self.choices:
@@ -202,16 +154,55 @@ def sort_flags(flags: Iterable[Flag]) -> list[Flag]:
     return sorted(flags, key=lambda flag: (CATEGORIES.index(flag.category), flag.image or ""))
 
 
+class FlagIndex:
+    """The flags on each image, the most severe first. Those on the dataset are under None."""
+
+    def __init__(self, flags: Iterable[Flag]) -> None:
+        self._by_image: dict[str | None, list[Flag]] = {}
+        self.add(flags)
+
+    def __iter__(self) -> Iterator[Flag]:
+        return (flag for own in self._by_image.values() for flag in own)
+
+    def add(self, flags: Iterable[Flag]) -> list[Flag]:
+        """Add flags, and return them."""
+        added = list(flags)
+        for flag in added:
+            self._by_image.setdefault(flag.image, []).append(flag)
+        for image in {flag.image for flag in added}:
+            self._by_image[image] = sort_flags(self._by_image[image])
+        return added
+
+    def on(self, image: str | None, *codes: str) -> Sequence[Flag]:
+        """Return an image's flags, or only those with one of some codes."""
+        flags = self._by_image.get(image, ())
+        return [flag for flag in flags if flag.code in codes] if codes else flags
+
+    def open(self, image: str, code: str) -> Flag | None:
+        """Return an image's flag with this code, unless it is accepted."""
+        return next((flag for flag in self.on(image, code) if not flag.accepted), None)
+
+    def accepted(self, image: str, *codes: str) -> bool:
+        """Return whether a review accepts a flag of an image with one of these codes."""
+        return any(flag.accepted for flag in self.on(image, *codes))
+
+    def open_question(self, image: str, name: Property) -> Flag | None:
+        """Return an image's open inconclusive flag that concerns a property."""
+        questions = (flag for flag in self.on(image) if flag.fails(("inconclusive",)))
+        return next((flag for flag in questions if flag.concerns is name), None)
+
+    def xform_conflict(self, image: str) -> Flag | None:
+        """Return the flag, open or accepted, that calls for a choice between qform and sform."""
+        for flag in self.on(image, Code.QFORM_SFORM_HANDEDNESS, Code.QFORM_SFORM_MISMATCH):
+            if flag.category == "error" or flag.answer is not None:
+                return flag
+        return None
+
+
 class FlagMaker:
     """Makes flags, each with its advice and the review that applies to it.
 
-    Parameters
-    ----------
-    reviews : Reviews
-    records : mapping of str to Record
-        The current results, by image.
-    repaired : collection of str
-        The files that the logs of earlier repairs list.
+    `records` are the current results by image, and `repaired` the files in the logs of repairs.
     """
 
     def __init__(
@@ -220,6 +211,16 @@ class FlagMaker:
         self._reviews = reviews
         self._records = records
         self._repaired = repaired
+
+    def flag_results(self, records: list[Record], findings: list[ImageFinding]) -> list[Flag]:
+        """Return the flags of the findings, and of the flip verdicts that need attention."""
+        # The failure behind an ERROR verdict is flagged once, under that verdict.
+        failures = {ImageFinding(r.image, r.failure) for r in records if r.failure and r.flip}
+        flags = self.flag_findings(each for each in findings if each not in failures)
+        for record in records:
+            if record.verdict in (Verdict.DO_FLIP, Verdict.INCONCLUSIVE, Verdict.ERROR):
+                flags.append(self._flag_verdict(record))
+        return flags
 
     def flag_findings(self, findings: Iterable[ImageFinding]) -> list[Flag]:
         """Return a flag for each finding that is more severe than ``info``."""
@@ -234,8 +235,9 @@ class FlagMaker:
 
     def _flag_finding(self, located: ImageFinding, code_is_shared: bool) -> Flag:
         finding, qualifier = located.finding, _review_qualifier(located)
-        review_codes, advice = [finding.code], advice_for(finding.code)
-        if qualifier and not catalogue.is_gap(finding.code):
+        entry = look_up(finding.code)
+        review_codes, advice = [finding.code], entry.advice
+        if qualifier and not entry.is_gap:
             qualified = f"{finding.code}:{qualifier}"
             if code_is_shared or located.exact:
                 # The bare code could mean another flag, so a review must give the qualifier.
@@ -243,40 +245,23 @@ class FlagMaker:
                 advice += f" Its code in the reviews is {qualified}."
             else:
                 review_codes = [qualified, finding.code]
-        categories = catalogue.categories(finding.code, finding.severity)
-        related = located.related if isinstance(located, GroupFinding) else ()
-        why = finding.explanation
+        categories, why = entry.categories(finding.severity), finding.explanation
         return self._make(
-            located.image, finding.code, categories, why, advice, review_codes, related
+            located.image, finding.code, categories, why, advice, review_codes, located.related
         )
 
-    def flag_verdict(self, record: Record, result: FlipResult) -> Flag | None:
-        """Return the flag for a ``DO_FLIP``, ``INCONCLUSIVE`` or ``ERROR``, and otherwise None."""
-        verdict, failure = result.verdict, record.failure
-        if verdict not in _CATEGORY_OF_VERDICT:
-            return None
-        if verdict == "ERROR" and failure:
+    def _flag_verdict(self, record: Record) -> Flag:
+        verdict = look_up(str(record.verdict))
+        if verdict == Verdict.ERROR and (failure := record.failure):
             # The verdict and the finding that caused it are one flag, reviewed under either code.
-            why = explain_failure(failure, show_code=True)
-            categories = catalogue.categories(failure.code, failure.severity)
-            advice = advice_for(failure.code)
-            return self._make(
-                record.image, verdict, categories, why, advice, [failure.code, verdict]
-            )
-        why = explain_verdict(result, record.reference)
-        advice = advice_for(verdict)
-        categories = (_CATEGORY_OF_VERDICT[verdict],)
-        return self._make(record.image, verdict, categories, why, advice, [verdict])
+            why, entry = explain_failure(failure, show_code=True), look_up(failure.code)
+            categories, codes = entry.categories(failure.severity), [failure.code, str(verdict)]
+            return self._make(record.image, str(verdict), categories, why, entry.advice, codes)
+        return self.flag_image(record.image, verdict, record.why_verdict)
 
-    def flag_unchecked(self, image: str, why: Explanation) -> Flag:
-        """Return the ``NOT_CHECKED`` flag of an unverified image."""
-        code = "NOT_CHECKED"
-        return self._make(image, code, ("unchecked",), why, advice_for(code), [code])
-
-    def flag_unconfirmed(self, image: str, why: Explanation) -> Flag:
-        """Return the flag of an image whose laterality or orientation is unknown."""
-        advice = advice_for(UNCONFIRMED)
-        return self._make(image, UNCONFIRMED, ("unconfirmed",), why, advice, [UNCONFIRMED])
+    def flag_image(self, image: str, entry: Entry, why: Explanation) -> Flag:
+        """Return a flag that no finding raises, such as ``NOT_CHECKED``."""
+        return self._make(image, str(entry), entry.severities, why, entry.advice, [str(entry)])
 
     def _make(
         self,
@@ -323,7 +308,7 @@ def _content_checked(record: Record | None) -> list[str]:
     if record is None:
         return []
     tables = sorted(name for name in record.inputs if name.endswith((".bval", ".bvec")))
-    # An exempt image's source takes the place of a reference.
+    # A dependent image's parent takes the place of a reference.
     references = filter(is_image, record.inputs) if record.exempt else [record.reference]
     files = [record.image, *references, *tables]
     return [str(record.inputs[name].sha256) for name in files if name in record.inputs]
@@ -334,18 +319,9 @@ def _review_qualifier(located: ImageFinding) -> str | None:
     finding = located.finding
     if located.variant:
         return located.variant
-    return (
-        None if catalogue.is_default_severity(finding.code, finding.severity) else finding.severity
-    )
-
-
-def explain_verdict(result: FlipResult, reference: str | None) -> Explanation:
-    """Return a flip result's message with its reason code and values."""
-    return Explanation(
-        result.reason_code or result.verdict.lower(),
-        describe_verdict(result, reference),
-        result.values | {"reference": reference, "evidence": result.evidence},
-    )
+    entry = look_up(finding.code)
+    is_default = entry is OtherCode.UNDECLARED or entry.severity() == finding.severity
+    return None if is_default else finding.severity
 
 
 def explain_failure(failure: Finding, *, show_code: bool = False) -> Explanation:
@@ -354,31 +330,3 @@ def explain_failure(failure: Finding, *, show_code: bool = False) -> Explanation
     if show_code:
         clause = f"{clause} ({failure.code})"
     return Explanation(failure.reason_code or failure.code, as_sentence(clause), failure.values)
-
-
-def advice_for(code: str, suspect: Suspect | None = None) -> str:
-    """Return what the user should do about a verdict or a finding.
-
-    Parameters
-    ----------
-    code : str
-        A flip verdict or the code of a finding.
-    suspect : Suspect, optional
-        For a ``DO_FLIP``, the image of the pair that is taken to be mirrored.
-
-    Returns
-    -------
-    str
-        One or more sentences. Commands are set in backticks.
-    """
-    if code == "DO_FLIP" and suspect and suspect.proof is None:
-        return (
-            "Confirm the suspect from the source scans, then convert it again or name "
-            "it in a review. Without that, `flipqc repair` leaves it as it is."
-        )
-    if code == "DO_FLIP" and suspect:
-        return (
-            "Confirm the suspect from the source scans, then convert it again or "
-            "correct it with `flipqc repair`."
-        )
-    return _ADVICE_FOR_VERDICT.get(code) or catalogue.advice(code)

@@ -1,7 +1,7 @@
 """What earlier runs and repairs have found, and no check of today's files could find again.
 
 A repair leaves two tables under ``code``, which are copied into the dataset with the corrected
-files: its log, and the doubts that it had to leave open.
+files: its log, and the questions that it had to leave open.
 """
 
 import logging
@@ -10,9 +10,9 @@ from pathlib import Path
 
 from bids_flipqc.bids import names
 from bids_flipqc.catalogue import Code, Severity
+from bids_flipqc.checks.record import Record
 from bids_flipqc.files import read_json_object
 from bids_flipqc.findings import ImageFinding, InputError, explain, make_finding
-from bids_flipqc.results.record import Record
 from bids_flipqc.tables import read_table
 
 logger = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ def unconfirmed_repairs(root: Path, records: Iterable[Record]) -> Iterator[Image
                 messages[record.image, row["reason_code"]] = row["message"]
     for (image, reason_code), message in messages.items():
         gradients = by_image[image].gradients
-        if reason_code == "bvec_unchecked" and gradients and gradients.verdict != "INCONCLUSIVE":
+        if reason_code == "bvec_unchecked" and gradients and gradients.change:
             continue
         why = explain(reason_code, "A repair left this open. {note}", note=message)
         severity: Severity = "error" if reason_code in _ERROR_REASONS else "warning"
@@ -86,7 +86,7 @@ def repair_actions(root: Path) -> set[tuple[str, str]]:
 
 
 def found_mirrored_before(out_dir: Path) -> set[str]:
-    """Return the images that any earlier group level proved to be mirrored.
+    """Return the images that any earlier group level found mirrored.
 
     Parameters
     ----------

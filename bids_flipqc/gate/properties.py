@@ -4,59 +4,31 @@ A property that nothing has checked is ``unknown``. A flag that a review accepts
 property, which then rests on the remaining evidence.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple
 
 from bids_flipqc.bids import names, suffixes
-from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.flip.result import FlipResult
+from bids_flipqc.catalogue import Code, Property, Verdict, look_up
+from bids_flipqc.checks import registry
+from bids_flipqc.checks.participant import ParticipantResults, Solution, count_folders
+from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence import axes
+from bids_flipqc.evidence.claims import Basis
+from bids_flipqc.evidence.conclusions import Conclusion, LinkedImages, Support
+from bids_flipqc.evidence.outcomes import Outcome
 from bids_flipqc.findings import Explanation, explain
-from bids_flipqc.gate.flags import Flag, explain_failure, explain_verdict
-from bids_flipqc.gate.followers import source_followed
-from bids_flipqc.gate.graph import Component, VerdictGraph, can_link, count_folders, was_compared
-from bids_flipqc.gate.laterality import FlagsByImage, Lateralities
-from bids_flipqc.results.record import Record
-
-Result = Literal["pass", "fail", "unknown", "n/a"]
-RESULTS: tuple[Result, ...] = get_args(Result)
-RESULT_MEANINGS = {
-    "pass": "there is evidence that it is right",
-    "fail": "there is evidence that it is wrong",
-    "unknown": "no check could tell",
-    "n/a": "the question does not arise",
-}
-
-
-@dataclass(frozen=True, slots=True)
-class Evidence:
-    """The result of one property of one image.
-
-    Attributes
-    ----------
-    result : {"pass", "fail", "unknown", "n/a"}
-    explanation : Explanation
-        What the result rests on, as a sentence.
-    needs_review : bool
-        For ``unknown``, whether that keeps the image from being verified: there is evidence
-        against it, or a check that should have reached a verdict did not.
-    """
-
-    result: Result
-    explanation: Explanation
-    needs_review: bool = False
+from bids_flipqc.gate.flags import FlagIndex, explain_failure
 
 
 class Properties(NamedTuple):
-    """The evidence on one image. `QUESTIONS` says what each property asks."""
+    """The outcomes for one image. `QUESTIONS` says what each property asks."""
 
-    consistency: Evidence
-    laterality: Evidence
-    orientation: Evidence
-    identity: Evidence
-    gradients: Evidence
+    consistency: Outcome
+    laterality: Outcome
+    orientation: Outcome
+    identity: Outcome
+    gradients: Outcome
 
-    def results(self) -> dict[str, Result]:
+    def results(self) -> dict[str, str]:
         """Return the result of each property, by its name."""
         return {name: each.result for name, each in zip(self._fields, self, strict=True)}
 
@@ -69,255 +41,196 @@ QUESTIONS = {
     "gradients": "Do its bvec and bval fit the data?",
 }
 
-# The property that an open error with each code fails.
-_FAILED_BY: dict[str, str] = {
-    "DO_FLIP": "consistency",
-    Code.SERIES_CHANGES_SIDE: "consistency",
-    Code.SOURCE_MISMATCH: "consistency",
-    Code.ANATOMICAL_MIRRORED: "laterality",
-    Code.AXES_MISORIENTED: "orientation",
-    Code.QFORM_SFORM_HANDEDNESS: "orientation",
-    Code.QFORM_SFORM_MISMATCH: "orientation",
-    Code.ORIENTATION_MISSING: "orientation",
-    Code.AFFINE_INVALID: "orientation",
-    Code.FORM_CODE_INVALID: "orientation",
-    Code.WRONG_PERSON: "identity",
-    Code.COPIED_IMAGE: "identity",
-    Code.BVEC_FLIPPED: "gradients",
-    Code.BVEC_INVALID: "gradients",
-    Code.BVEC_MISSING: "gradients",
-    Code.BVAL_MISSING: "gradients",
-    Code.BVAL_MISMATCH: "gradients",
-}
 
-_NOT_DIFFUSION = Evidence("n/a", explain("not_diffusion", "It is not a diffusion series."))
-_NO_SIDES = Evidence("n/a", explain("no_sides", "It is not a scalar image of a head."))
-_NO_RESULT = Evidence("unknown", explain("no_result", "It has no current result."))
-_NO_SOURCE = Evidence(
-    "unknown", explain("no_source", "It has no magnitude or source image on its voxel grid.")
-)
-_NO_LATERALITY = Evidence(
-    "unknown", explain("no_laterality", "Neither it nor a linked image has a decided laterality.")
-)
-_NO_ORIENTATION = Evidence(
-    "unknown", explain("no_orientation", "Neither it nor a linked image matches a template.")
-)
-_OWN_IMAGES = Evidence(
+def _unknown(reason_code: str, text: str) -> Outcome:
+    return Outcome("unknown", explain(reason_code, text))
+
+
+_NOT_DIFFUSION = Outcome("n/a", explain("not_diffusion", "It is not a diffusion series."))
+_NO_SIDES = Outcome("n/a", explain("no_sides", "It is not a scalar image of a head."))
+_OWN_IMAGES = Outcome(
     "pass", explain("matches_own_images", "It matches the participant's other images.")
 )
-_NOTHING_TO_MATCH = Evidence(
-    "unknown", explain("nothing_to_match", "No independent image of the participant matches it.")
+_NO_RESULT = _unknown("no_result", "It has no current result.")
+_NO_PARENT = _unknown("no_source", "It has no magnitude or parent image on its voxel grid.")
+_NO_LATERALITY = _unknown(
+    "no_laterality", "Neither it nor a linked image has a decided laterality."
 )
-_CONTESTED = Evidence(
-    "unknown", explain("contested", "Other images of the participant may show another person.")
+_NO_ORIENTATION = _unknown("no_orientation", "Neither it nor a linked image matches a template.")
+_AXES_ACCEPTED = _unknown(
+    "misorientation_accepted", "Its misoriented axes were accepted in review."
 )
-_GRADIENTS_MATCH = Evidence("pass", explain("gradients_match", "Its table fits its fibres."))
+_NOTHING_TO_MATCH = _unknown(
+    "nothing_to_match", "No independent image of the participant matches it."
+)
+_CONTESTED = _unknown("contested", "Other images of the participant may show another person.")
 
 
 class PropertyRules:
-    """Decides the properties of one participant's images.
+    """Reads the properties of one participant's images from the solution and the flags.
 
-    The *main group* is the linked group that holds the participant's best reference. Images that
-    agree with each other but not with the main group may all be another person's.
-
-    Parameters
-    ----------
-    graph : VerdictGraph
-        The participant's current results.
-    lateralities : Lateralities
-    flags : mapping of str to sequence of Flag
-        By image, the most severe first.
+    Images that agree with each other, but are not linked to the participant's best reference, may
+    all be another person's.
 
     Attributes
     ----------
-    first_main_image : str or None
-        An image of the main group. None if no image can be registered.
-    uncompared_roots : list of str
-        An image of each group that was never compared with the main group.
+    best_image : str or None
+        An image that is linked to the best reference. None if no image can be registered.
+    uncompared : list of str
+        An image of each other linked group that was never compared with that one.
     """
 
     def __init__(
-        self, graph: VerdictGraph, lateralities: Lateralities, flags: FlagsByImage
+        self, participant: ParticipantResults, solution: Solution, flags: FlagIndex
     ) -> None:
-        self._graph, self._lateralities, self._flags = graph, lateralities, flags
-        main_group, *others = graph.linked_groups or [[]]
-        self._main_group = {record.image for record in main_group}
-        self.first_main_image = main_group[0].image if main_group else None
-        self.uncompared_roots = [
-            record.image for group in others for record in group if not was_compared(record)
+        self._participant, self._solution, self._flags = participant, solution, flags
+        best_group, *others = participant.linked_groups or [[]]
+        self._best_group = {record.image for record in best_group}
+        self.best_image = best_group[0].image if best_group else None
+        self.uncompared = [
+            record.image for group in others for record in group if not record.was_compared
         ]
-        self._own_identity = self._identity_of_main_group(main_group, others)
+        self._own_identity = self._identity_of(best_group, others)
+        self._judges = {check.judges: check for check in registry.CHECKS if check.judges}
 
-        self._witnessed: set[str] = set()
-        self._opposed: dict[str, Explanation] = {}
-        self._laterality: dict[str, Evidence] = {}
-        for component in lateralities.graph.components:
-            self._judge_left_and_right(component)
-        self._orientation = dict(self._spread_orientation())
+        # The images with which an independent image agrees, and those to blame for a flip.
+        self._confirmed: set[str] = set()
+        self._blamed: dict[str, Explanation] = {}
+        self._doubtful: dict[str, Outcome] = {}
+        for group in solution.linked:
+            for agreeing in group.by_handedness if group.consistent else ():
+                if participant.count_independent(agreeing) > 1:
+                    self._confirmed.update(agreeing)
+            if group.has_flip:
+                self._blamed |= self._blame(group)
+            self._doubtful |= self._find_doubtful(group)
 
     def properties_of(self, image: str) -> Properties:
         """Return the properties of one image, which need not have a result."""
-        record = self._graph.records.get(image)
+        record = self._participant.records.get(image)
         if record is None:
             gradients = _NO_RESULT if names.suffix_of(image) == "dwi" else _NOT_DIFFUSION
             return Properties(_NO_RESULT, _NO_RESULT, _NO_RESULT, _NO_RESULT, gradients)
         if record.exempt or suffixes.exemption_reason(image):
-            properties = self._follow_source(record)
+            properties = self._follow_parent(record)
         else:
-            why_unlinked = self._why_unlinked(record)
+            why_unlinked, conclusion = self._why_unlinked(record), self._solution.conclusions[image]
             properties = Properties(
                 self._consistency(record, why_unlinked),
-                self._laterality.get(image, _NO_LATERALITY),
-                self._orientation.get(image, _NO_ORIENTATION),
+                _laterality(conclusion) or self._doubtful.get(image, _NO_LATERALITY),
+                _orientation(conclusion),
                 self._identity(record, why_unlinked),
-                self._gradients(record),
+                self._judged_by_check(record, Property.GRADIENTS),
             )
-        failed = {}
-        for flag in reversed(self._flags.get(image, ())):
-            if flag.code in _FAILED_BY and flag.fails(("flip", "error")):
-                failed[_FAILED_BY[flag.code]] = Evidence("fail", flag.explanation)
+        failed = {
+            flag.concerns.value: Outcome("fail", flag.explanation)
+            for flag in reversed(self._flags.on(image))
+            if flag.concerns and flag.fails(("flip", "error")) and not flag.fails(("inconclusive",))
+        }
         return properties._replace(**failed) if failed else properties
 
-    def _find_flag(self, image: str, *codes: str, accepted: bool = False) -> Flag | None:
-        """Return an image's flag with one of these codes: an open one, unless `accepted`."""
-        flags = self._flags.get(image, ())
-        return next((f for f in flags if f.code in codes and f.accepted == accepted), None)
-
-    def _follow_source(self, record: Record) -> Properties:
-        """Give a phase image, field map or mask the results of its source."""
-        source = source_followed(self._graph, record)
-        if source is None or self._find_flag(record.image, Code.SOURCE_MISMATCH):
+    def _follow_parent(self, record: Record) -> Properties:
+        """Give a phase image, field map or mask the results of the image that it was made from."""
+        parent = self._participant.parent_of(record)
+        own_gradients = self._judged_by_check(record, Property.GRADIENTS)
+        if parent is None or self._flags.open(record.image, Code.SOURCE_MISMATCH):
             has_sides = record.acquisition is not None and min(record.acquisition.matrix) > 1
-            result = _NO_SOURCE if has_sides else _NO_SIDES
-            properties = Properties(result, result, result, result, self._gradients(record))
+            outcome = _NO_PARENT if has_sides else _NO_SIDES
+            properties = Properties(outcome, outcome, outcome, outcome, own_gradients)
         else:
             template = "It follows {source:name}. {text}"
             properties = Properties._make(
-                Evidence(each.result, each.explanation.within(template, source=source.image))
-                for each in self.properties_of(source.image)
+                Outcome(each.result, each.explanation.within(template, source=parent.image))
+                for each in self.properties_of(parent.image)
             )
-        proof = self._lateralities.proofs.get(record.image)
-        if proof and proof.by_review and proof.mirrored:
-            why = proof.grounds.within("It is mirrored: {text}.")
-            properties = properties._replace(laterality=Evidence("fail", why))
-        # Only a copy of the source's table is checked with it.
-        if source is None or record.gradient_file_checksums != source.gradient_file_checksums:
-            return properties._replace(gradients=self._gradients(record))
-        return properties if record.kind == "dwi" else properties._replace(gradients=_NOT_DIFFUSION)
+        conclusion = self._solution.conclusions[record.image]
+        support = conclusion.laterality
+        if support and support.mirrored and support.claim.basis is Basis.REVIEW:
+            properties = properties._replace(laterality=_decided_laterality(support))
+        # Only a copy of the parent's table is checked with it.
+        has_copy = parent and record.gradient_file_checksums == parent.gradient_file_checksums
+        is_checked = has_copy and record.kind == "dwi"
+        return properties if is_checked else properties._replace(gradients=own_gradients)
 
-    # Consistency and laterality
+    def _judged_by_check(self, record: Record, name: Property) -> Outcome:
+        if question := self._flags.open_question(record.image, name):
+            return Outcome("unknown", question.explanation, needs_review=True)
+        return self._judges[name].judge(record)
 
-    def _judge_left_and_right(self, component: Component) -> None:
-        """Note which linked images have a witness or a laterality, and which are opposed."""
-        first = next(iter(component.flipped))
-        for side in (component.agreeing_with(first), component.opposed_to(first)):
-            if component.consistent and self._graph.count_witnesses(side) > 1:
-                self._witnessed.update(side)
-            self._laterality |= self._judge_laterality(side, component)
-        if component.has_flip:
-            self._opposed |= self._find_opposed(component)
-
-    def _judge_laterality(self, side: list[str], component: Component) -> dict[str, Evidence]:
-        """Judge images that agree with each other. What is against one is against them all."""
-        proofs = self._lateralities.proofs
-        if side and side[0] in proofs:
-            result: Result = "pass"
-            template = "Its laterality is confirmed: {text}."
-            if proofs[side[0]].mirrored:
-                result, template = "fail", "It is mirrored: {text}."
-            return {each: Evidence(result, proofs[each].grounds.within(template)) for each in side}
-
-        for image in side:
-            for flag in self._flags.get(image, ()):
-                if flag.code == Code.ANATOMICAL_MIRRORED and not flag.accepted:
-                    template = "It agrees with {other:name}, which looks mirrored."
-                    why = explain("agrees_with_mirrored", template, other=image)
-                    return dict.fromkeys(side, Evidence("fail", why))
-        for image in component.flipped:
-            if doubt := self._find_flag(image, Code.LATERALITY_DOUBTFUL):
-                why = doubt.explanation.within("It is linked to {other:name}. {text}", other=image)
-                doubts = dict.fromkeys(side, Evidence("unknown", why, needs_review=True))
-                if image in doubts:
-                    doubts[image] = Evidence("unknown", doubt.explanation, needs_review=True)
-                return doubts
+    def _find_doubtful(self, group: LinkedImages) -> dict[str, Outcome]:
+        """Extend an open question about one image's laterality to the images linked to it."""
+        for image in group.opposite:
+            if question := self._flags.open_question(image, Property.LATERALITY):
+                why = question.explanation
+                linked = why.within("It is linked to {other:name}. {text}", other=image)
+                return {
+                    each: Outcome("unknown", why if each == image else linked, needs_review=True)
+                    for each in group.opposite
+                }
         return {}
 
-    def _find_opposed(self, component: Component) -> dict[str, Explanation]:
-        """Find the images to blame for a flip: the suspects, or else those opposed to the root."""
-        suspects = self._lateralities.suspects
-        if blamed := [suspects[image] for image in component.flipped if image in suspects]:
-            template = "It is taken to be mirrored: {text}."
-            return {each.image: each.grounds.within(template) for each in blamed}
+    # Consistency
 
-        records = self._graph.records
-        root = min(component.flipped, key=lambda image: records[image].is_decided)
-        opposed = component.opposed_to(root) if component.consistent else list(component.flipped)
+    def _blame(self, group: LinkedImages) -> dict[str, Explanation]:
+        """Blame a flip on the suspects, or else on the images that differ from the reference."""
+        suspects = self._solution.suspects
+        if blamed := [suspects[image] for image in group.opposite if image in suspects]:
+            template = "It is taken to be mirrored: {text}."
+            return {each.image: each.why.within(template) for each in blamed}
+
+        records = self._participant.records
+        root = min(group.opposite, key=lambda image: records[image].is_decided)
+        opposed = group.mirrored_relative_to(root) if group.consistent else list(group.opposite)
         why = explain("opposed_to_root", "It is mirrored relative to {root:name}.", root=root)
         found = dict.fromkeys(opposed, why)
-        if root not in self._witnessed:
+        if root not in self._confirmed:
             why = explain(
                 "flip_without_suspect", "Either it or what was checked against it is mirrored."
             )
-            found |= dict.fromkeys(component.agreeing_with(root), why)
+            found |= dict.fromkeys(group.agreeing_with(root), why)
         return found
 
-    def _consistency(self, record: Record, why_unlinked: Explanation | None) -> Evidence:
-        if record.image in self._opposed:
-            return Evidence("fail", self._opposed[record.image])
+    def _consistency(self, record: Record, why_unlinked: Explanation | None) -> Outcome:
+        if record.image in self._blamed:
+            return Outcome("fail", self._blamed[record.image])
         if why_unlinked:
-            return Evidence("unknown", why_unlinked)
+            return Outcome("unknown", why_unlinked)
 
-        image, partners = record.image, self._graph.checked_against(record.image)
-        n_agreeing = sum(partner.verdict == "NO_FLIP" for partner in partners)
-        if image in self._witnessed and record.verdict == "NO_FLIP":
+        image, partners = record.image, self._participant.checked_against(record.image)
+        n_agreeing = sum(partner.verdict == Verdict.NO_FLIP for partner in partners)
+        if image in self._confirmed and record.verdict == Verdict.NO_FLIP:
             template = "Left and right agree with {reference:name}."
             why = explain("agrees_with_reference", template, reference=record.reference)
-        elif image in self._witnessed and n_agreeing:
+        elif image in self._confirmed and n_agreeing:
             verb = "agrees" if n_agreeing == 1 else "agree"
             template = "{n_agreeing:count image} " + verb + " with it."
             why = explain("partners_agree", template, n_agreeing=n_agreeing)
-        elif image in self._witnessed:
+        elif image in self._confirmed:
             why = explain("linked_images_agree", "It agrees with images that are linked to it.")
-        elif self._find_flag(image, "DO_FLIP", accepted=True):
+        elif self._flags.accepted(image, Verdict.DO_FLIP):
             template = "Its flip against {reference:name} was accepted in review."
             why = explain("flip_accepted", template, reference=record.reference)
-        elif any(self._find_flag(each.image, "DO_FLIP", accepted=True) for each in partners):
+        elif any(self._flags.accepted(each.image, Verdict.DO_FLIP) for each in partners):
             why = explain("partner_flip_accepted", "A flip against it was accepted in review.")
-        else:
-            return self._without_witness(record, has_copy=bool(n_agreeing or record.is_decided))
-        return Evidence("pass", why)
-
-    def _without_witness(self, record: Record, has_copy: bool) -> Evidence:
-        """Say why no independent image confirms an image of the main group."""
-        result: Result = "unknown"
-        if has_copy:
-            why = explain(
+        elif n_agreeing or record.is_decided:
+            return _unknown(
                 "no_independent_partner",
                 "It agrees only with its copies, or with maps of the same series, which are no "
                 "evidence.",
             )
-        elif self._graph.checked_against(record.image):
-            why = explain(
-                "no_partner_agrees",
-                "No image that was checked against it has a verdict that confirms it.",
-            )
+        elif partners:
+            text = "No image that was checked against it has a verdict that confirms it."
+            return _unknown("no_partner_agrees", text)
         else:
-            result = "n/a"
-            why = explain(
-                "no_partner",
-                "It has no partner: no other image of this participant could be checked against "
-                "it.",
+            text = (
+                "It has no partner: no other image of this participant could be checked against it."
             )
-        if record.laterality and record.laterality.reason:
-            why = why.extend(
-                " Its own laterality is undecided. {laterality_reason}",
-                laterality_reason=record.laterality.reason,
-            )
-        return Evidence(result, why)
+            return Outcome("n/a", explain("no_partner", text))
+        return Outcome("pass", why)
 
     def _why_unlinked(self, record: Record) -> Explanation | None:
-        """Say why an image is not known to belong with the main group, if it is not."""
-        in_main_group = record.image in self._main_group
+        """Say why an image is not known to belong with the best reference, if it is not."""
+        is_in_best_group = record.image in self._best_group
         if record.failure:
             return explain_failure(record.failure)
         if record.left_out:
@@ -326,108 +239,84 @@ class PropertyRules:
                 "It was never compared: the release that made its result did not check images "
                 "with this suffix.",
             )
-        if record.flip and record.verdict == "INCONCLUSIVE":
-            return explain_verdict(record.flip, record.reference)
-        if not can_link(record):
+        if record.verdict == Verdict.INCONCLUSIVE:
+            return record.why_verdict
+        if not record.can_link:
             return explain(
                 "not_registrable",
                 "It is too poor to register, or its header does not say which side is left.",
             )
-        if self.uncompared_roots:
+        if self.uncompared:
             return explain(
                 "groups_not_compared",
                 "Neither it nor an image that it agrees with was compared with {other}.",
-                other=self.uncompared_roots[0] if in_main_group else self.first_main_image,
+                other=self.uncompared[0] if is_in_best_group else self.best_image,
             )
-        if not in_main_group:
+        if not is_in_best_group:
             template = "No decided verdict links it to {other}."
-            return explain("not_linked", template, other=self.first_main_image)
-        if record.is_decided and record.reference not in self._graph.records:
+            return explain("not_linked", template, other=self.best_image)
+        if record.is_decided and record.reference not in self._participant.records:
             template = "Its reference, {reference}, has no current result."
             return explain("reference_not_current", template, reference=record.reference)
         return None
 
-    # Orientation
-
-    def _spread_orientation(self) -> Iterator[tuple[str, Evidence]]:
-        """Pass each verdict against a template to the images with the same orientation."""
-        records = self._lateralities.graph.records
-        rotated = {image for image, each in records.items() if _swaps_or_reverses_axes(each.flip)}
-        graph = VerdictGraph(records.values(), rotated) if rotated else self._graph
-        for component in graph.components:
-            images = list(component.flipped)
-            evidence = self._judge_orientation(images)
-            yield from ((image, evidence) for image in images)
-
-    def _judge_orientation(self, linked: Sequence[str]) -> Evidence:
-        """Judge images that share one orientation, by the test of any of them."""
-        for image in linked:
-            if self._find_flag(image, Code.AXES_MISORIENTED):
-                template = "It has the same orientation as {other:name}, which is misoriented."
-                return Evidence("fail", explain("agrees_with_misoriented", template, other=image))
-        records = [self._graph.records[image] for image in linked]
-        if any(self._find_flag(image, Code.AXES_MISORIENTED, accepted=True) for image in linked):
-            why = explain(
-                "misorientation_accepted", "Its misoriented axes were accepted in review."
-            )
-            return Evidence("unknown", why)
-        for record in records:
-            if record.matches_template:
-                template = "{image:name} matches the template as it is stored."
-                return Evidence("pass", explain("matches_template", template, image=record.image))
-        for record in records:
-            if result := record.orientation:
-                why = Explanation(result.reason_code, result.reason, result.values)
-                return Evidence("unknown", why)
-        return _NO_ORIENTATION
-
     # Identity
 
-    def _identity_of_main_group(
-        self, main_group: list[Record], others: list[list[Record]]
-    ) -> Evidence:
-        """Judge whether the main group is this participant's, given the other linked groups."""
+    def _identity_of(self, best_group: list[Record], others: list[list[Record]]) -> Outcome:
+        """Judge whether the best reference's group is this participant's, given the others."""
+        mismatched = self._participant.in_mismatched_pair
         for group in others:
-            is_other_person = any(each.image in self._graph.in_mismatched_pair for each in group)
-            if is_other_person and count_folders(group) >= count_folders(main_group):
+            is_other_person = any(each.image in mismatched for each in group)
+            if is_other_person and count_folders(group) >= count_folders(best_group):
                 return _CONTESTED
-        n_witnesses = self._graph.count_witnesses(record.image for record in main_group)
-        return _OWN_IMAGES if n_witnesses > 1 else _NOTHING_TO_MATCH
+        n_independent = self._participant.count_independent(each.image for each in best_group)
+        return _OWN_IMAGES if n_independent > 1 else _NOTHING_TO_MATCH
 
-    def _identity(self, record: Record, why_unlinked: Explanation | None) -> Evidence:
+    def _identity(self, record: Record, why_unlinked: Explanation | None) -> Outcome:
         if why_unlinked:
-            return Evidence("unknown", why_unlinked, needs_review=True)
-        for flag in self._flags.get(record.image, ()):
+            return Outcome("unknown", why_unlinked, needs_review=True)
+        for flag in self._flags.on(record.image):
             is_overruled_error = flag.code == Code.COPIED_IMAGE and flag.category == "error"
             if is_overruled_error or flag.code in (Code.WRONG_PERSON, Code.SAME_PERSON):
-                return Evidence("unknown", flag.explanation)
+                return Outcome("unknown", flag.explanation)
         return self._own_identity
 
-    # Gradients
 
-    def _gradients(self, record: Record) -> Evidence:
-        if record.kind != "dwi":
-            return _NOT_DIFFUSION
-        if flag := self._find_flag(record.image, Code.GRADIENTS_UNCHECKED):
-            return Evidence("unknown", flag.explanation, needs_review=True)
-        result = record.gradients
-        if result is None:
-            return Evidence("unknown", explain("not_checked", "Its table was not checked."))
-        if result.verdict == "MATCH":
-            return _GRADIENTS_MATCH
-        if result.verdict == "MISMATCH":
-            why = explain("mismatch_accepted", "Its table's mismatch was accepted in review.")
-        else:
-            template = "Its table cannot be checked: {cause}."
-            why = explain(result.reason_code or "inconclusive", template, cause=result.reason)
-        return Evidence("unknown", why)
+def _concerns(support: Support, name: Property) -> bool:
+    """Return whether a claim comes with a flag that concerns a property."""
+    return look_up(support.claim.code or "").handling.concerns is name
 
 
-def _swaps_or_reverses_axes(result: FlipResult | None) -> bool:
-    """Return whether a flip check ended nearer to a swap or reversal of axes than to none."""
-    if result is None:
-        return False
-    matrix = result.transform_flipped if result.verdict == "DO_FLIP" else result.transform_original
-    if matrix is None:
-        return False
-    return any(matrix[axis][axis] < max(map(abs, matrix[axis][:3])) for axis in (1, 2))
+def _decided_laterality(support: Support) -> Outcome:
+    if support.mirrored:
+        return Outcome("fail", support.why.within("It is mirrored: {text}."))
+    return Outcome("pass", support.why.within("Its laterality is confirmed: {text}."))
+
+
+def _laterality(conclusion: Conclusion) -> Outcome | None:
+    if support := conclusion.laterality:
+        return _decided_laterality(support)
+    # Evidence against an image counts even when other evidence contradicts it.
+    for each in conclusion.supports:
+        if each.mirrored and not each.claim.accepted and _concerns(each, Property.LATERALITY):
+            return Outcome("fail", each.why.within("It looks mirrored: {text}."))
+    return None
+
+
+def _orientation(conclusion: Conclusion) -> Outcome:
+    """Evidence against counts first, even if it was set aside, and then an acceptance."""
+    supports = [each for each in conclusion.supports if each.implied]
+    for each in supports:
+        if each.claim.decisive and each.implied <= axes.MISORIENTED:
+            return Outcome("fail", each.why.within("It is misoriented: {text}."))
+    upright = [each for each in supports if each.claim.decisive and each.implied <= axes.UPRIGHT]
+    if any(each.claim.accepted and _concerns(each, Property.ORIENTATION) for each in upright):
+        return _AXES_ACCEPTED
+    for each in upright:
+        # A laterality score presumes that the other axes are right, so it is no evidence for them.
+        if each.claim.basis is not Basis.ANATOMY and not each.claim.accepted:
+            return Outcome("pass", each.why.within("Its orientation is confirmed: {text}."))
+    for each in supports:
+        if not each.claim.decisive and each.claim.basis is Basis.TEMPLATE:
+            return Outcome("unknown", each.claim.why)
+    return _NO_ORIENTATION

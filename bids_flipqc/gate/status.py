@@ -6,13 +6,13 @@ from enum import StrEnum
 from typing import Literal, get_args
 
 from bids_flipqc.bids import suffixes
-from bids_flipqc.catalogue import Code
+from bids_flipqc.catalogue import Code, Verdict
+from bids_flipqc.checks.participant import ParticipantResults, Solution
+from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence.components import connected_components
 from bids_flipqc.findings import Explanation, explain
-from bids_flipqc.gate.flags import Flag
-from bids_flipqc.gate.graph import VerdictGraph, was_compared
-from bids_flipqc.gate.laterality import FlagsByImage, Lateralities
+from bids_flipqc.gate.flags import Flag, FlagIndex
 from bids_flipqc.gate.properties import Properties, PropertyRules
-from bids_flipqc.results.record import Record
 from bids_flipqc.text import as_sentence
 
 Status = Literal["verified", "flagged", "unverified", "exempt"]
@@ -21,7 +21,7 @@ STATUS_MEANINGS = {
     "verified": "no property fails or needs a review, and its consistency or laterality passes",
     "flagged": "a property fails, or the file has another open error",
     "unverified": "nothing confirms its left and right, or a question about it needs a review",
-    "exempt": "it shows no anatomy to register, and nothing is wrong with it or its source",
+    "exempt": "it shows no anatomy to register, and nothing is wrong with it or its parent image",
 }
 
 
@@ -43,14 +43,6 @@ class ImageStatus:
 
     Attributes
     ----------
-    image : str
-        The path relative to the dataset.
-    properties : Properties
-    status : {"verified", "flagged", "unverified", "exempt"}
-    explanation : Explanation
-        The evidence for the status.
-    unverified_cause : UnverifiedCause or None
-        Set only for an unverified image.
     why_unchecked : Explanation or None
         Set if nothing confirms the image's left and right, and it has no ``INCONCLUSIVE`` under
         which to review that. It then gets a ``NOT_CHECKED`` flag.
@@ -80,34 +72,19 @@ class ImageStatus:
 
 
 def find_statuses(
-    images: Sequence[str], graph: VerdictGraph, lateralities: Lateralities, flags: FlagsByImage
+    images: Sequence[str], participant: ParticipantResults, solution: Solution, flags: FlagIndex
 ) -> list[ImageStatus]:
-    """Decide the properties and the status of one participant's images.
-
-    Parameters
-    ----------
-    images : sequence of str
-        They need not have results.
-    graph : VerdictGraph
-        The participant's current results.
-    lateralities : Lateralities
-    flags : mapping of str to sequence of Flag
-        By image, the most severe first.
-
-    Returns
-    -------
-    list of ImageStatus
-    """
-    rules = PropertyRules(graph, lateralities, flags)
-    covered = _find_covered_by_review(graph, rules, flags)
+    """Decide the properties and the status of one participant's images, with or without results."""
+    rules = PropertyRules(participant, solution, flags)
+    accepted = _find_accepted(participant, rules, flags)
     statuses = []
     for image in images:
-        record, properties = graph.records.get(image), rules.properties_of(image)
-        partners = graph.checked_against(image)
-        status = _derive_status(image, record, properties, flags.get(image, ()), image in covered)
+        record, properties = participant.records.get(image), rules.properties_of(image)
+        partners = participant.checked_against(image)
+        status = _derive_status(image, record, properties, flags.on(image), image in accepted)
         if status.unverified_cause == UnverifiedCause.NO_AGREEING_IMAGE and record:
-            is_compared = was_compared(record) or bool(partners)
-            if rules.uncompared_roots or not is_compared:
+            is_compared = record.was_compared or bool(partners)
+            if rules.uncompared or not is_compared:
                 status = replace(status, unverified_cause=UnverifiedCause.NEVER_COMPARED)
         if record:
             status = replace(
@@ -126,7 +103,7 @@ def _derive_status(
     record: Record | None,
     properties: Properties,
     flags: Sequence[Flag],
-    is_covered_by_review: bool,
+    is_accepted: bool,
 ) -> ImageStatus:
     """Apply the rules in order. The first that matches gives the status."""
     # An error of the file itself, such as a truncation, belongs to no property.
@@ -150,22 +127,28 @@ def _derive_status(
     consistency, laterality, _, identity, gradients = properties
     confirming = [each.explanation for each in (consistency, laterality) if each.result == "pass"]
     exemption = record.exempt or suffixes.exemption_reason(image)
-    why_unproved = None
+    why_unconfirmed = None
     if not exemption and (identity.needs_review or not confirming):
-        why_unproved = consistency.explanation
-    is_reviewable = record.verdict == "INCONCLUSIVE" or is_covered_by_review
-    why_unchecked = None if is_reviewable else why_unproved
+        why_unconfirmed = consistency.explanation
+        # What its own anatomy shows matters most to an image that nothing else can confirm.
+        if not identity.needs_review and record.laterality and record.laterality.reason:
+            template = " Its own laterality is undecided. {laterality_reason}"
+            why_unconfirmed = why_unconfirmed.extend(
+                template, laterality_reason=record.laterality.reason
+            )
+    is_reviewable = record.verdict == Verdict.INCONCLUSIVE or is_accepted
+    why_unchecked = None if is_reviewable else why_unconfirmed
 
-    if why_unproved and not is_covered_by_review:
-        why, cause = why_unproved, UnverifiedCause.NO_AGREEING_IMAGE
-        if record.verdict == "INCONCLUSIVE":
+    if why_unconfirmed and not is_accepted:
+        why, cause = why_unconfirmed, UnverifiedCause.NO_AGREEING_IMAGE
+        if record.verdict == Verdict.INCONCLUSIVE:
             cause = UnverifiedCause.INCONCLUSIVE
     elif laterality.needs_review:
         why, cause = laterality.explanation, UnverifiedCause.LATERALITY_DOUBTFUL
     elif gradients.needs_review:
         why, cause = gradients.explanation, UnverifiedCause.GRADIENTS_UNCHECKED
-    elif why_unproved:
-        why = why_unproved.extend(" Accepted in review.")
+    elif why_unconfirmed:
+        why = why_unconfirmed.extend(" Accepted in review.")
         cause = UnverifiedCause.ACCEPTED_IN_REVIEW
     elif exemption:
         return ImageStatus(
@@ -176,31 +159,24 @@ def _derive_status(
     return ImageStatus(image, properties, "unverified", why, cause, why_unchecked)
 
 
-def _find_covered_by_review(
-    graph: VerdictGraph, rules: PropertyRules, flags: FlagsByImage
+def _find_accepted(
+    participant: ParticipantResults, rules: PropertyRules, flags: FlagIndex
 ) -> set[str]:
     """Find the images whose left and right a review vouches for, where no check could.
 
-    Accepting an ``INCONCLUSIVE`` confirms that pair, and so covers the images that the pair links
-    to the main group.
+    Accepting an ``INCONCLUSIVE`` confirms that pair, and so also the images that the pair links to
+    the best reference.
     """
-
-    def accepted(*codes: str) -> set[str]:
-        return {
-            image
-            for image in graph.records
-            for flag in flags.get(image, ())
-            if flag.accepted and flag.code in codes
-        }
-
-    covered = accepted("INCONCLUSIVE", "ERROR", "NOT_CHECKED")
-    confirmed_pairs = accepted("INCONCLUSIVE")
-    if not confirmed_pairs or rules.first_main_image is None or rules.uncompared_roots:
-        return covered
-    linked = graph.linked_to(rules.first_main_image, also_through=confirmed_pairs)
-    if linked.isdisjoint(confirmed_pairs):
-        return covered
-    return covered | {image for image in linked if graph.records[image].verdict != "INCONCLUSIVE"}
+    records, undecided = participant.records, (Verdict.ERROR, Verdict.NOT_CHECKED)
+    pairs = {image for image in records if flags.accepted(image, Verdict.INCONCLUSIVE)}
+    accepted = pairs | {image for image in records if flags.accepted(image, *undecided)}
+    if not pairs or rules.best_image is None or rules.uncompared:
+        return accepted
+    links = [(i, r.reference or "") for i, r in records.items() if r.is_decided or i in pairs]
+    linked = next(each for each in connected_components(records, links) if rules.best_image in each)
+    if pairs.isdisjoint(linked):
+        return accepted
+    return accepted | {image for image in linked if records[image].verdict != Verdict.INCONCLUSIVE}
 
 
 def _join_explanations(parts: Sequence[Explanation]) -> Explanation:

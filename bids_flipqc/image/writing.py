@@ -34,8 +34,6 @@ _NO_EXTENSIONS = bytes(4)
 _XFORM_UNKNOWN = 0
 _XFORM_SCANNER = 1
 _XFORM_ALIGNED = 2
-# The axis codes of the negative and the positive direction of x, y and z.
-_AXES = (("L", "R"), ("P", "A"), ("I", "S"))
 
 
 def refuse_existing(*paths: Path) -> None:
@@ -128,21 +126,6 @@ class Correction:
     def reflects_header(self) -> bool:
         """Whether `axis_change` is a reflection, which changes the sign of the determinant."""
         return self.axis_change is not None and bool(np.linalg.det(self.axis_change) < 0)
-
-
-def axis_change_between(stored_codes: str, true_codes: str) -> tuple[tuple[int, ...], ...]:
-    """Return the `Correction.axis_change` between two sets of axis codes, such as "LPS"."""
-
-    def voxel_to_world(codes: str) -> Array:
-        return np.array([[(code == up) - (code == down) for code in codes] for down, up in _AXES])
-
-    change = voxel_to_world(true_codes) @ voxel_to_world(stored_codes).T
-    return tuple(map(tuple, change.tolist()))
-
-
-def are_axis_codes(text: str) -> bool:
-    """Return whether a text names each anatomical axis once, as ``"RAS"`` and ``"PIL"`` do."""
-    return len(text) == 3 and all(any(code in axis for code in text) for axis in _AXES)
 
 
 def xforms_contradict(header: nib.Nifti1Header) -> bool:

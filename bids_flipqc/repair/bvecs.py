@@ -24,23 +24,23 @@ class BvecChange:
     ----------
     change : str
         Such as ``"y,-x,z"``, or `UNCHANGED`.
-    witness : str
+    checked_on : str
         The series whose gradient check shows it.
     evidence : float or None
         Of that check, in standard errors.
     """
 
     change: str
-    witness: str
+    checked_on: str
     evidence: float | None
 
     @property
-    def grounds(self) -> Explanation:
+    def why(self) -> Explanation:
         """The evidence for the change, as a sentence."""
         return explain(
             "bvec_mismatch",
             "It fits the fibres of {witness:name} only with {description} (evidence {evidence:g}).",
-            witness=self.witness,
+            witness=self.checked_on,
             description=describe_change(self.change),
             change=self.change,
             evidence=self.evidence,
@@ -95,7 +95,7 @@ def _change_of_copy(
                 "bvec_copies_differ",
                 "Its gradient table cannot be checked, and differs from that of {other:name}, "
                 "which needs a change. Make the two agree, and run the checks again.",
-                other=needed.witness,
+                other=needed.checked_on,
             )
             raise CannotRepairError(image.scan.name, why)
     return None

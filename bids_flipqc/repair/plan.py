@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Literal
 
 from bids_flipqc.findings import Explanation
+from bids_flipqc.gate.corrections import Diagnosis
 from bids_flipqc.gate.reviews import Review
-from bids_flipqc.image.writing import Correction
 
 Action = Literal[
     "mirror", "reorient", "copy_qform", "copy_sform", "copy_xforms", "change_bvec", "update_sidecar"
@@ -23,28 +23,6 @@ _ACTION_IN_WORDS: dict[Action, str] = {
 
 
 @dataclass(frozen=True)
-class Diagnosis:
-    """What an image is known to need.
-
-    Attributes
-    ----------
-    correction : Correction
-        Empty for an image that is known to be sound.
-    grounds : Explanation
-        The evidence, as a sentence.
-    by_review : bool
-        Whether it rests on a reviewer's answer, and not on a decided laterality.
-    settles_laterality : bool
-        False if the corrected image may still be mirrored.
-    """
-
-    correction: Correction
-    grounds: Explanation
-    by_review: bool = False
-    settles_laterality: bool = True
-
-
-@dataclass(frozen=True)
 class Step:
     """What a repair does with one image of an acquisition.
 
@@ -54,8 +32,8 @@ class Step:
         The path relative to the dataset.
     diagnosis : Diagnosis or None
         None if nothing is known about the image itself.
-    follows : str or None
-        For a phase image, field map or mask, the source whose correction it is to share.
+    parent : str or None
+        For a phase image, field map or mask, the image whose correction it is to share.
     bvec_changes : frozenset of str
         The axis changes that may be made to its gradient table, if the gradient check finds one.
         The others could be due to a fault of the image that is not ruled out.
@@ -63,7 +41,7 @@ class Step:
 
     image: str
     diagnosis: Diagnosis | None = None
-    follows: str | None = None
+    parent: str | None = None
     bvec_changes: frozenset[str] = frozenset()
 
 

@@ -3,70 +3,45 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
-from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.conversion.step import BROKEN_CONVERSIONS
+from bids_flipqc.catalogue import Code, Property, Repair, Verdict
+from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.gradients.table import CHANGES, changes_due_to_mirroring
+from bids_flipqc.checks.participant import ParticipantResults, Solution
+from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence.components import connected_components
 from bids_flipqc.findings import Explanation, explain
 from bids_flipqc.gate.assess import Assessment
-from bids_flipqc.gate.flags import Flag
-from bids_flipqc.gate.graph import VerdictGraph
+from bids_flipqc.gate.corrections import Diagnosis
+from bids_flipqc.gate.flags import Flag, FlagIndex
 from bids_flipqc.image.header import mirror_axis_codes
-from bids_flipqc.repair.diagnose import diagnose, open_flag, xform_conflict
-from bids_flipqc.repair.plan import CannotRepairError, Diagnosis, Remark, RepairPlan, Step
-from bids_flipqc.repair.recheck import CorrectedDataset
-from bids_flipqc.results.record import Record
-
-# A corrected copy would hide these errors, unless a review accepts them.
-_BLOCKING_ERRORS = (Code.WRONG_PERSON, Code.COPIED_IMAGE)
-# These say that an image may be mirrored.
-_EVIDENCE_AGAINST = ("DO_FLIP", Code.ANATOMICAL_MIRRORED, Code.LATERALITY_DOUBTFUL)
-# Faults that are listed as skipped, although no correction is known.
-_NOT_REPAIRABLE = (
-    *BROKEN_CONVERSIONS,
-    Code.SOURCE_MISMATCH,
-    Code.GRADIENTS_UNCHECKED,
-    Code.BVAL_MISMATCH,
-    Code.BVEC_INVALID,
-)
+from bids_flipqc.repair.plan import CannotRepairError, Remark, RepairPlan, Step
+from bids_flipqc.repair.recheck import diagnose_with_rechecks
 
 
 def plan_repair(assessment: Assessment, dataset: CorrectedDataset) -> RepairPlan:
-    """Decide which images and gradient tables to correct.
-
-    Parameters
-    ----------
-    assessment : Assessment
-        Of the whole dataset, with the reviews applied.
-    dataset : CorrectedDataset
-
-    Returns
-    -------
-    RepairPlan
-    """
+    """Decide which images and gradient tables of an assessed dataset to correct."""
     return _Planner(assessment, dataset).plan()
 
 
 class _Planner:
     def __init__(self, assessment: Assessment, dataset: CorrectedDataset) -> None:
-        self._assessment = assessment
-        self._flags: dict[str | None, list[Flag]] = defaultdict(list)
+        self._assessment, self._records = assessment, assessment.current
+        self._flags = FlagIndex(assessment.flags)
         # For each image, the flags that say that it or its partner in a flip check may be mirrored.
         self._evidence_against: dict[str | None, list[Flag]] = defaultdict(list)
         for flag in assessment.flags:
-            self._flags[flag.image].append(flag)
-            if flag.code in _EVIDENCE_AGAINST:
+            if flag.code == Verdict.DO_FLIP or flag.concerns is Property.LATERALITY:
                 self._evidence_against[flag.image].append(flag)
-            if flag.code == "DO_FLIP":
+            if flag.code == Verdict.DO_FLIP:
                 self._evidence_against[flag.reference].append(flag)
         self._statuses = {status.image: status for status in assessment.statuses}
-        self._records: dict[str, Record] = {}
         self._diagnoses: dict[str, Diagnosis] = {}
         # For each image that is not to be mirrored because of a review, the accepted flag.
         self._disputed: dict[str, Flag] = {}
-        for graph in assessment.graphs.values():
-            self._records |= graph.records
-            self._diagnoses |= diagnose(graph, assessment.proofs, self._flags, dataset)
-            self._disputed |= self._find_disputed(graph)
+        for label, participant in assessment.participants.items():
+            solution = assessment.solutions[label]
+            self._diagnoses |= diagnose_with_rechecks(participant, solution, self._flags, dataset)
+            self._disputed |= self._find_disputed(participant, solution)
 
     def plan(self) -> RepairPlan:
         by_acquisition = defaultdict(list)
@@ -82,8 +57,8 @@ class _Planner:
             try:
                 acquisitions.append([self._step(image, images) for image in images])
             except CannotRepairError as error:
-                followers = [image for image in images if self._source_of(image) in faulty]
-                skipped += error.remarks_for(faulty + followers)
+                dependents = [image for image in images if self._parent_of(image) in faulty]
+                skipped += error.remarks_for(faulty + dependents)
         for flag in self._assessment.flags:
             skipped += self._explain_if_left(flag)
         return RepairPlan(acquisitions, self._diagnoses, skipped)
@@ -93,18 +68,21 @@ class _Planner:
         diagnosis = self._diagnoses.get(image or "")
         return diagnosis is not None and bool(diagnosis.correction)
 
-    def _find_disputed(self, graph: VerdictGraph) -> dict[str, Flag]:
+    def _find_disputed(
+        self, participant: ParticipantResults, solution: Solution
+    ) -> dict[str, Flag]:
         """Find the mirrored images that are linked to a flip which a review accepts."""
-        mirrored = [
-            image
-            for image in graph.records
-            if image in self._assessment.proofs and self._assessment.proofs[image].mirrored
+        mirrored = {i: r for i, r in participant.records.items() if solution.is_mirrored(i)}
+        links = [
+            (image, str(record.reference))
+            for image, record in mirrored.items()
+            if record.is_decided and record.reference in mirrored
         ]
         return {
             image: flag
-            for images in graph.components_among(mirrored)
+            for images in connected_components(mirrored, links)
             for flag in (flag for each in images for flag in self._evidence_against[each])
-            if flag.accepted and flag.code == "DO_FLIP"
+            if flag.accepted and flag.code == Verdict.DO_FLIP
             for image in images
         }
 
@@ -113,7 +91,7 @@ class _Planner:
         self._require_repairable(image)
         record, diagnosis = self._records[image], self._diagnoses.get(image)
         if record.exempt:
-            return Step(image, diagnosis, follows=self._source_of(image))
+            return Step(image, diagnosis, parent=self._parent_of(image))
         corrections = [
             self._diagnoses[other].correction
             for other in acquisition
@@ -121,34 +99,34 @@ class _Planner:
         ]
         # Copying an sform over a qform moves no anatomy, so it says nothing of the other images.
         may_share_fault = any(
-            each.keep_xform != "sform" or each.mirror or xform_conflict(self._flags[image])
+            each.keep_xform != "sform" or each.mirror or self._flags.xform_conflict(image)
             for each in corrections
         )
         if diagnosis is None and may_share_fault:
             why = explain(
                 "acquisition_undecided",
-                "Nothing proves whether it has the fault of the other files of its acquisition, "
+                "Nothing shows whether it has the fault of the other files of its acquisition, "
                 "which is repaired whole or not at all.",
             )
             raise CannotRepairError(image, why, self._assessment.review_naming(image))
         return Step(image, diagnosis, bvec_changes=self._permitted_bvec_changes(record))
 
     def _require_repairable(self, image: str) -> None:
-        flags, diagnosis = self._flags[image], self._diagnoses.get(image)
+        flags, diagnosis = self._flags, self._diagnoses.get(image)
         if image not in self._records:
-            raise CannotRepairError(image, _explain_stale(open_flag(flags, Code.STALE_RESULT)))
-        for flag in flags:
-            is_open_error = flag.code in _BLOCKING_ERRORS and flag.fails(("error",))
-            if is_open_error or flag.code in BROKEN_CONVERSIONS:
+            raise CannotRepairError(image, _explain_stale(flags.open(image, Code.STALE_RESULT)))
+        for flag in flags.on(image):
+            is_open_error = flag.repair is Repair.WAITS and flag.fails(("error",))
+            if is_open_error or flag.repair is Repair.REFUSES:
                 raise CannotRepairError(image, _explain_blocking(flag))
         if diagnosis is None or not diagnosis.correction:
             return
-        conflict = xform_conflict(flags)
+        conflict = flags.xform_conflict(image)
         if accepted := self._disputed.get(
             image, conflict if conflict and conflict.accepted else None
         ):
             raise CannotRepairError(image, _explain_accepted(accepted))
-        misoriented = open_flag(flags, Code.AXES_MISORIENTED)
+        misoriented = flags.open(image, Code.AXES_MISORIENTED)
         # The sform may be all that is misoriented, if a reviewer says that the qform is right.
         if misoriented and not (conflict and conflict.answer) and not self._axes_known(image):
             raise CannotRepairError(image, _explain_blocking(misoriented))
@@ -156,10 +134,10 @@ class _Planner:
     def _axes_known(self, image: str) -> bool:
         """Return whether an image's anterior and superior are right, or will be once corrected.
 
-        The flip check flags both images of a pair whose axes differ, although one may be sound.
+        The flip check flags both images of a pair whose axes differ, although one may be correct.
         """
         diagnosis = self._diagnoses.get(image)
-        if diagnosis and (diagnosis.correction.axis_change or not diagnosis.by_review):
+        if diagnosis and diagnosis.settles_axes:
             return True
         return self._statuses[image].properties.orientation.result == "pass"
 
@@ -168,14 +146,14 @@ class _Planner:
     def _needs_bvec(self, image: str) -> bool:
         """Return whether an image's gradient table is wrong, and not merely seems so."""
         record = self._records.get(image)
-        if not (record and record.gradients and open_flag(self._flags[image], Code.BVEC_FLIPPED)):
+        if not (record and record.gradients and self._flags.open(image, Code.BVEC_FLIPPED)):
             return False
         return record.gradients.change in self._permitted_bvec_changes(record)
 
     def _permitted_bvec_changes(self, record: Record) -> frozenset[str]:
         """Return the changes to a gradient table that no undetected fault of its image explains."""
         image = record.image
-        for flag in self._flags[image]:
+        for flag in self._flags.on(image):
             if flag.code == Code.BVEC_FLIPPED and (flag.accepted or flag.answer == "bvec"):
                 return frozenset(() if flag.accepted else CHANGES)
         due_to_mirroring = changes_due_to_mirroring(_axis_codes(record))
@@ -199,22 +177,22 @@ class _Planner:
             yield Remark(file, _explain_stale(flag))
         elif flag.image and flag.image not in self._records:
             return
-        elif flag.code in _NOT_REPAIRABLE:
+        elif flag.repair in (Repair.SKIPS, Repair.REFUSES):
             if flag.fails(("error", "inconclusive")) and not self._is_faulty(flag.image):
                 template = "It has {code}, for which no correction is known. {advice}"
                 why = explain("not_repairable", template, code=flag.code, advice=flag.advice)
                 yield Remark(file, why)
-        elif remark := self._explain_unproved(flag):
+        elif remark := self._explain_undecided(flag):
             yield Remark(file, _explain_accepted(flag)) if flag.accepted else remark
 
-    def _explain_unproved(self, flag: Flag) -> Remark | None:
+    def _explain_undecided(self, flag: Flag) -> Remark | None:
         """Say why nothing is done about a kind of fault that repair can correct."""
         image = flag.image or "dataset"
         if self._is_faulty(image):
             return None
-        if flag.code == "DO_FLIP":
+        if flag.code == Verdict.DO_FLIP:
             return None if self._is_faulty(flag.reference) else self._explain_flip(flag)
-        if flag is xform_conflict(self._flags[image]):
+        if flag is self._flags.xform_conflict(image):
             return _explain_xforms(flag)
         if flag.code == Code.BVEC_FLIPPED:
             return None if self._needs_bvec(image) else self._explain_bvec(flag)
@@ -223,12 +201,12 @@ class _Planner:
         if flag.code == Code.LATERALITY_DOUBTFUL:
             why = explain(
                 "laterality_unproved",
-                "{cause} That is no proof that it is mirrored.",
+                "{cause} That is too weak to show that it is mirrored.",
                 cause=flag.message,
             )
             return Remark(image, why, flag.review_with(image))
         if flag.code == Code.ANATOMICAL_MIRRORED:
-            template = "There is no proof: the participant's other images or reviews contradict it."
+            template = "The participant's other images or reviews contradict it."
             return Remark(image, explain("contradicted", template))
         if flag.code == Code.DATASET_MIRRORED:
             why = explain(
@@ -244,8 +222,8 @@ class _Planner:
             if image in self._assessment.suspects:
                 why = explain(
                     "outvoted",
-                    "The other images outvote it, which is no proof: one faulty conversion can "
-                    "mirror them all.",
+                    "The other images outvote it, which does not decide it: one faulty "
+                    "conversion can mirror them all.",
                 )
                 return Remark(image, why, self._assessment.review_naming(image))
         why = explain(
@@ -267,7 +245,7 @@ class _Planner:
         why = explain(
             reason_code,
             "Its gradient table seems to need the change {change}, but the image may be {fault} "
-            "instead: its {proof} is not proved.",
+            "instead: its {proof} is not confirmed.",
             change=change,
             fault=fault,
             proof=proof,
@@ -280,7 +258,7 @@ class _Planner:
         if result and result.true_axis_codes:
             why = explain(
                 "handedness_unproved",
-                "Its true axes are {axes} or {mirrored_axes}, and nothing proves which. The wrong "
+                "Its true axes are {axes} or {mirrored_axes}, and nothing shows which. The wrong "
                 "one would mirror it. Find out from the source scans, and give the codes as the "
                 "answer in a review of its axes_misoriented.",
                 axes=result.true_axis_codes,
@@ -289,31 +267,31 @@ class _Planner:
             # Only an animal's sphinx position makes one of the two likelier than the other.
             is_sphinx = result.sphinx and result.template is not None
             return Remark(record.image, why, flag.review_with("sphinx") if is_sphinx else None)
-        if self._is_faulty(record.reference) or self._is_faulty(self._source_of(record.image)):
+        if self._is_faulty(record.reference) or self._is_faulty(self._parent_of(record.image)):
             return None
         why = explain(
             "axes_unknown",
-            "Its true axes are not proved. If you know them, give their codes as the answer in a "
+            "Its true axes are unknown. If you know them, give their codes as the answer in a "
             "review of its axes_misoriented.",
         )
         return Remark(record.image, why)
 
-    def _source_of(self, image: str) -> str | None:
+    def _parent_of(self, image: str) -> str | None:
         return self._assessment.origins[image].source
 
 
 def _explain_xforms(flag: Flag) -> Remark:
     """Say why neither xform is chosen, and suggest the one that the flip checks favour."""
     image, fitting = str(flag.image), flag.explanation.values.get("fitting_xform")
-    if flag.explanation.reason_code != "opposite_handedness":
+    if not flag.is_xform_reflection:
         why = explain(
             "xforms_rotated",
-            "Its qform and sform differ by a rotation, and nothing proves that the sform is right. "
+            "Its qform and sform differ by a rotation, and nothing shows that the sform is right. "
             "If you know, give qform or sform as the answer in a review of its {code}.",
             code=flag.code,
         )
         return Remark(image, why)
-    why = explain("xform_undecided", "No laterality proves which of its qform and sform is right.")
+    why = explain("xform_undecided", "No laterality shows which of its qform and sform is right.")
     if fitting is None:
         return Remark(image, why)
     why = why.extend(

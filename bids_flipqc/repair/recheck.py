@@ -1,70 +1,84 @@
-"""Run checks again, on images as a correction would leave them."""
+"""Measure the handedness of misoriented images, which only their voxels can show.
 
-from functools import lru_cache
-from pathlib import Path
+A template gives an image's rotation, but not whether a reflection belongs with it. So the image is
+rotated, and compared with one whose axis change is known.
+"""
 
-from bids_flipqc.bids.demographics import DatasetDemographics
-from bids_flipqc.bids.sidecars import SidecarFinder
-from bids_flipqc.checks.conversion import step as conversion
-from bids_flipqc.checks.images import LoadedImage, compare_images, load_image, select_volumes
-from bids_flipqc.checks.laterality import step as laterality_step
-from bids_flipqc.files import require_file
-from bids_flipqc.image.writing import CorrectedScan, Correction
-from bids_flipqc.results.record import Record
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 
-# Enough to keep a reference prepared for registration while its partners come and go.
-_MAX_LOADED_IMAGES = 3
+from bids_flipqc.bids import suffixes
+from bids_flipqc.catalogue import Verdict
+from bids_flipqc.checks.corrected import CorrectedDataset
+from bids_flipqc.checks.participant import ParticipantResults, Solution
+from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence import axes
+from bids_flipqc.evidence.axes import AxisChange
+from bids_flipqc.evidence.claims import Claim
+from bids_flipqc.findings import InputError, explain
+from bids_flipqc.gate.corrections import Diagnosis, diagnose
+from bids_flipqc.gate.flags import FlagIndex
+from bids_flipqc.image.writing import Correction
 
 
-class CorrectedDataset:
-    """Reads a dataset's images with corrections applied. Nothing is written.
+def diagnose_with_rechecks(
+    participant: ParticipantResults, solution: Solution, flags: FlagIndex, dataset: CorrectedDataset
+) -> dict[str, Diagnosis]:
+    """Diagnose the images, adding flip checks after a rotation until none is left to run."""
+    tried: set[tuple[str, str]] = set()
+    while True:
+        diagnoses = diagnose(participant, solution, flags)
+        for record, rotation in _only_rotation_known(participant, solution):
+            partner = _choose_partner(record, participant, diagnoses)
+            if partner is None or (record.image, partner) in tried:
+                continue
+            tried.add((record.image, partner))
+            if claim := _recheck(record, rotation, partner, diagnoses[partner], dataset):
+                solution = participant.solve([*solution.evidence, claim])
+                break
+        else:
+            return diagnoses
 
-    Images are named by their paths relative to the dataset. The methods raise `InputError` for an
-    image that cannot be read.
 
-    Parameters
-    ----------
-    root : Path
+def _only_rotation_known(
+    participant: ParticipantResults, solution: Solution
+) -> Iterator[tuple[Record, AxisChange]]:
+    for image in sorted(participant.records, key=suffixes.rank):
+        record, possible = participant.records[image], solution.conclusions[image].possible
+        rotation = min(possible & axes.ROTATIONS, default=axes.IDENTITY)
+        is_open = rotation != axes.IDENTITY and possible == axes.with_or_without_mirror(rotation)
+        if is_open and not record.exempt:
+            yield record, rotation
 
-    Attributes
-    ----------
-    root : Path
-    sidecars : SidecarFinder
-    """
 
-    def __init__(self, root: Path) -> None:
-        self.root = root
-        self.sidecars = SidecarFinder(root)
-        self._demographics = DatasetDemographics(root)
-        self._load = lru_cache(_MAX_LOADED_IMAGES)(self._read_reference_volume)
+def _choose_partner(
+    record: Record, participant: ParticipantResults, diagnoses: Mapping[str, Diagnosis]
+) -> str | None:
+    """Return an image whose axis change is known, preferably one that it was compared with."""
+    checked = [each.image for each in participant.checked_against(record.image)]
+    for image in (record.reference or "", *checked, *diagnoses):
+        is_known = image in diagnoses and diagnoses[image].settles_axes
+        if is_known and not participant.records[image].exempt:
+            return image
+    return None
 
-    def open(self, image: str, correction: Correction) -> CorrectedScan:
-        """Open an image as it will be after a correction."""
-        require_file(self.root / image, image)
-        return CorrectedScan(self.root / image, image, correction)
 
-    def flip_verdict(
-        self, record: Record, correction: Correction, reference: str, of_reference: Correction
-    ) -> str:
-        """Return the verdict of an image against a reference, each with its correction."""
-        loaded_reference = self._load(reference, of_reference)
-        cost = str(record.options.get("cost", "auto"))
-        image = self._load(record.image, correction)
-        return compare_images(image, loaded_reference, cost).result.verdict
-
-    def laterality(self, t1w: Record, correction: Correction) -> str:
-        """Return ``TYPICAL``, ``MIRRORED`` or ``UNDECIDED`` for a T1w with a correction."""
-        who = self._demographics.of(t1w.participant_id, t1w.session)
-        outcome, _ = laterality_step.check_loaded_laterality(self._load(t1w.image, correction), who)
-        return outcome.result.side
-
-    def changes_side(self, image: str, correction: Correction) -> bool:
-        """Return whether some volumes of a series are mirrored relative to the others."""
-        scan = self.open(image, correction)
-        volumes = select_volumes(image, scan, self.sidecars.read(image, scan.n_volumes))
-        return scan.n_volumes > 1 and conversion.find_side_change(scan, volumes) is not None
-
-    def _read_reference_volume(self, image: str, correction: Correction) -> LoadedImage:
-        scan = self.open(image, correction)
-        sidecars = self.sidecars.read(image, scan.n_volumes)
-        return load_image(image, scan, select_volumes(image, scan, sidecars))
+def _recheck(
+    record: Record, rotation: AxisChange, partner: str, known: Diagnosis, dataset: CorrectedDataset
+) -> Claim | None:
+    verdict = Verdict.ERROR
+    with suppress(InputError):
+        rotated = Correction(axis_change=rotation)
+        verdict = dataset.flip_verdict(record, rotated, partner, known.correction)
+    if verdict not in (Verdict.NO_FLIP, Verdict.DO_FLIP):
+        return None
+    why = explain(
+        "flip_check_after_rotation",
+        "flip check after a rotation gives {verdict} against {reference:name}, an image of known "
+        "laterality",
+        rotated=record.image,
+        verdict=verdict,
+        reference=partner,
+    )
+    change = axes.compose(axes.MIRROR, rotation) if verdict == Verdict.DO_FLIP else rotation
+    return Claim(record.image, frozenset({change}), known.basis, why)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
+from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, write_text
 from bids_flipqc.gate import history
@@ -18,7 +19,6 @@ from bids_flipqc.gate.reviews import Reviews, format_reviews, last_used_reviews
 from bids_flipqc.image.writing import refuse_existing
 from bids_flipqc.repair.plan import Change, RepairResult
 from bids_flipqc.repair.planner import plan_repair
-from bids_flipqc.repair.recheck import CorrectedDataset
 from bids_flipqc.repair.write import RepairWriter
 from bids_flipqc.tables import Verbatim, format_table
 from bids_flipqc.text import pluralise
@@ -44,7 +44,7 @@ def run_repair(
     reviews: Reviews | None = None,
     dry_run: bool = False,
 ) -> RepairResult:
-    """Write a corrected copy of each file whose fault is proved, or named in a review.
+    """Write a corrected copy of each file whose fault is known, or named in a review.
 
     Nothing is printed, and nothing is written outside `repaired_dir`.
 
@@ -162,7 +162,7 @@ def _format_log(changes: list[Change], bids_dir: Path, staging_dir: Path) -> str
 
 
 def _format_unconfirmed(result: RepairResult, assessment: Assessment, staging_dir: Path) -> str:
-    """Return the table of the doubts that the checks would not raise again. It may be empty."""
+    """Return the table of the questions that the checks would not raise again. It may be empty."""
     records = {record.image: record for record in assessment.records}
     # The next run flags a wrong gradient table by itself. It flags an unlinked image too, unless
     # that is exempt, or a review from before the repair still accepts it.

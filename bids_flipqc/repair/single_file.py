@@ -9,7 +9,7 @@ from bids_flipqc.bids.gradient_files import format_bvecs, read_bvecs
 from bids_flipqc.bids.names import split_name
 from bids_flipqc.bids.sidecars import SidecarFinder, find_gradient_file
 from bids_flipqc.checks.gradients.result import UNCHANGED, describe_change
-from bids_flipqc.checks.orientation.result import SPHINX_ROTATION
+from bids_flipqc.evidence.axes import SPHINX_ROTATION, axis_change_between
 from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, read_json_object, read_text, require_file, write_text
 from bids_flipqc.findings import InputError
@@ -18,7 +18,6 @@ from bids_flipqc.image.reading import NiftiScan
 from bids_flipqc.image.writing import (
     CorrectedScan,
     Correction,
-    axis_change_between,
     refuse_existing,
     xforms_contradict,
 )
@@ -87,7 +86,7 @@ def reorient(source: Path, target: Path, true_axis_codes: str | None) -> list[st
     """
     original = _open_source(source, target)
     if true_axis_codes is None:
-        correction = Correction(axis_change=tuple(map(tuple, SPHINX_ROTATION)))
+        correction = Correction(axis_change=SPHINX_ROTATION)
     else:
         correction = Correction(
             keep_xform=None if original.geometry.oriented else "assumed",

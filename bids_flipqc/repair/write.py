@@ -10,31 +10,33 @@ from posixpath import dirname
 
 from bids_flipqc.bids.gradient_files import format_bvecs
 from bids_flipqc.bids.index import participant_of
-from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.gradients.result import UNCHANGED
+from bids_flipqc.catalogue import Verdict
+from bids_flipqc.checks import registry
+from bids_flipqc.checks.corrected import CorrectedDataset
+from bids_flipqc.checks.gradients.result import UNCHANGED, GradientReason
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.files import read_json_object, write_text
 from bids_flipqc.findings import Explanation, InputError, explain
 from bids_flipqc.gate.assess import Assessment
-from bids_flipqc.gate.graph import VerdictGraph
+from bids_flipqc.gate.corrections import Diagnosis
 from bids_flipqc.image.header import axis_codes_of
 from bids_flipqc.image.writing import CorrectedScan, Correction
 from bids_flipqc.repair.apply import CorrectedImage, apply_correction, change_bvecs, write_image
 from bids_flipqc.repair.bvecs import choose_bvec_changes
-from bids_flipqc.repair.followers import diagnose_follower, doubts_about_follower
+from bids_flipqc.repair.dependents import diagnose_dependent, notes_on_dependent
 from bids_flipqc.repair.inheritance import place_sidecars
 from bids_flipqc.repair.metadata import format_metadata
 from bids_flipqc.repair.plan import (
     Action,
     CannotRepairError,
     Change,
-    Diagnosis,
     Remark,
     RepairPlan,
     RepairResult,
     Step,
 )
-from bids_flipqc.repair.recheck import CorrectedDataset
-from bids_flipqc.results.record import Record
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +49,7 @@ class _SidecarEdit:
     extension: str
     text: str
     detail: str
-    grounds: Explanation
+    why: Explanation
 
 
 @dataclass
@@ -64,18 +66,10 @@ class _AcquisitionRepair:
 
 
 class RepairWriter:
-    """Carries out a repair plan.
+    """Carries out a repair plan, which was made from `assessment`.
 
-    Parameters
-    ----------
-    plan : RepairPlan
-    assessment : Assessment
-        The assessment from which the plan was made.
-    dataset : CorrectedDataset
-        Is only read.
-    staging_dir : Path or None
-        Receives the copies, at their paths in the dataset. With None, nothing is written and no
-        check is repeated, as in a dry run.
+    The copies go to `staging_dir`, at their paths in the dataset. If that is None, nothing is
+    written and no check is repeated, as in a dry run.
     """
 
     def __init__(
@@ -93,10 +87,7 @@ class RepairWriter:
     def carry_out(self) -> RepairResult:
         """Verify and write each acquisition. One that fails is skipped, and the others go on.
 
-        Returns
-        -------
-        RepairResult
-            Without a log. Of the files in the staging folder, only its changes are to be kept.
+        Of the files in the staging folder, only the changes of the result are to be kept.
         """
         repairs = []
         for steps in self._plan.acquisitions:
@@ -136,14 +127,14 @@ class RepairWriter:
         """Work out what happens to each file of an acquisition. Nothing is written."""
         repair = _AcquisitionRepair()
         corrected: dict[str, CorrectedImage] = {}
-        for step in sorted(steps, key=lambda step: step.follows is not None):
-            diagnosis, source = step.diagnosis, corrected.get(step.follows or "")
-            if source and (source.scan.correction or (diagnosis and diagnosis.correction)):
-                diagnosis = diagnose_follower(step, source.scan, self._dataset)
-                repair.notes += doubts_about_follower(step, diagnosis, source.scan, self._dataset)
+        for step in sorted(steps, key=lambda step: step.parent is not None):
+            diagnosis, parent = step.diagnosis, corrected.get(step.parent or "")
+            if parent and (parent.scan.correction or (diagnosis and diagnosis.correction)):
+                diagnosis = diagnose_dependent(step, parent.scan, self._dataset)
+                repair.notes += notes_on_dependent(step, diagnosis, parent.scan, self._dataset)
             correction = diagnosis.correction if diagnosis else Correction()
             bvec = self._sidecar(step.image, ".bvec")
-            if step.follows and not (correction or bvec):
+            if step.parent and not (correction or bvec):
                 continue
             image = corrected[step.image] = self._apply(step.image, correction)
             repair.notes += [Remark(step.image, why) for why in image.unconfirmed]
@@ -193,7 +184,7 @@ class RepairWriter:
             action, detail = "copy_xforms", correction.xforms_from.name
         else:
             action, detail = "copy_qform" if correction.keep_xform == "qform" else "copy_sform", ""
-        return Change(scan.name, scan.name, action, detail, diagnosis.grounds)
+        return Change(scan.name, scan.name, action, detail, diagnosis.why)
 
     def _add_gradient_tables(
         self, repair: _AcquisitionRepair, steps: list[Step], corrected: dict[str, CorrectedImage]
@@ -207,17 +198,15 @@ class RepairWriter:
                     repair.notes.append(Remark(name, why))
             elif needed.change == UNCHANGED:
                 continue
-            elif needed.change in permitted[needed.witness]:
+            elif needed.change in permitted[needed.checked_on]:
                 assert image.stored_bvecs is not None
                 text = format_bvecs(change_bvecs(image.stored_bvecs, needed.change))
-                repair.edits.append(
-                    _SidecarEdit(name, ".bvec", text, needed.change, needed.grounds)
-                )
+                repair.edits.append(_SidecarEdit(name, ".bvec", text, needed.change, needed.why))
             elif image.scan.correction:
                 why = explain(
                     "bvec_left",
                     "Its gradient table seems to need the change {change}, but is left as it is: "
-                    "a review accepted it, or the image's orientation is not proved.",
+                    "a review accepted it, or the image's orientation is not confirmed.",
                     change=needed.change,
                 )
                 repair.notes.append(Remark(name, why))
@@ -225,37 +214,25 @@ class RepairWriter:
     # Verification
 
     def _record(self, image: str) -> Record:
-        return self._graph(image).records[image]
+        return self._assessment.current[image]
 
-    def _graph(self, image: str) -> VerdictGraph:
-        return self._assessment.graphs[participant_of(image) or ""]
+    def _participant(self, image: str) -> ParticipantResults:
+        return self._assessment.participants[participant_of(image) or ""]
 
     def _verify(self, scan: CorrectedScan) -> None:
-        """Repeat the checks that prove a correction, on the images as they are to be."""
+        """Repeat the checks behind a correction, on the images as they are to be."""
         diagnoses, record = self._plan.diagnoses, self._record(scan.name)
         if record.exempt:
             return
-        # Under a wrong header, the participant level looked for this along another axis.
-        changes_header = scan.correction.axis_change or scan.correction.keep_xform
-        if changes_header and self._dataset.changes_side(record.image, scan.correction):
-            why = explain(
-                "blocking_error",
-                "With its true axes, some of its volumes are mirrored relative to the others.",
-                code=Code.SERIES_CHANGES_SIDE,
-            )
-            raise CannotRepairError(record.image, why)
-        if diagnoses[record.image].by_review:
-            return
-        if record.laterality and record.laterality.side == "MIRRORED":
-            laterality = self._dataset.laterality(record, scan.correction)
-            if laterality != "TYPICAL":
-                template = "It would have the laterality {laterality} after the repair."
-                why = explain("laterality_check_failed", template, laterality=laterality)
+        for check in registry.CHECKS:
+            if why := check.why_repair_fails(record, scan.correction, self._dataset):
                 raise CannotRepairError(record.image, why)
+        if diagnoses[record.image].basis is Basis.REVIEW:
+            return
 
         # Its own check, and one against it: preferably one that found a flip.
-        partners = self._graph(record.image).checked_against(record.image)
-        partners = sorted(partners, key=lambda each: each.verdict != "DO_FLIP")
+        partners = self._participant(record.image).checked_against(record.image)
+        partners = sorted(partners, key=lambda each: each.verdict != Verdict.DO_FLIP)
         for candidates in ([record], partners):
             for each in candidates:
                 if each.is_decided and each.image in diagnoses and each.reference in diagnoses:
@@ -269,7 +246,7 @@ class RepairWriter:
         verdict = self._dataset.flip_verdict(
             record, diagnoses[record.image].correction, reference, diagnoses[reference].correction
         )
-        if verdict != "NO_FLIP":
+        if verdict != Verdict.NO_FLIP:
             why = explain(
                 "flip_check_failed",
                 "{file:name} would be {verdict} against {reference:name} after the repair.",
@@ -312,7 +289,7 @@ class RepairWriter:
         why = explain(
             "bvec_shared" if edit.extension == ".bvec" else "sidecar_shared",
             "It needs a change to {sidecar} ({change}) that other images which would inherit it "
-            "are not proved to need. Give each image a {extension} file of its own in place of "
+            "are not known to need. Give each image a {extension} file of its own in place of "
             "that one, and run the checks again.",
             sidecar=self._dataset.sidecars.most_specific(edit.image, edit.extension),
             change=edit.detail,
@@ -330,7 +307,7 @@ class RepairWriter:
             action, text = "update_sidecar", format_metadata(kept | json.loads(text))
         if self._staging_dir:
             write_text(self._staging_dir / file, text)
-        return Change(file, source, action, edit.detail, edit.grounds)
+        return Change(file, source, action, edit.detail, edit.why)
 
     # What the repair may have left behind
 
@@ -338,7 +315,7 @@ class RepairWriter:
         """List the images about which nothing is known, but that may share a repaired fault.
 
         These are the images with the folder and matrix of a repaired one. If no image of the
-        participant was sound, they are all the others.
+        participant was correct, they are all the others.
         """
         repaired = defaultdict(list)
         for change in changes:
@@ -352,14 +329,14 @@ class RepairWriter:
         )
         diagnoses, origins = self._plan.diagnoses, self._assessment.origins
         for records in repaired.values():
-            own = self._graph(records[0].image).records
-            any_sound = any(not diagnoses[each].correction for each in own if each in diagnoses)
+            own = self._participant(records[0].image).records
+            any_correct = any(not diagnoses[each].correction for each in own if each in diagnoses)
             grids = set(map(_folder_and_matrix, records))
             for image, record in own.items():
                 is_known = image in diagnoses or (
                     record.exempt and origins[image].source in diagnoses
                 )
-                if not is_known and (not any_sound or _folder_and_matrix(record) in grids):
+                if not is_known and (not any_correct or _folder_and_matrix(record) in grids):
                     yield Remark(image, why)
 
     def _find_unchecked_tables(self, repairs: list[_AcquisitionRepair]) -> Iterator[Remark]:
@@ -367,11 +344,13 @@ class RepairWriter:
         edits = [edit for repair in repairs for edit in repair.edits if edit.extension == ".bvec"]
         corrected = {edit.image for edit in edits}
         for edit in edits:
-            for image, record in self._graph(edit.image).records.items():
+            for image, record in self._participant(edit.image).records.items():
                 result = record.gradients
                 if image in corrected or dirname(image) != dirname(edit.image) or result is None:
                     continue
-                if result.reason_code == "too_few_directions" and result.values.get("n_directions"):
+                if result.reason_code == GradientReason.TOO_FEW_DIRECTIONS and result.values.get(
+                    "n_directions"
+                ):
                     why = explain(
                         "bvec_possibly_wrong_too",
                         "Its gradient table cannot be checked. If it was converted like that of "

@@ -8,7 +8,7 @@ from importlib.resources import files
 
 from bids_flipqc._version import __version__
 from bids_flipqc.checks import registry
-from bids_flipqc.results.record import Record
+from bids_flipqc.checks.record import Record
 from bids_flipqc.text import join_names
 
 _CITATION = re.compile(r"\[(@[^\]]+)\]")

@@ -5,15 +5,14 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 from bids_flipqc.bids import names
-from bids_flipqc.catalogue import Code
+from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.base import PageTable
-from bids_flipqc.checks.flip.result import Verdict
+from bids_flipqc.checks.record import Record
 from bids_flipqc.gate.flags import Flag
 from bids_flipqc.gate.reviews import Review, Reviews
 from bids_flipqc.image.header import mirror_axis_codes
 from bids_flipqc.report.html import entity_prefix
 from bids_flipqc.report.summary import FlagGroup
-from bids_flipqc.results.record import Record
 
 # The flags that the flip check's key figure helps to decide.
 _SHOWN_BY_FLIP_FIGURE = (

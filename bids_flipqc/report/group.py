@@ -12,7 +12,6 @@ from bids_flipqc.checks import registry
 from bids_flipqc.checks.base import (
     Check,
     CheckOptions,
-    FlipListing,
     GroupReport,
     GroupResults,
     PageTable,
@@ -75,19 +74,13 @@ def write_group_report(
 
 def summarise_checks(options: CheckOptions, assessment: Assessment) -> CheckReports:
     """Return each check with its summary of a dataset's results."""
-    flips = [
-        FlipListing(row.record, row.result, row.suspect.image, row.suspect.grounds.text)
-        if row.suspect
-        else FlipListing(row.record, row.result)
-        for row in assessment.checks
-    ]
     group = GroupResults(
         options=options,
         records=assessment.records,
-        flips=flips,
-        why_not_normalised={
-            run: route.reason for run, route in assessment.routes.items() if route.reason
-        },
+        participants=assessment.participants,
+        suspects=assessment.suspects,
+        comparisons=assessment.comparisons,
+        dataset_findings=[each.finding for each in assessment.findings if each.image is None],
     )
     return [(check, check.summarise(group)) for check in registry.CHECKS]
 

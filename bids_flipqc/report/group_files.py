@@ -11,15 +11,16 @@ from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
 from bids_flipqc.bids.index import participant_of
 from bids_flipqc.checks import registry
+from bids_flipqc.checks.record import OUTPUT_FORMAT
+from bids_flipqc.evidence.outcomes import RESULT_MEANINGS
 from bids_flipqc.files import to_json
 from bids_flipqc.gate.assess import Assessment
 from bids_flipqc.gate.flags import STRICT, Flag, Gate
 from bids_flipqc.gate.history import EVER_MIRRORED
-from bids_flipqc.gate.properties import QUESTIONS, RESULT_MEANINGS
+from bids_flipqc.gate.properties import QUESTIONS
 from bids_flipqc.gate.reviews import Reviews
 from bids_flipqc.gate.status import STATUS_MEANINGS
 from bids_flipqc.report.summary import Answer
-from bids_flipqc.results.record import OUTPUT_FORMAT
 from bids_flipqc.tables import IMAGE_COLUMNS, Column, format_table
 
 _ILLEGAL_IN_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
@@ -119,10 +120,6 @@ def summary_json(
         **from_checks,
         "sides_confirmed": answer.tally.n_confirmed["laterality"],
         "orientations_confirmed": answer.tally.n_confirmed["orientation"],
-        "laterality": [
-            {"scanner": name} | asdict(mean) for name, mean in assessment.laterality_means.items()
-        ],
-        "fingerprinted": assessment.fingerprinted,
         "ignored_images": assessment.ignored_images,
         EVER_MIRRORED: sorted(assessment.ever_mirrored),
         "open_flags": answer.tally.open_flags,

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import zip_longest
 
+from bids_flipqc.checks.flip.group import list_flip_checks, worst_first
 from bids_flipqc.gate.assess import Assessment
 from bids_flipqc.gate.properties import QUESTIONS
 from bids_flipqc.report.html import render
@@ -43,8 +44,11 @@ def participant_page(
     dataset: DatasetLinks | None = None,
 ) -> str:
     """Render a self-contained page from one participant's assessment, and the figures by image."""
-    flips, flagged = assessment.checks_by_severity(), flagged_images(assessment)
-    flip_of = {flip.record.image: flip for flip in flips}
+    flips, flagged = list_flip_checks(assessment.records, {}), flagged_images(assessment)
+    # A single file has no partner by design, which is not worth a verdict.
+    flip_of = {
+        flip.record.image: flip for flip in worst_first(flips) if dataset or flip.record.flip
+    }
     records = {record.image: record for record in assessment.records}
     findings = defaultdict(list)
     for each in assessment.findings:

@@ -9,9 +9,10 @@ from typing import Literal
 
 from bids_flipqc.bids import names
 from bids_flipqc.bids.index import participant_of
+from bids_flipqc.evidence.outcomes import RESULTS
 from bids_flipqc.gate.assess import Assessment
 from bids_flipqc.gate.flags import CATEGORIES, STRICT, Flag
-from bids_flipqc.gate.properties import RESULTS, Properties
+from bids_flipqc.gate.properties import Properties
 from bids_flipqc.gate.status import STATUSES, UnverifiedCause
 from bids_flipqc.text import pluralise
 

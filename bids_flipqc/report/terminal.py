@@ -5,21 +5,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from bids_flipqc.bids import names
-from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.flip.result import Verdict
+from bids_flipqc.catalogue import Repair
+from bids_flipqc.evidence.outcomes import RESULTS
 from bids_flipqc.gate.flags import RELEASE, STRICT
-from bids_flipqc.gate.properties import RESULTS
 from bids_flipqc.report.summary import Answer, FlagGroup
 
-# The faults for which a repair may have a correction, or a row to suggest for the reviews.
-_REPAIRABLE = (
-    Verdict.DO_FLIP,
-    Code.ANATOMICAL_MIRRORED,
-    Code.AXES_MISORIENTED,
-    Code.QFORM_SFORM_HANDEDNESS,
-    Code.QFORM_SFORM_MISMATCH,
-    Code.BVEC_FLIPPED,
-)
 _MAX_FLAG_GROUPS = 6
 
 
@@ -58,7 +48,8 @@ def _next_step(
     if any(group.category == "incomplete" for group in open_groups):
         return "complete the results", rerun
     for group in open_groups:
-        if group.category == "flip" or (group.code in _REPAIRABLE and group.category in STRICT):
+        is_repairable = group.flags[0].repair is Repair.CORRECTS and group.category in STRICT
+        if is_repairable or group.category == "flip":
             command = ["flipqc", "repair", bids_dir, out_dir, "repaired", "--dry-run"]
             return "see what can be repaired", command
     if not is_fit or any(group.category in RELEASE for group in open_groups):

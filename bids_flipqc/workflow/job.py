@@ -5,27 +5,29 @@ is inconclusive, other references are tried, until decided verdicts link all ima
 comparison is left to try.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_flipqc.bids import names, suffixes
-from bids_flipqc.bids.index import BIDSImage
+from bids_flipqc.bids.index import BIDSImage, Listing
 from bids_flipqc.bids.suffixes import Rank, first_echo
-from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.conversion.step import BROKEN_CONVERSIONS
+from bids_flipqc.catalogue import BROKEN_CONVERSIONS, Code, Verdict
+from bids_flipqc.checks import registry
+from bids_flipqc.checks.base import FollowUpContext
 from bids_flipqc.checks.flip.compute import is_worth_retrying
-from bids_flipqc.checks.flip.result import Verdict
+from bids_flipqc.checks.flip.schedule import MAX_TRIES_IN_A_GROUP, pending_checks
 from bids_flipqc.checks.flip.step import is_conclusive
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.checks.record import REFERENCES_TRIED, Record
 from bids_flipqc.files import remove_abandoned_temporary_files
 from bids_flipqc.findings import Explanation, InputError, explain
-from bids_flipqc.gate.graph import MAX_TRIES_IN_A_GROUP, VerdictGraph, can_link, was_compared
-from bids_flipqc.results.record import REFERENCES_TRIED, Record, read_record, write_record
+from bids_flipqc.gate.staleness import find_gaps, take_inventory
+from bids_flipqc.results.record import read_record, write_record
 from bids_flipqc.text import file_name
 from bids_flipqc.workflow.pages import refresh_page
 from bids_flipqc.workflow.pipeline import Participant, Task, new_record, process_image, with_failure
 from bids_flipqc.workflow.plan import Job, JobImages, select_images
-from bids_flipqc.workflow.regions import update_regions
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def run_job(job: Job, notify: Callable[[ProgressEvent], None]) -> None:
     for image in images.selected:
         updater.update(image)
     updater.try_other_references()
-    update_regions(updater.participant, job.participant, images.selected)
+    updater.follow_up(job.participant)
     staleness = updater.participant.staleness
     refresh_page(out_dir, job.participant, job.reviews, staleness, updater.has_written)
 
@@ -117,7 +119,7 @@ class _RecordUpdater:
         return self._check(Task(image, reference, why_no_reference=why_none))
 
     def try_other_references(self) -> None:
-        """Compare images with further references, until the verdict graph asks for no more."""
+        """Compare images with further references, until no check is pending."""
         for image in self._images.selected:
             if self._done[image.path].verdict == Verdict.INCONCLUSIVE:
                 for other in self._unchecked_references(image)[:MAX_TRIES_IN_A_GROUP]:
@@ -129,14 +131,32 @@ class _RecordUpdater:
             if record and not self.participant.staleness.why_stale(record):
                 current[record.image] = record
         attempted: set[tuple[str, str]] = set()
-        while pair := self._next_pending_check(VerdictGraph(current.values()), attempted):
+        while pair := self._next_pending_check(current.values(), attempted):
             record, reference = pair
             attempted.add((record.image, reference.image))
             self._try_reference(record, reference)
             current |= self._done
 
+    def follow_up(self, label: str) -> None:
+        """Let the checks do the work that needs all of the participant's results."""
+        staleness = self.participant.staleness
+        inventory = take_inventory(Listing(staleness.files.root), self._out_dir, label)
+        unchanged = {each.image for each in inventory.records if not staleness.why_stale(each)}
+        context = FollowUpContext(
+            options=self.participant.options,
+            cache=self.participant.cache,
+            stems={
+                each.path: each.stem for each in self._images.selected if each.path in unchanged
+            },
+            template_setting=staleness.template_setting(),
+        )
+        _, participants = find_gaps(inventory, staleness)
+        for check in registry.CHECKS if label in participants else ():
+            for record in check.follow_up(participants[label], context):
+                self._store(self._by_path[record.image], record)
+
     def _can_compare(self, record: Record) -> bool:
-        return can_link(record) and self.participant.files.has_content(record.image)
+        return record.can_link and self.participant.files.has_content(record.image)
 
     def _choose_reference(
         self, image: BIDSImage, stored: Record | None
@@ -152,12 +172,12 @@ class _RecordUpdater:
             if other.path in self._started and other.path not in self._done:
                 continue
             record = self.update(other)
-            if record.exempt or _is_broken(record):
+            if record.exempt or record.has(*BROKEN_CONVERSIONS):
                 continue
             loaded = self.participant.cache.load(other.path)
             if loaded is None:
                 unreadable = unreadable or other.path
-            elif loaded.can_be_reference and can_link(record):
+            elif loaded.can_be_reference and record.can_link:
                 return record, None
             else:
                 readable = readable or record
@@ -196,10 +216,10 @@ class _RecordUpdater:
         return sorted(better, key=lambda other: suffixes.rank(other.path))
 
     def _next_pending_check(
-        self, graph: VerdictGraph, attempted: set[tuple[str, str]]
+        self, current: Iterable[Record], attempted: set[tuple[str, str]]
     ) -> tuple[Record, Record] | None:
         """Return an (image, reference) pair that is this job's to compare and is at hand."""
-        for pair in graph.pending_checks():
+        for pair in pending_checks(ParticipantResults(current, registry.CHECKS)):
             if (
                 (pair[0].image, pair[1].image) not in attempted
                 and any(record.image in self._done for record in pair)
@@ -211,7 +231,7 @@ class _RecordUpdater:
     def _try_reference(self, record: Record, reference: Record) -> None:
         """Check an image against another reference, keeping its result if that is no better."""
         image = self._by_path[record.image]
-        if not was_compared(record):
+        if not record.was_compared:
             self._check(Task(image, reference))
         elif self._is_conclusive(record, reference):
             self._check(Task(image, reference, tried=tuple(record.tried)))
@@ -257,10 +277,6 @@ class _RecordUpdater:
             for name in set(replaced.outputs) - set(record.outputs):
                 path.with_name(Path(name).name).unlink(missing_ok=True)
         self._done[image.path], self.has_written = record, True
-
-
-def _is_broken(record: Record) -> bool:
-    return any(finding.code in BROKEN_CONVERSIONS for finding in record.findings)
 
 
 def _read_if_possible(path: Path) -> Record | None:

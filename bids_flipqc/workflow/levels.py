@@ -5,25 +5,22 @@ from collections import defaultdict
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 from bids_flipqc.bids import names
-from bids_flipqc.bids.index import Listing
-from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.regions.step import load_atlas
+from bids_flipqc.catalogue import Code, OtherCode
+from bids_flipqc.checks import registry
 from bids_flipqc.exits import FatalError
 from bids_flipqc.files import create_folder, read_json_object
 from bids_flipqc.findings import ImageFinding, InputError
 from bids_flipqc.gate.assess import Assessment, assess, flag_unconfirmed
 from bids_flipqc.gate.dataset import assess_dataset, assess_participant, flags_on_selection
-from bids_flipqc.gate.flags import UNCONFIRMED, Flag, Gate, sort_flags
+from bids_flipqc.gate.flags import Flag, Gate, sort_flags
 from bids_flipqc.gate.reviews import Reviews
-from bids_flipqc.gate.staleness import Staleness, atlas_gaps, take_inventory
+from bids_flipqc.gate.staleness import Staleness
 from bids_flipqc.report.group import write_group_report
 from bids_flipqc.text import pluralise
 from bids_flipqc.workflow import executors
-from bids_flipqc.workflow.compare import compare_participants
 from bids_flipqc.workflow.job import ProgressEvent, record_lost_job
 from bids_flipqc.workflow.options import (
     DESCRIPTION_FILE,
@@ -73,8 +70,8 @@ def require_inputs(options: Options, participant_level: bool) -> None:
     # The group level can report on stored results when the dataset is not at hand.
     if participant_level or not any(options.out_dir.glob("sub-*/")):
         require_dataset(options.bids_dir)
-    if options.atlas:
-        load_atlas(options.atlas, options.template)
+    for check in registry.CHECKS:
+        check.require_inputs(options)
 
 
 def run_levels(
@@ -156,13 +153,7 @@ def assess_results(
 
     `dataset_findings` are those that no stored result holds, such as the BIDS validator's.
     """
-    root, out_dir = options.bids_dir, options.out_dir
-    inventory = take_inventory(Listing(root), out_dir)
-    findings = [*dataset_findings, *atlas_gaps(inventory.records, options.atlas)]
-    compare = partial(compare_participants, options)
-    assessment = assess_dataset(
-        root, out_dir, reviews, options.template, findings, inventory, compare
-    )
+    assessment = assess_dataset(options, reviews, dataset_findings)
     for sentence in assessment.unused_answers():
         logger.warning(sentence)
     return assessment
@@ -172,7 +163,7 @@ def _flags_on_selected(
     jobs: list[Job], reviews: Reviews, gate: Gate, dataset_findings: list[ImageFinding]
 ) -> list[Flag]:
     """Return the flags on the selected images, as the files on disk are now."""
-    options, flags = jobs[0].options, assess([], reviews, dataset_findings).flags
+    options, flags = jobs[0].options, assess({}, reviews, dataset_findings).flags
     for job in jobs:
         staleness = Staleness(options.bids_dir, options.template)
         assessment = assess_participant(options.out_dir, job.participant, reviews, staleness)
@@ -190,7 +181,7 @@ def _warn_of_leftovers(assessment: Assessment, reviews: Reviews) -> None:
     """Warn of unused reviews, old checksums, and outputs whose source image is gone."""
     used = {flag.review for flag in assessment.flags}
     for review in reviews.rows:
-        if review not in used and review.code.upper() != UNCONFIRMED:
+        if review not in used and review.code.upper() != OtherCode.UNCONFIRMED:
             message = "The review of %s, %s matches no flag%s, or another row overrules it."
             condition = " on the content with its checksum" if review.checksum else ""
             logger.warning(message, review.image or "the dataset", review.code, condition)

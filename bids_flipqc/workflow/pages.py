@@ -12,6 +12,7 @@ from typing import Any
 from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
 from bids_flipqc.bids.index import participant_of
+from bids_flipqc.checks.record import Record
 from bids_flipqc.files import read_json_object, write_text
 from bids_flipqc.findings import InputError
 from bids_flipqc.gate.assess import Assessment
@@ -19,7 +20,6 @@ from bids_flipqc.gate.dataset import assess_participant, split_by_participant
 from bids_flipqc.gate.reviews import Reviews
 from bids_flipqc.gate.staleness import Staleness
 from bids_flipqc.report.participant import DatasetLinks, flagged_images, participant_page
-from bids_flipqc.results.record import Record
 
 logger = logging.getLogger(__name__)
 

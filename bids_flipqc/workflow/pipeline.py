@@ -13,21 +13,21 @@ from bids_flipqc.bids.index import BIDSImage
 from bids_flipqc.bids.sidecars import Sidecars
 from bids_flipqc.bids.sources import find_sources
 from bids_flipqc.bids.suffixes import ReferenceRanking
-from bids_flipqc.catalogue import Code
+from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks import registry
 from bids_flipqc.checks.base import KEY_FIGURE_PREFIX, Check, ImageContext, StepResult
 from bids_flipqc.checks.conversion.step import find_opposed_follower
-from bids_flipqc.checks.flip.result import Verdict, without_verdict
+from bids_flipqc.checks.flip.result import without_verdict
 from bids_flipqc.checks.images import ImageCache
 from bids_flipqc.checks.laterality.population import population_setting
 from bids_flipqc.checks.orientation.step import has_adult_size
+from bids_flipqc.checks.record import OUTPUT_FORMAT, REFERENCES_TRIED, REVISION, Record
 from bids_flipqc.files import atomic_writer, require_file, to_json, write_text
 from bids_flipqc.findings import Explanation, Finding, InputError, explain, make_finding
 from bids_flipqc.gate.staleness import Staleness
 from bids_flipqc.image.reading import non_scalar_content, open_scan
 from bids_flipqc.image.scan import Scan, is_binary
 from bids_flipqc.plotting import raster
-from bids_flipqc.results.record import OUTPUT_FORMAT, REFERENCES_TRIED, REVISION, Record
 from bids_flipqc.workflow.options import Options
 
 logger = logging.getLogger(__name__)

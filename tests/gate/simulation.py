@@ -56,7 +56,7 @@ def install(patch, digests=False):
     patch.setattr(type(ORIENTATION), "run", lambda *_: StepResult())
     if not digests:
         # Many of these images have the same voxels, which is not what the tests are about.
-        patch.setattr("bids_flipqc.results.record.Record.voxels", None)
+        patch.setattr("bids_flipqc.checks.record.Record.voxels", None)
     patch.setattr(os, "fsync", lambda _: None)
 
 

@@ -9,25 +9,25 @@ import pytest
 from bids_flipqc.bids import acquisition
 from bids_flipqc.bids.checksums import Checksum
 from bids_flipqc.checks.flip.result import FlipResult
+from bids_flipqc.checks.identity.copies import copied_images
 from bids_flipqc.checks.identity.edited_copy import share_most_voxels
+from bids_flipqc.checks.identity.files import read_fingerprint, write_fingerprint
 from bids_flipqc.checks.identity.fingerprint import Fingerprints, similar_pairs
-from bids_flipqc.checks.identity.step import read_fingerprint, write_fingerprint
-from bids_flipqc.gate.copies import copied_images
-from bids_flipqc.gate.graph import build_graphs
-from bids_flipqc.gate.identity import (
-    Comparison,
+from bids_flipqc.checks.identity.people import (
+    PairCheck,
     collect_brains,
     find_identities,
     link_declared_labels,
 )
+from bids_flipqc.checks.record import REFERENCES_TRIED
+from bids_flipqc.evidence import axes
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.reference_volume import VoxelDigest, reference_volume, whole_digest
-from bids_flipqc.results.record import REFERENCES_TRIED
-from tests.helpers import like, make_record, save, stored_as, t1w, voxels
+from tests.helpers import like, make_record, participants_of, save, stored_as, t1w, voxels
 
 SIZE = 400
 ANOTHER_PERSON = FlipResult(verdict="INCONCLUSIVE", reason_code="possibly_different_subject")
-REFUTED = Comparison("INCONCLUSIVE")
+REFUTED = PairCheck("INCONCLUSIVE")
 
 
 def fingerprint(person):
@@ -62,7 +62,7 @@ def confirm_correctly(first, second):
     ours, theirs = first.metadata["person"], second.metadata["person"]
     if ours.lower() != theirs.lower():
         return REFUTED
-    return Comparison("NO_FLIP" if ours == theirs else "DO_FLIP")
+    return PairCheck("NO_FLIP" if ours == theirs else "DO_FLIP")
 
 
 def findings(dataset, people=None, confirm=confirm_correctly):
@@ -70,7 +70,7 @@ def findings(dataset, people=None, confirm=confirm_correctly):
         r for n, persons in enumerate(dataset.split()) for r in participant(f"sub-{n}", persons)
     ]
     brains = collect_brains(
-        build_graphs(records).values(), lambda record: fingerprint(record.metadata["person"])
+        participants_of(records).values(), lambda record: fingerprint(record.metadata["person"])
     )
     return {
         (each.image.rpartition("/")[2][4:-4], each.finding.code, each.finding.severity)
@@ -133,22 +133,26 @@ def test_a_failed_registration_is_no_mismatch(reason_code, other, n_findings):
         kind=other,
         metadata=run.metadata,
     )
-    graphs = build_graphs([own, run, match])
-    brains = collect_brains(graphs.values(), lambda record: fingerprint(record.metadata["person"]))
+    participants = participants_of([own, run, match])
+    brains = collect_brains(
+        participants.values(), lambda record: fingerprint(record.metadata["person"])
+    )
     assert len(find_identities(brains, {}, confirm_correctly).findings) == n_findings
 
 
 @pytest.mark.parametrize("declared", [False, True])
 def test_a_flip_between_two_labels_of_one_person_is_kept(declared):
-    graphs = build_graphs([*participant("sub-0", "a"), *participant("sub-1", "A")])
-    people = dict.fromkeys(graphs, "p") if declared else {}
-    brains = collect_brains(graphs.values(), lambda record: fingerprint(record.metadata["person"]))
+    participants = participants_of([*participant("sub-0", "a"), *participant("sub-1", "A")])
+    people = dict.fromkeys(participants, "p") if declared else {}
+    brains = collect_brains(
+        participants.values(), lambda record: fingerprint(record.metadata["person"])
+    )
     [link] = [
         *find_identities(brains, people, confirm_correctly).links,
-        *link_declared_labels(graphs, people, confirm_correctly),
+        *link_declared_labels(participants, people, confirm_correctly),
     ]
-    assert (link.first.participant_id, link.second.participant_id) == ("sub-0", "sub-1")
-    assert link.flipped
+    assert (link.image[:5], link.other[:5]) == ("sub-0", "sub-1")
+    assert link.differences == axes.MIRRORED
 
 
 def test_the_person_column_excuses_only_the_labels_that_it_joins():
@@ -181,13 +185,13 @@ def test_similar_pairs_are_found_across_blocks():
 def test_many_copies_are_joined_by_few_pairs_and_no_check():
     digest = VoxelDigest(values="same", order=0)
     records = [participant(f"sub-{n}", "a")[0].with_results(voxels=digest) for n in range(300)]
-    brains = collect_brains(build_graphs(records).values(), lambda _: fingerprint("a"))
+    brains = collect_brains(participants_of(records).values(), lambda _: fingerprint("a"))
     fingerprints = Fingerprints(
         np.array([brain.fingerprint for brain in brains]), np.zeros(300, bool)
     )
     assert len(similar_pairs(fingerprints)) <= 3 * 300
     located = find_identities(brains, {}, lambda *_: REFUTED).findings
-    located += copied_images(build_graphs(records), {}, None)
+    located += copied_images(participants_of(records), {}, None)
     assert len(located) == 2 * 300
     assert all("and others" in each.finding.message for each in located)
 
@@ -236,7 +240,8 @@ def copy_severities(tmp_path, files, available=True, people=None):
         return whole_digest(open_scan(tmp_path / record.image)).values if available else None
 
     return [
-        each.finding.severity for each in copied_images(build_graphs(records), people or {}, digest)
+        each.finding.severity
+        for each in copied_images(participants_of(records), people or {}, digest)
     ]
 
 
@@ -291,7 +296,7 @@ def test_the_original_is_not_blamed_for_its_copy(first, second, expected):
         record.with_results(voxels=digest if record.kind == "T1w" else None)
         for record in (*participant("sub-0", first), *participant("sub-1", second))
     ]
-    found = copied_images(build_graphs(records), {}, None)
+    found = copied_images(participants_of(records), {}, None)
     assert [each.finding.severity for each in found] == expected
 
 

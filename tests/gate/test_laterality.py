@@ -6,14 +6,14 @@ from scipy import stats
 
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.flip.result import FlipResult
+from bids_flipqc.checks.identity.people import PairCheck
+from bids_flipqc.checks.laterality.pooled import pooled_laterality
 from bids_flipqc.checks.laterality.result import LateralityResult, pool_scores
+from bids_flipqc.checks.record import Record
 from bids_flipqc.findings import explain, make_finding
-from bids_flipqc.gate.assess import assess
-from bids_flipqc.gate.doubts import DatasetEvidence
-from bids_flipqc.gate.identity import LabelLink
-from bids_flipqc.gate.outliers import pooled_laterality
 from bids_flipqc.gate.reviews import Review, Reviews
-from bids_flipqc.results.record import Record
+from bids_flipqc.gate.weak_evidence import DatasetEvidence
+from tests.helpers import assess_records
 
 T1W = "sub-1/anat/sub-1_T1w.nii"
 SCORES = {"TYPICAL": 1.0, "MIRRORED": -1.0, "UNDECIDED": 0.1}
@@ -41,7 +41,7 @@ def assess_t1w_and_runs(side, verdicts, reviews=()):
         ).with_results(flip=FlipResult(verdict="DO_FLIP" if letter == "F" else "NO_FLIP"))
         for n, letter in enumerate(verdicts)
     ]
-    return assess([t1w(side), *runs], Reviews(list(reviews)))
+    return assess_records([t1w(side), *runs], Reviews(list(reviews)))
 
 
 @pytest.mark.parametrize(
@@ -76,6 +76,13 @@ def test_a_review_can_say_that_the_person_is_reversed(verdicts):
     assert {each.properties.laterality.result for each in result.statuses} == {"pass"}
 
 
+def test_a_brain_accepted_as_reversed_blames_no_other_image():
+    review = Review(image=T1W, code="anatomical_mirrored", decision="accept")
+    result = assess_t1w_and_runs("MIRRORED", "NF", [review])
+    lateralities = [each.properties.laterality.result for each in result.statuses]
+    assert (lateralities, result.suspects) == (["pass", "pass", "unknown"], {})
+
+
 def participant(label, score, scanner=None):
     """Return a T1w with this laterality score, and a run that agrees with it."""
     side = "UNDECIDED" if abs(score) < 0.33 else "TYPICAL" if score > 0 else "MIRRORED"
@@ -91,7 +98,7 @@ def participant(label, score, scanner=None):
 
 
 def doubts(records, **evidence):
-    flags = assess(records, Reviews(), dataset=DatasetEvidence(**evidence)).flags
+    flags = assess_records(records, Reviews(), dataset=DatasetEvidence(**evidence)).flags
     return {
         flag.image.split("/")[0]: flag.explanation.reason_code
         for flag in flags
@@ -128,14 +135,15 @@ def test_a_scanner_that_was_mirrored_still_counts_against_what_was_not_repaired(
 )
 def test_a_flip_against_another_label_of_the_person(other_score, flipped, doubted):
     own, other = participant("sub-1", 0.2, "A"), participant("sub-2", other_score, "B")
-    assert list(doubts(own + other, links=[LabelLink(own[0], other[0], flipped)])) == doubted
+    relation = PairCheck("DO_FLIP" if flipped else "NO_FLIP").relation(own[0], other[0])
+    assert list(doubts(own + other, relations=[relation])) == doubted
 
 
-def test_a_doubt_reaches_the_linked_images_and_its_answer_is_a_proof():
+def test_a_doubt_reaches_the_linked_images_and_its_answer_decides():
     records = participant("sub-1", -0.2)
-    before = assess(records, Reviews())
+    before = assess_records(records, Reviews())
     assert [each.status for each in before.statuses] == ["unverified"] * 2
-    after = assess(records, Reviews([before.flags[0].review_with("image")]))
+    after = assess_records(records, Reviews([before.flags[0].review_with("image")]))
     assert [each.properties.laterality.result for each in after.statuses] == ["fail"] * 2
     assert after.failures(("flip",))
 

@@ -9,12 +9,11 @@ from hypothesis import strategies as st
 from bids_flipqc import InputError
 from bids_flipqc.catalogue import Code
 from bids_flipqc.findings import ImageFinding, explain, make_finding
-from bids_flipqc.gate.assess import assess
 from bids_flipqc.gate.reviews import Review, Reviews, read_reviews
 from bids_flipqc.tables import format_table, read_table
 from tests.bids.test_sidecars import ENCODINGS
 from tests.gate.simulation import head, path_of
-from tests.helpers import bids_flipqc, make_dataset, save
+from tests.helpers import assess_records, bids_flipqc, make_dataset, save
 
 HEADER = "image\tcode\tdecision\tnote\n"
 TEXT = HEADER + "sub-1/a.nii\tDO_FLIP\taccept\tvérifié\n"
@@ -107,13 +106,13 @@ MANY = located(None, Code.BIDS_INVALID, "many", variant="EMPTY_FILE", exact=True
     ],
 )
 def test_a_review_covers_only_the_flag_that_its_code_names(findings, code, accepted):
-    flags = assess([], Reviews([Review(findings[0].image, code, "accept")]), findings).flags
+    flags = assess_records([], Reviews([Review(findings[0].image, code, "accept")]), findings).flags
     assert [flag.message for flag in flags if flag.accepted] == accepted
 
 
 def test_a_rejection_overrules_an_acceptance():
     rows = [Review("a", "motion", decision) for decision in ("accept", "reject", "accept")]
-    [flag] = assess([], Reviews(rows), [WARNING]).flags
+    [flag] = assess_records([], Reviews(rows), [WARNING]).flags
     assert flag.review.decision == "reject"
 
 
@@ -148,7 +147,7 @@ def test_a_review_holds_for_the_evidence_and_an_old_one_for_the_image(make_study
 
 def test_a_review_checksum_covers_the_severity():
     warning, error = (
-        assess([], Reviews(), [located("a", Code.MOTION, "", severity)]).flags[0]
+        assess_records([], Reviews(), [located("a", Code.MOTION, "", severity)]).flags[0]
         for severity in ("warning", "error")
     )
     assert warning.review_checksum != error.review_checksum

@@ -17,6 +17,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
+from bids_flipqc.checks.base import CheckOptions
 from bids_flipqc.gate.dataset import assess_dataset
 from bids_flipqc.gate.flags import RELEASE, STRICT
 from bids_flipqc.gate.reviews import Reviews
@@ -39,7 +40,7 @@ heads = st.tuples(*map(st.sampled_from, ([0] * 5 + [1], [False] * 4 + [True], [1
 
 
 def gates_passed(study):
-    assessment = assess_dataset(study.bids, study.out, Reviews())
+    assessment = assess_dataset(CheckOptions(bids_dir=study.bids, out_dir=study.out), Reviews())
     return {gate: not assessment.failures(gate) for gate in (STRICT, RELEASE)}
 
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from bids_flipqc.gate.graph import MAX_TRIES
+from bids_flipqc.checks.flip.schedule import MAX_TRIES
 from bids_flipqc.testing.demo import nifti
 from tests.gate import simulation
 from tests.gate.simulation import head, path_of

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from bids_flipqc.catalogue import Code
+from bids_flipqc.checks.base import CheckOptions
 from bids_flipqc.checks.laterality import step as laterality_step
 from bids_flipqc.findings import ImageFinding, explain, make_finding
 from bids_flipqc.gate.dataset import assess_dataset
@@ -200,7 +201,7 @@ def test_a_copy_of_another_participants_image_is_skipped(make_study, monkeypatch
     study = make_study(ANATOMICALS | {RUN: head(mirrored=True)})
     finding = make_finding(Code.COPIED_IMAGE, explain("exact_copy", "It is a copy."))
     monkeypatch.setattr(
-        "bids_flipqc.workflow.compare.copied_images",
+        "bids_flipqc.checks.identity.compare.copied_images",
         lambda *_: [ImageFinding(path_of(RUN), finding)],
     )
     [remark] = study.repair().skipped
@@ -333,7 +334,7 @@ def test_a_mirrored_header_is_replaced_only_by_a_sound_one(make_study, source_is
     phase = nifti(head().dataobj, np.diag([-3.0, 3, 3, 1]))
     source = head() if source_is_sound else with_wrong_xform("qform")
     study = make_study({"magnitude1": source, "phasediff": phase})
-    flags = assess_dataset(study.bids, study.out, Reviews()).flags
+    flags = assess_dataset(CheckOptions(bids_dir=study.bids, out_dir=study.out), Reviews()).flags
     reviews = [flag.review_with("image") for flag in flags if flag.code == "source_mismatch"]
     result = run_repair(study.bids, study.out, study.repaired, Reviews(reviews))
     assert [change.action for change in result.changes] == ["copy_xforms"] * source_is_sound

@@ -5,10 +5,9 @@ from dataclasses import replace
 from bids_flipqc import FlipResult
 from bids_flipqc.bids.checksums import Checksum
 from bids_flipqc.findings import Finding, ImageFinding
-from bids_flipqc.gate.assess import assess
 from bids_flipqc.gate.reviews import Review, Reviews, read_reviews
 from bids_flipqc.report.flag_tables import key_figure_file
-from tests.helpers import bids_flipqc, group_page_of, make_record, save
+from tests.helpers import assess_records, bids_flipqc, group_page_of, make_record, save
 
 RUN = "sub-1/func/sub-1_task-a_bold.nii"
 
@@ -74,7 +73,8 @@ def write_group_page(path, name="one", content="a", reviews=()):
     dataset_finding = ImageFinding(None, Finding("bids_invalid", "error", "Invalid."))
     file_reviews = Reviews(reviews)
     return save(
-        path, group_page_of(name, assess([run], file_reviews, [dataset_finding]), file_reviews)
+        path,
+        group_page_of(name, assess_records([run], file_reviews, [dataset_finding]), file_reviews),
     )
 
 
@@ -136,7 +136,7 @@ def runs_with_verdict(verdict, n_runs):
 def open_page(visit, tmp_path, records, reviews=()):
     reviews = Reviews(reviews)
     return visit(
-        save(tmp_path / "group.html", group_page_of("x", assess(records, reviews), reviews))
+        save(tmp_path / "group.html", group_page_of("x", assess_records(records, reviews), reviews))
     )
 
 
@@ -155,7 +155,7 @@ def test_one_decision_covers_a_group_with_a_checksum_for_each_flag(tmp_path, vis
     group.locator("tbody select").first.select_option("reject")
     assert group.locator(".whole-group select").input_value() == "mixed"
     reviews = downloaded_reviews(page)
-    flags = [flag for flag in assess(records, reviews).flags if flag.code == "INCONCLUSIVE"]
+    flags = [flag for flag in assess_records(records, reviews).flags if flag.code == "INCONCLUSIVE"]
     assert [flag.accepted for flag in flags] == [False] + 13 * [True]
     assert all(flag.review.checksum == flag.review_checksum for flag in flags)
 
@@ -165,7 +165,7 @@ def test_the_reviewer_names_the_mirrored_file(tmp_path, visit):
     page = open_page(visit, tmp_path, records)
     page.locator("#flags select").select_option(label="rejected: its reference is mirrored")
     reviews = downloaded_reviews(page)
-    assert list(assess(records, reviews).suspects) == [records[0].image]
+    assert list(assess_records(records, reviews).suspects) == [records[0].image]
     page = open_page(visit, tmp_path / "again", records, reviews.rows)
     assert page.locator("#flags select").input_value() == "reject:reference"
 

@@ -12,13 +12,12 @@ from bids_flipqc.bids.acquisition import Acquisition
 from bids_flipqc.checks.bold.distributions import MAX_LINKED_POINTS, metric_distributions
 from bids_flipqc.checks.bold.result import BoldResult
 from bids_flipqc.checks.bold.step import BOLD
-from bids_flipqc.checks.flip.step import systematic_flips
+from bids_flipqc.checks.conversion.outliers import geometry_outliers
+from bids_flipqc.checks.flip.group import list_flip_checks, systematic_flips
 from bids_flipqc.findings import Finding
-from bids_flipqc.gate.assess import assess
-from bids_flipqc.gate.outliers import geometry_outliers
 from bids_flipqc.gate.reviews import Reviews
 from bids_flipqc.report.summary import overall_answer
-from tests.helpers import group_page_of, make_record, save
+from tests.helpers import assess_records, group_page_of, make_record, save
 
 SCAN = Acquisition(
     matrix=(64, 64, 30),
@@ -51,9 +50,9 @@ def test_a_systematic_flip_is_reported_once():
         for n in range(28)
         for kind in ("bold", "dwi")
     ]
-    [sentence] = systematic_flips(assess(records, Reviews()).checks)
+    [sentence] = systematic_flips(list_flip_checks(records, {}))
     assert sentence.startswith("All 14 DWI images from the scanner A are mirrored")
-    assert systematic_flips(assess(records[24:], Reviews()).checks) == []
+    assert systematic_flips(list_flip_checks(records[24:], {})) == []
 
 
 @pytest.mark.parametrize(
@@ -119,7 +118,7 @@ def test_a_task_may_have_its_own_protocol():
 def test_headline_of_the_overall_answer(verdict, fail_on, headline):
     t1w = record(1, "T1w").with_results(flip=None)
     records = [t1w, record(1, verdict=verdict, reference=t1w.image)]
-    assert overall_answer(assess(records, Reviews()), fail_on).headline == headline
+    assert overall_answer(assess_records(records, Reviews()), fail_on).headline == headline
 
 
 def test_in_a_large_dataset_outliers_are_marked_and_every_point_links_to_its_run(tmp_path, visit):
@@ -131,7 +130,10 @@ def test_in_a_large_dataset_outliers_are_marked_and_every_point_links_to_its_run
     assert metric_distributions(summaries)[0].outliers == ["sub-1/sub-1_bold.nii"]
     save(tmp_path / "sub-2.html", "<p>found</p>")
     page = visit(
-        save(tmp_path / "group.html", group_page_of("many", assess(records, Reviews()), Reviews()))
+        save(
+            tmp_path / "group.html",
+            group_page_of("many", assess_records(records, Reviews()), Reviews()),
+        )
     )
     page.click("#runs summary")
     page.locator("#runs-table").get_by_role("button", name="Next").click()

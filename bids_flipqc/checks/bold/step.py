@@ -11,6 +11,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.bids import acquisition, names, suffixes
 from bids_flipqc.bids.index import BIDSImage
 from bids_flipqc.bids.suffixes import BOLD_SUFFIXES
+from bids_flipqc.catalogue import BROKEN_CONVERSIONS
 from bids_flipqc.checks.base import (
     Check,
     CheckOptions,
@@ -19,7 +20,6 @@ from bids_flipqc.checks.base import (
     ImageContext,
     PageTable,
     StepResult,
-    StoredImage,
 )
 from bids_flipqc.checks.bold.columns import COLUMNS
 from bids_flipqc.checks.bold.compute import TemporalSettings, compute_temporal_metrics, ssd_volumes
@@ -41,9 +41,14 @@ from bids_flipqc.checks.bold.result import (
     noise_source,
     why_unavailable,
 )
-from bids_flipqc.checks.conversion.step import BROKEN_CONVERSIONS
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.checks.record import Record
 from bids_flipqc.files import write_text
-from bids_flipqc.findings import InputError
+from bids_flipqc.findings import (
+    Finding,
+    ImageFinding,
+    InputError,
+)
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.writing import write_volume, write_volumes
 from bids_flipqc.plotting import charts
@@ -121,7 +126,7 @@ class BoldCheck(Check[BoldResult]):
         except InputError:
             return None
 
-    def key_figures(self, record: StoredImage, figures: Mapping[str, Any]) -> dict[str, str]:
+    def key_figures(self, record: Record, figures: Mapping[str, Any]) -> dict[str, str]:
         result = self.result_of(record)
         if result is None:
             return {}
@@ -130,13 +135,24 @@ class BoldCheck(Check[BoldResult]):
         oriented = bool(record.acquisition and record.acquisition.orientation)
         return bold_key_figures(sorted(codes), figures, oriented=oriented)
 
-    def comparable_metrics(self, record: StoredImage) -> dict[str, float | None]:
+    def comparable_metrics(self, record: Record) -> dict[str, float | None]:
         """Return a run's metrics, without a spatial SNR that rests on a zeroed background."""
         result = self.result_of(record)
         summary = result.summary if result else {}
         if noise_source(summary, record.findings) == "darkest_nonzero":
             return {name: value for name, value in summary.items() if name != "mean_voxel_snr"}
         return summary
+
+    def revise_findings(
+        self, participant: ParticipantResults, findings: list[ImageFinding], _: Sequence[Finding]
+    ) -> list[ImageFinding]:
+        """Add each run's events."""
+        return findings + [
+            ImageFinding(record.image, event.finding)
+            for record in participant.stored
+            if record.bold
+            for event in record.bold.events
+        ]
 
     def summarise(self, group: GroupResults) -> GroupReport:
         runs = filter(self.has_run, group.records)
@@ -148,7 +164,7 @@ class BoldCheck(Check[BoldResult]):
             page_tables=[_page_table(summaries, distributions)],
         )
 
-    def _table(self, records: Sequence[StoredImage]) -> str:
+    def _table(self, records: Sequence[Record]) -> str:
         """Format ``group_bold.tsv``. A run that could not be read has a row with the reason."""
         rows = []
         for record in records:

@@ -1,19 +1,24 @@
 """The conversion check in the pipeline. A fault that it finds stops the image's other checks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from nibabel import orientations
 
 from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.base import Check, ImageContext, StepResult
+from bids_flipqc.checks.base import Check, Comparison, DatasetResults, ImageContext, StepResult
 from bids_flipqc.checks.conversion import sides
+from bids_flipqc.checks.conversion.dependents import differences_from_parents
 from bids_flipqc.checks.conversion.followers import axes_to_reverse, first_volume
+from bids_flipqc.checks.conversion.outliers import echo_mismatches, geometry_outliers
 from bids_flipqc.checks.conversion.slices import find_slices_swapped_with_time
-from bids_flipqc.findings import Finding, explain, make_finding
+from bids_flipqc.checks.corrected import CorrectedDataset
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.checks.record import Record
+from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain, make_finding
 from bids_flipqc.image.reference_volume import candidate_volumes, mean_volume
 from bids_flipqc.image.scan import Scan
+from bids_flipqc.image.writing import Correction
 
-BROKEN_CONVERSIONS = (Code.SLICE_ORDER, Code.MULTIPLE_HEADS, Code.SERIES_CHANGES_SIDE)
 # The series whose volumes show the same anatomy in one contrast, or in those of a DWI.
 _SERIES_SUFFIXES = ("bold", "cbv", "sbref", "epi", "dwi")
 
@@ -27,6 +32,30 @@ class ConversionCheck(Check[None]):
     def run(self, context: ImageContext) -> StepResult[None]:
         fault = next(filter(None, _faults(context)), None)
         return StepResult(findings=(fault,), stops_checks=True) if fault else StepResult()
+
+    def revise_findings(
+        self, participant: ParticipantResults, findings: list[ImageFinding], _: Sequence[Finding]
+    ) -> list[ImageFinding]:
+        differences = differences_from_parents(participant)
+        return [*findings, *differences, *echo_mismatches(participant.stored)]
+
+    def compare_participants(self, dataset: DatasetResults) -> Comparison:
+        return Comparison(list(geometry_outliers(dataset.records)))
+
+    def why_repair_fails(
+        self, record: Record, correction: Correction, dataset: CorrectedDataset
+    ) -> Explanation | None:
+        """Look again for a change of side, which a wrong header had hidden on another axis."""
+        if not (correction.axis_change or correction.keep_xform):
+            return None
+        scan = dataset.open(record.image, correction)
+        if scan.n_volumes == 1 or not find_side_change(scan, dataset.selected_volumes(scan)):
+            return None
+        return explain(
+            "blocking_error",
+            "With its true axes, some of its volumes are mirrored relative to the others.",
+            code=Code.SERIES_CHANGES_SIDE,
+        )
 
 
 CONVERSION = ConversionCheck()

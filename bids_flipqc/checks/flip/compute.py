@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.catalogue import Code
+from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.flip.comparison import Blocks, Comparison
 from bids_flipqc.checks.flip.reasons import explain_inconclusive, explain_outline_only
-from bids_flipqc.checks.flip.result import COSTS, FlipResult, InconclusiveReason, Matrix, Verdict
+from bids_flipqc.checks.flip.result import COSTS, FlipResult, InconclusiveReason, Matrix
 from bids_flipqc.checks.flip.rounds import FlipSearch, compare
 from bids_flipqc.checks.flip.sizes import explain_by_rescaling, explain_by_widths
 from bids_flipqc.checks.flip.verdict import (

@@ -12,6 +12,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.catalogue import Verdict
 from bids_flipqc.checks.flip.compute import FlipOutcome
 from bids_flipqc.checks.flip.overlays import (
     LINE_COLOUR,
@@ -25,7 +26,7 @@ from bids_flipqc.checks.flip.overlays import (
     draw_block_map,
     draw_edge_figures,
 )
-from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, Verdict
+from bids_flipqc.checks.flip.result import DECIDED_VERDICTS
 from bids_flipqc.image.volume import apply_transform
 from bids_flipqc.plotting import raster
 from bids_flipqc.plotting.raster import (

@@ -4,29 +4,12 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Literal
 
+from bids_flipqc.catalogue import Verdict
 from bids_flipqc.findings import Explanation, Finding, Values
 from bids_flipqc.text import file_name
 
-
-class Verdict(StrEnum):
-    """The outcome of a flip check. `VERDICT_MEANINGS` explains each."""
-
-    NO_FLIP = "NO_FLIP"
-    DO_FLIP = "DO_FLIP"
-    INCONCLUSIVE = "INCONCLUSIVE"
-    NOT_CHECKED = "NOT_CHECKED"
-    ERROR = "ERROR"
-
-
 # The verdicts that say whether the two images have the same handedness.
 DECIDED_VERDICTS = (Verdict.NO_FLIP, Verdict.DO_FLIP)
-VERDICT_MEANINGS: dict[str, str] = {
-    Verdict.NO_FLIP: "left and right agree between the two images",
-    Verdict.DO_FLIP: "one of the two is mirrored",
-    Verdict.INCONCLUSIVE: "the registrations cannot tell",
-    Verdict.NOT_CHECKED: "there is nothing to check it against, or its conversion is broken",
-    Verdict.ERROR: "the file could not be processed",
-}
 WORST_VERDICT_FIRST = (
     Verdict.DO_FLIP,
     Verdict.ERROR,

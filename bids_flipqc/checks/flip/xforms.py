@@ -6,8 +6,8 @@ means that the sform fits the other image, and ``DO_FLIP`` means that the qform 
 
 from collections.abc import Iterable
 
-from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, Verdict
+from bids_flipqc.catalogue import Code, Verdict
+from bids_flipqc.checks.flip.result import DECIDED_VERDICTS
 from bids_flipqc.findings import Finding
 from bids_flipqc.image.header import XformConflict
 

@@ -1,7 +1,7 @@
 """The gradient check in the pipeline: one DWI's files and findings, and the dataset's tallies."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar
@@ -14,7 +14,7 @@ from bids_flipqc.bids import names, suffixes
 from bids_flipqc.bids.gradient_files import select_gradient_files
 from bids_flipqc.bids.index import BIDSImage
 from bids_flipqc.bids.sidecars import is_derived_map
-from bids_flipqc.catalogue import Code
+from bids_flipqc.catalogue import Code, Property
 from bids_flipqc.checks.base import (
     KEY_FIGURE_PREFIX,
     Check,
@@ -22,7 +22,6 @@ from bids_flipqc.checks.base import (
     GroupResults,
     ImageContext,
     StepResult,
-    StoredImage,
 )
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.gradients.b_values import measure_brightness, sample_volume
@@ -30,6 +29,7 @@ from bids_flipqc.checks.gradients.compute import GradientOutcome, compute_gradie
 from bids_flipqc.checks.gradients.figures import fibre_figures, gradient_key_figure
 from bids_flipqc.checks.gradients.files import read_gradient_files
 from bids_flipqc.checks.gradients.result import (
+    GradientReason,
     GradientResult,
     GradientVerdict,
     describe_change,
@@ -41,7 +41,10 @@ from bids_flipqc.checks.gradients.table import (
     changes_due_to_mirroring,
     why_too_few_directions,
 )
-from bids_flipqc.findings import Explanation, Finding, explain, make_finding
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence.outcomes import Outcome
+from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain, make_finding
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.tables import IMAGE_COLUMNS, Column, Verbatim, format_table
 
@@ -68,6 +71,7 @@ _COLUMNS = IMAGE_COLUMNS | {
 # scanner's decided tables, point to the conversion.
 _MIN_SYSTEMATIC_TABLES, _MIN_SYSTEMATIC_FRACTION = 2, 0.9
 
+_NOT_DIFFUSION = Outcome("n/a", explain("not_diffusion", "It is not a diffusion series."))
 _TABLE_CODES = (Code.BVEC_INVALID, Code.BVEC_MISSING, Code.BVAL_MISSING, Code.BVAL_MISMATCH)
 
 
@@ -94,6 +98,7 @@ class GradientCheck(Check[GradientResult]):
         "Each diffusion gradient table was tested under all 24 flips and permutations of its axes, "
         "by the continuity of the fibre orientations [@jeurissen2014; @aganj2018; @schilling2019]."
     )
+    judges = Property.GRADIENTS
 
     def applies_to(self, image: BIDSImage) -> bool:
         return image.suffix == "dwi"
@@ -110,6 +115,30 @@ class GradientCheck(Check[GradientResult]):
             key_figure = gradient_key_figure(outcome.slices, str(result.change))
             figures[KEY_FIGURE_PREFIX + Code.BVEC_FLIPPED] = key_figure
         return StepResult(replace(result, findings=()), result.findings, figures=figures)
+
+    def judge(self, record: Record) -> Outcome:
+        result = record.gradients
+        if record.kind != "dwi":
+            return _NOT_DIFFUSION
+        if result is None:
+            return Outcome("unknown", explain("not_checked", "Its table was not checked."))
+        if result.verdict == GradientVerdict.MATCH:
+            return Outcome("pass", explain("gradients_match", "Its table fits its fibres."))
+        if result.verdict == GradientVerdict.MISMATCH:
+            why = explain("mismatch_accepted", "Its table's mismatch was accepted in review.")
+        else:
+            template = "Its table cannot be checked: {cause}."
+            why = explain(result.reason_code or "inconclusive", template, cause=result.reason)
+        return Outcome("unknown", why)
+
+    def revise_findings(
+        self, participant: ParticipantResults, findings: list[ImageFinding], _: Sequence[Finding]
+    ) -> list[ImageFinding]:
+        return findings + [
+            ImageFinding(record.image, make_finding(Code.GRADIENTS_UNCHECKED, why))
+            for record in participant.stored
+            if (why := _why_review_is_needed(record))
+        ]
 
     def summarise(self, group: GroupResults) -> GroupReport:
         rows, by_scanner = [], defaultdict(list)
@@ -220,7 +249,7 @@ def _why_handedness_is_unknown(scan: Scan) -> Explanation | None:
     return None
 
 
-def why_gradients_need_review(record: StoredImage) -> Explanation | None:
+def _why_review_is_needed(record: Record) -> Explanation | None:
     """Say why a DWI's table is unchecked, if the series has enough directions for the check.
 
     Return None for other images, and if an error already says what is wrong with the table.
@@ -229,7 +258,8 @@ def why_gradients_need_review(record: StoredImage) -> Explanation | None:
         return None
     result = GRADIENTS.result_of(record)
     if result and (
-        result.verdict != GradientVerdict.INCONCLUSIVE or result.reason_code == "too_few_directions"
+        result.verdict != GradientVerdict.INCONCLUSIVE
+        or result.reason_code == GradientReason.TOO_FEW_DIRECTIONS
     ):
         return None
     has_error = any(f.severity == "error" and f.code in _TABLE_CODES for f in record.findings)
@@ -241,7 +271,7 @@ def why_gradients_need_review(record: StoredImage) -> Explanation | None:
     return why.within("Its gradient table is unchecked: {text}.")
 
 
-def _why_unchecked(record: StoredImage) -> Explanation:
+def _why_unchecked(record: Record) -> Explanation:
     if record.failure:
         return record.failure.explanation
     return explain(

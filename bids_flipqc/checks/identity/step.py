@@ -1,37 +1,32 @@
 """The identity check in the pipeline: each image's voxel digest and fingerprint.
 
-Both are compared between participants by the group level, in `bids_flipqc.gate.identity`.
+Both are compared between participants by the group level, in `compare`.
 """
-
-import logging
-from pathlib import Path
 
 import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.bids import names
 from bids_flipqc.bids.suffixes import BOLD_SUFFIXES
-from bids_flipqc.catalogue import Code
+from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.base import (
     Check,
+    Comparison,
+    DatasetResults,
     GroupReport,
     GroupResults,
     ImageContext,
     StepResult,
-    StoredImage,
 )
-from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, Verdict
+from bids_flipqc.checks.flip.result import DECIDED_VERDICTS
+from bids_flipqc.checks.identity.compare import compare_participants
+from bids_flipqc.checks.identity.files import write_fingerprint
 from bids_flipqc.checks.identity.fingerprint import encode_fingerprint, folding_patterns
 from bids_flipqc.checks.laterality.model import load_model
-from bids_flipqc.files import atomic_writer
+from bids_flipqc.checks.record import Record
 from bids_flipqc.findings import explain, make_finding
 from bids_flipqc.image.reference_volume import VoxelDigest
 from bids_flipqc.image.volume import Volume
-
-logger = logging.getLogger(__name__)
-
-# The first byte of a fingerprint file. Raise it whenever the method or the bundled model changes.
-FINGERPRINT_FORMAT = 1
 
 
 class VoxelCheck(Check[VoxelDigest]):
@@ -64,7 +59,7 @@ class FingerprintCheck(Check[None]):
     page_position = 25
     methods = "Participants were compared by their cortical folding, to find misfiled scans."
 
-    def has_run(self, record: StoredImage) -> bool:
+    def has_run(self, record: Record) -> bool:
         return any(name.endswith(names.FINGERPRINT_ENDING) for name in record.outputs)
 
     def run(self, context: ImageContext) -> StepResult[None]:
@@ -77,9 +72,12 @@ class FingerprintCheck(Check[None]):
         written = write_fingerprint(context.options.out_dir, context.image.stem, fingerprint)
         return StepResult(outputs=(written,))
 
+    def compare_participants(self, dataset: DatasetResults) -> Comparison:
+        return compare_participants(dataset)
+
     def summarise(self, group: GroupResults) -> GroupReport:
-        # The gate compares the fingerprints, so the section reads its assessment.
-        return GroupReport(section=True)
+        n_compared = group.comparisons[self.name].result
+        return GroupReport(section=n_compared, summary={"fingerprinted": n_compared})
 
 
 VOXELS, FINGERPRINT = VoxelCheck(), FingerprintCheck()
@@ -105,33 +103,3 @@ def _registered_head(context: ImageContext) -> tuple[Volume, Array] | None:
     if loaded.template_to_image is None:
         return None
     return loaded.require_oriented().moving.volume, loaded.template_to_image
-
-
-def write_fingerprint(out_dir: Path, stem: str, fingerprint: Array) -> str:
-    """Write an int8 (2, 2, size) fingerprint after its format version. Return the file's name."""
-    name = names.fingerprint(stem)
-    with atomic_writer(out_dir / name) as stream:
-        np.save(stream, np.insert(fingerprint.ravel(), 0, FINGERPRINT_FORMAT))
-    return name
-
-
-def read_fingerprint(out_dir: Path, record: StoredImage, size: int) -> Array | None:
-    """Read an image's int8 (2, 2, size) fingerprint.
-
-    Return None if it was never made, is damaged, or was deleted before publication.
-    """
-    name = next((each for each in record.outputs if each.endswith(names.FINGERPRINT_ENDING)), None)
-    if name is None:
-        return None
-    try:
-        stored = np.load(out_dir / name)
-        if (stored.dtype, stored.shape) != (np.int8, (1 + 4 * size,)):
-            raise ValueError("it is not a fingerprint")
-        if stored[0] != FINGERPRINT_FORMAT:
-            raise ValueError(f"its format version is {stored[0]}")
-    except FileNotFoundError:
-        return None
-    except (OSError, ValueError, EOFError, AttributeError) as error:
-        logger.warning("%s: cannot be read (%s), so it is not compared.", name, error)
-        return None
-    return np.asarray(stored[1:].reshape(2, 2, size))

@@ -1,7 +1,8 @@
 """The laterality checks in the pipeline: one T1w's findings, and the dataset's table."""
 
 from collections import Counter, defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from functools import lru_cache
 from typing import ClassVar
 
@@ -13,11 +14,14 @@ from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import (
     KEY_FIGURE_PREFIX,
     Check,
+    Comparison,
+    DatasetResults,
     GroupReport,
     GroupResults,
     ImageContext,
     StepResult,
 )
+from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.images import LoadedImage
 from bids_flipqc.checks.laterality.compute import (
@@ -30,18 +34,32 @@ from bids_flipqc.checks.laterality.figures import (
     laterality_figures,
     laterality_key_figure,
 )
-from bids_flipqc.checks.laterality.population import restrict_to_validated
+from bids_flipqc.checks.laterality.pooled import pooled_laterality, validated_score
+from bids_flipqc.checks.laterality.population import restrict_to_validated, why_population_changed
 from bids_flipqc.checks.laterality.result import (
     DECIDED_SCORE,
+    GroupMean,
     LateralityResult,
     Side,
     TemplateScore,
 )
 from bids_flipqc.checks.laterality.template_score import AsymmetricTemplate
-from bids_flipqc.findings import Finding, InputError, explain, make_finding
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence import axes
+from bids_flipqc.evidence.claims import Basis, Claim
+from bids_flipqc.findings import (
+    Explanation,
+    Finding,
+    ImageFinding,
+    InputError,
+    explain,
+    make_finding,
+)
 from bids_flipqc.image.masks import RegistrationError
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.reference_volume import reference_volume
+from bids_flipqc.image.writing import Correction
 from bids_flipqc.registration.template import FailedRegistration
 from bids_flipqc.tables import IMAGE_COLUMNS, Column, format_table
 
@@ -73,6 +91,8 @@ class LateralitySummary:
     counts those that could not be scored against ``--template``.
     """
 
+    means: dict[str | None, GroupMean]
+    skipped: list[Finding]
     by_scanner: dict[str | None, dict[str, int]]
     templates: list[str]
     n_unscored: int
@@ -108,6 +128,52 @@ class LateralityCheck(Check[LateralityResult]):
                 figures[key_name] = laterality_key_figure(slices)
         return StepResult(outcome.result, findings, figures=figures)
 
+    def why_stale(
+        self, record: Record, who: Demographics, template_setting: Mapping[str, object]
+    ) -> Explanation | None:
+        if record.laterality or record.orientation:
+            return why_population_changed(record.options, who, record.kind)
+        return None
+
+    def evidence(self, participant: ParticipantResults) -> Iterator[Claim]:
+        for image, record in participant.records.items():
+            result, score = record.laterality, validated_score(record)
+            if result and result.side != Side.UNDECIDED:
+                is_mirrored = result.side == Side.MIRRORED
+                yield Claim(
+                    image,
+                    axes.MIRRORED if is_mirrored else axes.CORRECT,
+                    Basis.ANATOMY,
+                    describe_asymmetry(result, "own_laterality").within("anatomy {text}"),
+                    code=Code.ANATOMICAL_MIRRORED if is_mirrored else None,
+                    linked_reason_code="linked_laterality",
+                )
+            elif score is not None and score < 0:
+                why = explain(
+                    "negative_score",
+                    "Its laterality is undecided, but nearer to a mirrored brain's than to a "
+                    "typical one's (score {score:+.2f}, where +1 is typical and -1 is mirrored).",
+                    score=score,
+                )
+                yield Claim(image, axes.MIRRORED, Basis.ANATOMY, why, decisive=False)
+
+    def compare_participants(self, dataset: DatasetResults) -> Comparison:
+        template_given = dataset.options.template is not None
+        means, findings = pooled_laterality(dataset.records, dataset.people, template_given)
+        return Comparison(findings, result=means)
+
+    def why_repair_fails(
+        self, record: Record, correction: Correction, dataset: CorrectedDataset
+    ) -> Explanation | None:
+        if not (record.laterality and record.laterality.side == Side.MIRRORED):
+            return None
+        who = dataset.demographics.of(record.participant_id, record.session)
+        outcome, _ = check_loaded_laterality(dataset.load(record.image, correction), who)
+        if outcome.result.side == Side.TYPICAL:
+            return None
+        template = "It would have the laterality {laterality} after the repair."
+        return explain("laterality_check_failed", template, laterality=outcome.result.side)
+
     def summarise(self, group: GroupResults) -> GroupReport:
         rows, template_scores = [], []
         counts: dict[str | None, Counter[str]] = defaultdict(Counter)
@@ -123,7 +189,10 @@ class LateralityCheck(Check[LateralityResult]):
             if against_template:
                 template_scores.append(against_template)
 
+        means = group.comparisons[self.name].result
         summary = LateralitySummary(
+            means=means,
+            skipped=[f for f in group.dataset_findings if f.code == Code.LATERALITY_SKIPPED],
             by_scanner={
                 scanner: {side: counts[scanner][side] for side in Side}
                 for scanner in sorted(counts, key=lambda scanner: scanner or "")
@@ -134,6 +203,7 @@ class LateralityCheck(Check[LateralityResult]):
         return GroupReport(
             files={names.GROUP_LATERALITY: [format_table(_COLUMNS, rows)]},
             section=summary,
+            summary={"laterality": [{"scanner": name} | asdict(m) for name, m in means.items()]},
         )
 
 
@@ -159,8 +229,45 @@ class TemplateScoreCheck(Check[TemplateScore]):
             return StepResult(TemplateScore.unscored(files.image.name, why))
         return StepResult(TemplateScore(template=files.image.name, score=score))
 
+    def why_stale(
+        self, record: Record, who: Demographics, template_setting: Mapping[str, object]
+    ) -> Explanation | None:
+        if not template_setting or record.kind != "T1w" or record.failure or record.left_out:
+            return None
+        if record.template_score is None:
+            return explain("template_added", "This result was made without the template.")
+        if any(record.options.get(key) != value for key, value in template_setting.items()):
+            return explain("template_changed", "This result was made with another template.")
+        return None
+
+    def revise_findings(
+        self, participant: ParticipantResults, findings: list[ImageFinding], _: Sequence[Finding]
+    ) -> list[ImageFinding]:
+        atypical = []
+        for record in participant.stored:
+            score = record.template_score.score if record.template_score else None
+            if score is not None and score < 0:
+                why = explain(
+                    "negative_template_score",
+                    "This brain's asymmetries are closer to the mirrored template than to the "
+                    "template (score {score:.3f}). That is so in some healthy people, so this is "
+                    "advice only.",
+                    score=score,
+                )
+                finding = make_finding(Code.LATERALITY_ATYPICAL, why)
+                atypical.append(ImageFinding(record.image, finding))
+        return findings + atypical
+
 
 LATERALITY, TEMPLATE_SCORE = LateralityCheck(), TemplateScoreCheck()
+
+
+def describe_asymmetry(result: LateralityResult, reason_code: str) -> Explanation:
+    """Describe a decided laterality, as in "shows typical asymmetry (score +1.10)"."""
+    kind = "reversed" if result.side == Side.MIRRORED else "typical"
+    score = "" if result.score is None else " (score {score:+.2f})"
+    template = f"shows {kind} asymmetry{score}"
+    return explain(reason_code, template, score=result.score, laterality=result.side)
 
 
 def check_loaded_laterality(

@@ -6,7 +6,6 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.checks.orientation.result import (
-    SPHINX_ROTATION,
     OrientationReason,
     OrientationResult,
     OrientationVerdict,
@@ -17,6 +16,7 @@ from bids_flipqc.checks.orientation.search import (
     OrientationSearch,
     OrientationTemplate,
 )
+from bids_flipqc.evidence.axes import SPHINX_ROTATION, as_axis_change
 from bids_flipqc.findings import Explanation, explain
 from bids_flipqc.image.header import axis_codes_of, mirror_axis_codes
 from bids_flipqc.image.masks import Head
@@ -228,7 +228,7 @@ def _misoriented_result(
     """Name the rotation (3, 3) from the header's world to the true one."""
     stored_codes, true_codes = _axis_codes(np.eye(3), affine), _axis_codes(rotation, affine)
     matrix = np.rint(rotation).astype(int).tolist()
-    sphinx = matrix == SPHINX_ROTATION
+    sphinx = as_axis_change(matrix) == SPHINX_ROTATION
     # The match cannot show whether the true x is reversed, so the words leave that out.
     visible_change = np.vstack([np.abs(rotation[:1]), rotation[1:]])
     why = explain(

@@ -40,11 +40,6 @@ class OrientationReason(StrEnum):
     TEMPLATE_NEEDED = "template_needed"
 
 
-# Corrects an animal that lay in the sphinx position and was entered as head-first supine. It takes
-# (x, y, z) to (-x, z, y), as FreeSurfer does. Swapping y and z alone would mirror the brain.
-SPHINX_ROTATION = [[-1, 0, 0], [0, 0, 1], [0, 1, 0]]
-
-
 @dataclass(frozen=True, kw_only=True)
 class OrientationResult:
     """Whether an image's header says correctly where anterior and superior are.

@@ -1,5 +1,6 @@
 """The orientation check in the pipeline: which images it tests, and against which template."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache, lru_cache
 from pathlib import Path
@@ -11,17 +12,30 @@ from bids_flipqc.bids import names
 from bids_flipqc.bids.demographics import NOT_DECLARED, Demographics
 from bids_flipqc.bids.templates import TemplateFiles
 from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.base import KEY_FIGURE_PREFIX, Check, ImageContext, StepResult
+from bids_flipqc.checks.base import (
+    KEY_FIGURE_PREFIX,
+    Check,
+    ImageContext,
+    StepResult,
+)
 from bids_flipqc.checks.flip.result import DECIDED_VERDICTS
 from bids_flipqc.checks.images import LoadedImage
 from bids_flipqc.checks.laterality.model import load_model
 from bids_flipqc.checks.laterality.result import Side
-from bids_flipqc.checks.laterality.step import check_loaded_laterality
+from bids_flipqc.checks.laterality.step import check_loaded_laterality, describe_asymmetry
 from bids_flipqc.checks.orientation.compute import OrientationOutcome, compute_orientation
 from bids_flipqc.checks.orientation.figures import orientation_figure
-from bids_flipqc.checks.orientation.result import OrientationResult, OrientationVerdict
+from bids_flipqc.checks.orientation.result import (
+    OrientationReason,
+    OrientationResult,
+    OrientationVerdict,
+)
 from bids_flipqc.checks.orientation.search import OrientationTemplate
-from bids_flipqc.findings import Explanation, Finding, explain, make_finding
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence import axes
+from bids_flipqc.evidence.claims import Basis, Claim
+from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain, make_finding
 from bids_flipqc.image.masks import RegistrationError
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.reference_volume import reference_volume
@@ -30,8 +44,9 @@ from bids_flipqc.registration.template import Template, is_adult_size, measure_b
 from bids_flipqc.registration.transforms import affine_from
 
 _KEY_FIGURE = KEY_FIGURE_PREFIX + Code.AXES_MISORIENTED
+_MATCHES_TEMPLATE = explain(OrientationReason.MATCHES_TEMPLATE, "axes match the template")
 # The reasons for UNKNOWN that a template of the right species or age may remove.
-_OTHER_TEMPLATE_MAY_HELP = ("no_clear_match", "size_mismatch")
+_OTHER_TEMPLATE_MAY_HELP = (OrientationReason.NO_CLEAR_MATCH, OrientationReason.SIZE_MISMATCH)
 
 
 class OrientationCheck(Check[OrientationResult]):
@@ -66,12 +81,69 @@ class OrientationCheck(Check[OrientationResult]):
             figures[_KEY_FIGURE] = orientation_figure(volume, outcome.brain, rotation, label_sides)
         return StepResult(result, findings, tuple(repeated) if findings else (), figures)
 
+    def evidence(self, participant: ParticipantResults) -> Iterator[Claim]:
+        for record in participant.records.values():
+            yield from _claims_of(record, participant)
+
+    def revise_findings(
+        self, participant: ParticipantResults, findings: list[ImageFinding], _: Sequence[Finding]
+    ) -> list[ImageFinding]:
+        """Drop the finding that a pair's axes differ, once a template shows whose are wrong."""
+        stored = {record.image: record for record in participant.stored}
+        return [
+            each
+            for each in findings
+            if each.finding.code != Code.AXES_MISORIENTED
+            or not _is_superseded(each.finding, stored[str(each.image)], participant)
+        ]
+
     def _has_slab_reference(self, context: ImageContext) -> bool:
         result = self.result_of(context.reference_record) if context.reference_record else None
-        return result is not None and result.reason_code == "low_coverage"
+        return result is not None and result.reason_code == OrientationReason.LOW_COVERAGE
 
 
 ORIENTATION = OrientationCheck()
+
+
+def _claims_of(record: Record, participant: ParticipantResults) -> Iterator[Claim]:
+    """Say what the template, or else a flip check, shows of an image's axes.
+
+    A template cannot tell left from right, so it leaves a rotation with or without a reflection.
+    """
+    image, result, code = record.image, record.orientation, Code.AXES_MISORIENTED
+    if result and result.rotation:
+        rotation = axes.as_axis_change(result.rotation)
+        why = explain(result.reason_code, "axes match the template only after a rotation")
+        yield Claim(image, axes.with_or_without_mirror(rotation), Basis.TEMPLATE, why, code)
+        if result.laterality and result.laterality.side != Side.UNDECIDED:
+            is_mirrored = result.laterality.side == Side.MIRRORED
+            change = axes.compose(axes.MIRROR, rotation) if is_mirrored else rotation
+            why = describe_asymmetry(result.laterality, "laterality_after_rotation").within(
+                "anatomy matches the template only after a rotation, and then {text}"
+            )
+            yield Claim(image, frozenset({change}), Basis.ANATOMY, why, code)
+        return
+
+    for finding in record.findings:
+        if finding.code == code and not _is_superseded(finding, record, participant):
+            why = explain(finding.explanation.reason_code, "axes differ from its reference's")
+            yield Claim(image, axes.MISORIENTED, Basis.REGISTRATION, why, code)
+    # Releases before 0.3.0 tested only a T1w, and gave none a score that did not match.
+    was_scored = record.laterality is not None and record.laterality.score is not None
+    if result.verdict == OrientationVerdict.CORRECT if result else was_scored:
+        yield Claim(image, axes.UPRIGHT, Basis.TEMPLATE, _MATCHES_TEMPLATE)
+    elif result:
+        why = Explanation(result.reason_code, result.reason, result.values)
+        yield Claim(image, axes.ANY, Basis.TEMPLATE, why, decisive=False)
+
+
+def _is_superseded(finding: Finding, record: Record, participant: ParticipantResults) -> bool:
+    """Return whether an ``axes_misoriented`` is a flip check's, and a template knows better."""
+    own, reference = record.orientation, participant.records.get(record.reference or "")
+    if own and own.verdict == OrientationVerdict.MISORIENTED:
+        return finding.reason_code != own.reason_code
+    other = reference.orientation if reference else None
+    return other is not None and other.verdict == OrientationVerdict.MISORIENTED
 
 
 def check_loaded_orientation(
@@ -133,7 +205,7 @@ def _with_advice(result: OrientationResult) -> OrientationResult:
 def _template_needed(who: Demographics) -> OrientationResult:
     assert who.species is not None
     why = explain(
-        "template_needed",
+        OrientationReason.TEMPLATE_NEEDED,
         "{table} gives the species as {species}. To check its orientation, give a template of that "
         "species with --template.",
         table=who.species.table,

@@ -1,15 +1,14 @@
 """The regions check in the pipeline: normalising a run, and gathering a dataset's coverage.
 
 The space is that of ``--template``, and otherwise MNI152NLin2009cAsym. Unlike the other checks,
-this one runs after all of a participant's images: `bids_flipqc.workflow.regions` calls
-`normalise_run` once the gate has said which runs can be trusted.
+this one runs after all of a participant's images, once it is known which runs can be trusted. It
+works from the stored results, so a new atlas does not make the metrics be computed again.
 """
 
-import logging
+import hashlib
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from functools import lru_cache
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
@@ -17,59 +16,44 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.bids import names
-from bids_flipqc.bids.templates import TemplateFiles
+from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import (
     Check,
     CheckOptions,
+    Comparison,
+    DatasetResults,
+    FollowUpContext,
     GroupReport,
     GroupResults,
     PageTable,
-    StepResult,
-    StoredImage,
 )
-from bids_flipqc.checks.bold.compute import TemporalSettings, compute_temporal_metrics
-from bids_flipqc.checks.bold.mean_image import automatic_mask
-from bids_flipqc.checks.bold.result import Event
 from bids_flipqc.checks.bold.step import BOLD
-from bids_flipqc.checks.images import ImageCache
-from bids_flipqc.checks.laterality.model import load_model
-from bids_flipqc.checks.regions.atlas import (
-    Atlas,
-    TemplateSpace,
-    describe_location,
-    measure_coverage,
-)
-from bids_flipqc.checks.regions.files import AtlasFiles
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.checks.record import Record
 from bids_flipqc.checks.regions.lookup_table import read_lookup_table
+from bids_flipqc.checks.regions.normalise import (
+    RunToNormalise,
+    events_without_locations,
+    load_atlas,
+    normalise_run,
+)
 from bids_flipqc.checks.regions.result import (
     PAGE_COLUMNS,
     TSV_COLUMNS,
-    Coverage,
     GroupCoverage,
     Normalisation,
     page_rows,
     regions_table,
 )
-from bids_flipqc.checks.regions.validation import (
-    describe_unmatched_labels,
-    describe_wrong_hemispheres,
-    describe_wrong_table,
+from bids_flipqc.checks.regions.t1w_paths import T1wPath, find_t1w_paths
+from bids_flipqc.files import read_json_object
+from bids_flipqc.findings import (
+    Finding,
+    ImageFinding,
+    InputError,
+    explain,
+    make_finding,
 )
-from bids_flipqc.files import read_json_object, to_json, write_text
-from bids_flipqc.findings import Explanation, InputError, explain
-from bids_flipqc.image.masks import RegistrationError
-from bids_flipqc.image.reading import open_scan
-from bids_flipqc.image.reference_volume import reference_volume
-from bids_flipqc.image.volume import Volume, apply_transform
-from bids_flipqc.registration.template import FailedRegistration, Template, register_t1w
-
-logger = logging.getLogger(__name__)
-
-# After the warp, adults have a similarity to the MNI template of 0.82 to 0.90. A head whose
-# anterior-posterior axis is reversed reaches 0.63.
-_MIN_SIMILARITY = 0.72
-# Labels that are stored with a scale factor are read a little off their whole numbers.
-_MAX_LABEL_ERROR = 0.1
 
 
 class RegionsCheck(Check[Normalisation]):
@@ -84,9 +68,70 @@ class RegionsCheck(Check[Normalisation]):
     tables: ClassVar = {names.GROUP_REGIONS: TSV_COLUMNS}
     methods = "Each BOLD run's coverage of the regions of an atlas was measured in template space."
 
-    def has_run(self, record: StoredImage) -> bool:
+    def has_run(self, record: Record) -> bool:
         result = self.result_of(record)
         return result is not None and result.atlas is not None
+
+    def require_inputs(self, options: CheckOptions) -> None:
+        if options.atlas:
+            load_atlas(options.atlas, options.template)
+
+    def follow_up(
+        self, participant: ParticipantResults, context: FollowUpContext
+    ) -> Iterator[Record]:
+        """Bring up to date the anatomical locations of each run's events, and its coverage."""
+        paths = find_t1w_paths(participant)
+        for run in participant.stored:
+            if not run.bold or run.image not in context.stems:
+                continue
+            path, stem = paths[run.image], context.stems[run.image]
+            inputs_hash = _hash_inputs(path, context.template_setting)
+            if not _needs_update(run, inputs_hash, context.options):
+                continue
+            request = RunToNormalise(
+                record=run,
+                stem=stem,
+                events=events_without_locations(run.bold.events, run.normalisation),
+                t1w=path.through[-1].image if path.through else None,
+                run_to_t1w=path.run_to_t1w,
+                why_not=path.why_none,
+                inputs_hash=inputs_hash,
+            )
+            step, events = normalise_run(request, context.options, context.cache)
+            updated = run.with_results(bold=replace(run.bold, events=events), placement=step.result)
+            others = [name for name in run.outputs if name != names.regions(stem)]
+            yield replace(updated, outputs=(*others, *step.outputs))
+
+    def revise_findings(
+        self,
+        participant: ParticipantResults,
+        findings: list[ImageFinding],
+        dataset_findings: Sequence[Finding],
+    ) -> list[ImageFinding]:
+        """Withdraw the events' locations if a run's left and right have since been questioned."""
+        runs = [run for run in participant.stored if run.normalisation]
+        if not runs:
+            return findings
+        paths, withdrawn = find_t1w_paths(participant, dataset_findings), {}
+        for run in runs:
+            if run.bold and not paths[run.image].through:
+                unlocated = events_without_locations(run.bold.events, run.normalisation)
+                for event, plain in zip(run.bold.events, unlocated, strict=False):
+                    located = ImageFinding(run.image, event.finding)
+                    withdrawn[located] = ImageFinding(run.image, plain.finding)
+        return [withdrawn.get(each, each) for each in findings]
+
+    def compare_participants(self, dataset: DatasetResults) -> Comparison:
+        """Report the runs that were not measured with the atlas in use as stale."""
+        atlas, gaps = dataset.options.atlas, []
+        for run in dataset.records:
+            used = run.normalisation.atlas if run.normalisation else None
+            if run.bold and atlas and used != atlas.digest:
+                why = explain("atlas_added", "This result was made without the atlas.")
+                if used:
+                    why = explain("atlas_changed", "This result was made with another atlas.")
+                gaps.append(ImageFinding(run.image, make_finding(Code.STALE_RESULT, why)))
+        return Comparison(gaps)
 
     def summarise(self, group: GroupResults) -> GroupReport:
         coverage = self._gather_coverage(group)
@@ -108,6 +153,12 @@ class RegionsCheck(Check[Normalisation]):
             return None
         digest = atlas.digest if atlas else used.most_common(1)[0][0]
         regions = tuple(read_lookup_table(atlas.table).names.values()) if atlas else ()
+        why_no_path = {
+            run: path.why_none.text
+            for participant in group.participants.values()
+            for run, path in find_t1w_paths(participant, group.dataset_findings).items()
+            if path.why_none
+        }
         values, reasons = {}, {}
         for run, result in zip(runs, results, strict=True):
             if result is None or result.atlas != digest:
@@ -118,7 +169,7 @@ class RegionsCheck(Check[Normalisation]):
             except InputError as error:
                 reasons[run.image] = str(error)
                 continue
-            if reason := group.why_not_normalised.get(run.image) or result.reason:
+            if reason := why_no_path.get(run.image) or result.reason:
                 reasons[run.image] = reason
             else:
                 values[run.image] = stored
@@ -132,207 +183,25 @@ class RegionsCheck(Check[Normalisation]):
 REGIONS = RegionsCheck()
 
 
-@dataclass(frozen=True, kw_only=True)
-class RunToNormalise:
-    """A BOLD run, with the registration that leads from it to a T1w.
-
-    `run_to_t1w` (4, 4) maps their world coordinates, in mm. `why_not` is set instead of `t1w` if
-    the run's left and right cannot be trusted, or it has no T1w. `events` have no anatomical
-    locations yet, and `inputs_hash` is stored as `Normalisation.basis`.
-    """
-
-    record: StoredImage
-    stem: str
-    events: tuple[Event, ...]
-    t1w: str | None
-    run_to_t1w: Array
-    why_not: Explanation | None
-    inputs_hash: str
+def _hash_inputs(path: T1wPath, template_setting: Mapping[str, object]) -> str:
+    """Hash every input of a normalisation except the atlas. A change makes the result stale."""
+    steps = [(r.image, r.sha256, r.flip and r.flip.transform_original) for r in path.through]
+    reason_code = path.why_none.reason_code if path.why_none else None
+    content = repr((steps, reason_code, template_setting))
+    return hashlib.sha256(content.encode(errors="replace")).hexdigest()[:32]
 
 
-def normalise_run(
-    run: RunToNormalise, options: CheckOptions, cache: ImageCache
-) -> tuple[StepResult[Normalisation], tuple[Event, ...]]:
-    """Map a run to the template, locate its events there, and write its coverage of the atlas."""
-    atlas = _read_atlas(options.atlas, options.template)[0] if options.atlas else None
-    events, coverage, why_not, inputs_hash = run.events, None, run.why_not, run.inputs_hash
-    try:
-        mapping = _map_to_template(cache, run.t1w, options.template) if run.t1w else None
-        if isinstance(mapping, FailedRegistration):
-            why_not = mapping.why.within("its T1w {text}")
-        elif mapping:
-            coverage = _measure_coverage(run, options, mapping, atlas) if atlas else None
-            events = tuple(_locate(event, run.run_to_t1w, mapping, atlas) for event in run.events)
-    except InputError as error:
-        why_not = explain("unreadable", "{file} {cause}", file=error.name, cause=error.cause)
-        inputs_hash = ""
-    except (ArithmeticError, ValueError) as error:
-        cause = f"{type(error).__name__}: {error}"
-        why_not = explain("processing_failed", "its normalisation failed ({cause})", cause=cause)
-        inputs_hash = ""
-
-    outputs = []
-    if atlas:
-        unknown = (None,) * len(atlas.names)
-        content = asdict(coverage or Coverage(atlas.names, unknown, unknown))
-        outputs.append(names.regions(run.stem))
-        write_text(options.out_dir / outputs[0], to_json(content))
-    result = Normalisation(
-        basis=inputs_hash,
-        anatomical=None if why_not else run.t1w,
-        reason=why_not.text if why_not else None,
-        reason_code=why_not.reason_code if why_not else None,
-        values=why_not.values if why_not else {},
-        atlas=options.atlas.digest if options.atlas else None,
-        messages=tuple(event.message for event in run.events),
-    )
-    return StepResult(result, outputs=tuple(outputs)), events
-
-
-def events_without_locations(
-    events: tuple[Event, ...], normalisation: Normalisation | None
-) -> tuple[Event, ...]:
-    """Return a run's events as they were before a normalisation added their locations."""
-    if normalisation is None:
-        return events
-    pairs = zip(events, normalisation.messages, strict=False)
-    return tuple(event.without_location(message) for event, message in pairs)
-
-
-def load_atlas(files: AtlasFiles, template: TemplateFiles | None) -> Atlas:
-    """Read an atlas, or raise `InputError` if it does not fit the template or its own table.
-
-    Labels that only the image or only the table has are logged as a warning.
-    """
-    atlas, unmatched = _read_atlas(files, template)
-    if unmatched:
-        logger.warning(
-            "%s: %s. Check that %s is its table.", files.image, unmatched, files.table.name
-        )
-    return atlas
-
-
-@lru_cache(maxsize=1)
-def _read_atlas(
-    files: AtlasFiles, template: TemplateFiles | None
-) -> tuple[Atlas, Explanation | None]:
-    """Return a checked atlas, and a description of any labels that lack a row or a voxel."""
-    name, scan = str(files.image), open_scan(files.image)
-    if scan.n_volumes > 1:
-        raise InputError(name, f"has {scan.n_volumes} volumes, where an atlas is one of labels")
-    if not scan.geometry.oriented:
-        raise InputError(name, "does not say which side is left")
-    volume = _read_volume(files.image)
-    labels = np.rint(np.nan_to_num(volume.data, posinf=0, neginf=0))
-    if (np.abs(volume.data - labels) > _MAX_LABEL_ERROR).any():
-        cause = "holds fractions, where labels are whole numbers. Was it interpolated?"
-        raise InputError(name, cause)
-    table = read_lookup_table(files.table)
-    which_table = ". Its table is {table}"
-    if why := describe_wrong_table(labels, table):
-        raise InputError(name, why.extend(which_table, table=str(files.table)))
-    atlas = Atlas.from_labels(volume.with_data(labels), table.names)
-    target = _load_target(template)
-    if mismatch := atlas.describe_space_mismatch(target.image.with_data(target.mask)):
-        space = template.image.name if template else "MNI152NLin2009cAsym"
-        raise InputError(name, f"{mismatch}. It must be in the space of {space}")
-    if why := describe_wrong_hemispheres(atlas, table, _template_space(template)):
-        raise InputError(name, why.extend(which_table, table=str(files.table)))
-    return atlas, describe_unmatched_labels(labels, table)
-
-
-@dataclass(frozen=True)
-class _TemplateMapping:
-    """Maps points (3, n), in mm, between a T1w's world and template space."""
-
-    space: TemplateSpace
-    to_template: Callable[[Array], Array]
-    to_t1w: Callable[[Array], Array]
-
-
-# Runs come session by session, as their T1w images do, so one registration serves many.
-@lru_cache(maxsize=1)
-def _map_to_template(
-    cache: ImageCache, path: str, template: TemplateFiles | None
-) -> _TemplateMapping | FailedRegistration:
-    t1w = cache.load(path)
-    if t1w is None:
-        raise InputError(path, "could not be read")
-    if template is None:
-        to_model = t1w.model_registration
-        if isinstance(to_model, FailedRegistration):
-            return to_model
-        return _TemplateMapping(TemplateSpace("MNI"), to_model.scan_to_mni, to_model.mni_to_scan)
-    target = _load_target(template)
-    try:
-        registration = register_t1w(target, t1w.prepare(), _MIN_SIMILARITY)
-    except RegistrationError as error:
-        return FailedRegistration(error.why)
-    if isinstance(registration, FailedRegistration):
-        return registration
-    space = _template_space(template)
-    return _TemplateMapping(space, registration.points_to_template, registration.points_to_scan)
-
-
-def _template_space(template: TemplateFiles | None) -> TemplateSpace:
-    if template is None:
-        return TemplateSpace("MNI")
-    target = _load_target(template)
-    name = "MNI" if "MNI" in template.image.name.upper() else "template coordinates"
-    return TemplateSpace.from_brain_mask(name, target.image.with_data(target.mask), target.scale)
-
-
-@lru_cache(maxsize=1)
-def _load_target(template: TemplateFiles | None) -> Template:
-    if template is None:
-        return load_model().template
-    image, mask = (reference_volume(open_scan(p)).volume for p in (template.image, template.mask))
-    try:
-        return Template(image, mask)
-    except RegistrationError as error:
-        raise InputError(str(template.image), error.why.within("the template {text}")) from error
-
-
-def _locate(
-    event: Event, run_to_t1w: Array, mapping: _TemplateMapping, atlas: Atlas | None
-) -> Event:
-    if not event.position_mm:
-        return event
-    in_t1w = apply_transform(run_to_t1w, np.array(event.position_mm)[:, None])
-    in_template = mapping.to_template(in_t1w)[:, 0]
-    return event.with_location(describe_location(in_template, mapping.space, atlas))
-
-
-def _measure_coverage(
-    run: RunToNormalise, options: CheckOptions, mapping: _TemplateMapping, atlas: Atlas
-) -> Coverage:
-    positions_mm, region_sizes = atlas.samples
-    in_run = apply_transform(np.linalg.inv(run.run_to_t1w), mapping.to_t1w(positions_mm))
-    mean, tsnr = _mean_and_tsnr(run, options)
-    return measure_coverage(atlas.names, in_run, region_sizes, mean, automatic_mask(mean), tsnr)
-
-
-def _mean_and_tsnr(run: RunToNormalise, options: CheckOptions) -> tuple[Volume, Array | None]:
-    """Read a run's mean and tSNR maps, or compute them again if they were not written."""
-    mean_file, tsnr_file = (names.bold_map(run.stem, name) for name in ("mean", "tsnr"))
-    if mean_file in run.record.outputs:
-        has_tsnr = tsnr_file in run.record.outputs
-        tsnr = _read_volume(options.out_dir / tsnr_file).data if has_tsnr else None
-        return _read_volume(options.out_dir / mean_file), tsnr
-    scan = open_scan(options.bids_dir / run.record.image, run.record.image)
-    settings = TemporalSettings(estimate_motion=False, scratch=options.scratch)
-    maps = compute_temporal_metrics(scan, settings).maps
-    return Volume(maps["mean"], scan.affine), maps.get("tsnr")
-
-
-def _read_volume(path: Path) -> Volume:
-    """Read the scaled values of an image's first volume, in its storage order."""
-    scan = open_scan(path)
-    return Volume(scan.take([0])[0] * float(scan.slope) + float(scan.intercept), scan.affine)
+def _needs_update(run: Record, inputs_hash: str, options: CheckOptions) -> bool:
+    atlas, stored = options.atlas, run.normalisation
+    if stored is None:
+        events = run.bold.events if run.bold else ()
+        return atlas is not None or any(event.position_mm for event in events)
+    # A job without an atlas keeps the coverage that an earlier job measured with one.
+    return stored.basis != inputs_hash or (atlas is not None and atlas.digest != stored.atlas)
 
 
 def _read_coverage(
-    out_dir: Path, run: StoredImage, expected_regions: tuple[str, ...]
+    out_dir: Path, run: Record, expected_regions: tuple[str, ...]
 ) -> tuple[tuple[str, ...], Array]:
     """Return the regions, and their coverage and tSNR (2, n_regions), with NaN for none."""
     name = next((name for name in run.outputs if name.endswith(names.REGIONS_ENDING)), run.image)

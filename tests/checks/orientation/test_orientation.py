@@ -11,9 +11,9 @@ from bids_flipqc.checks.images import load_single_image
 from bids_flipqc.checks.laterality.model import load_model
 from bids_flipqc.checks.orientation.compute import judge_matches
 from bids_flipqc.checks.orientation.figures import orthogonal_slices
-from bids_flipqc.checks.orientation.result import SPHINX_ROTATION
 from bids_flipqc.checks.orientation.search import AXIS_ROTATIONS, Match
 from bids_flipqc.checks.orientation.step import bundled_template, check_loaded_orientation
+from bids_flipqc.evidence.axes import SPHINX_ROTATION
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.volume import Volume
 from bids_flipqc.registration.transforms import affine_from, rotation_matrix

@@ -10,7 +10,7 @@ from bids_flipqc.checks.regions.atlas import Atlas, TemplateSpace
 from bids_flipqc.checks.regions.files import find_atlas
 from bids_flipqc.checks.regions.hemispheres import hemispheres_of_names
 from bids_flipqc.checks.regions.lookup_table import LookupTable, read_lookup_table
-from bids_flipqc.checks.regions.step import load_atlas
+from bids_flipqc.checks.regions.normalise import load_atlas
 from bids_flipqc.checks.regions.validation import (
     describe_unmatched_labels,
     describe_wrong_hemispheres,

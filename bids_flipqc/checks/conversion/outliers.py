@@ -1,8 +1,8 @@
-"""Findings that come from comparing many images: geometry outliers and the mean laterality."""
+"""Images whose geometry differs from that of their protocol, or of their run's other echoes."""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -10,11 +10,8 @@ from bids_flipqc.arrays import OUTLIER_Z, robust_z
 from bids_flipqc.bids import names
 from bids_flipqc.bids.acquisition import Acquisition
 from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.laterality.population import ADVICE_REASONS
-from bids_flipqc.checks.laterality.result import GroupMean, pool_scores
-from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain, make_finding
-from bids_flipqc.gate.flags import GroupFinding
-from bids_flipqc.results.record import Record
+from bids_flipqc.checks.record import Record
+from bids_flipqc.findings import ImageFinding, explain, make_finding
 
 # A value is an outlier when at least this fraction, and this number, of the images share another.
 _MIN_AGREEING_FRACTION = 0.7
@@ -25,10 +22,6 @@ _VOXEL_SIZE_TOLERANCE = 0.02
 _MAX_CANDIDATE_VALUES = 20
 # Operators tilt the slices by eye, so smaller differences in obliquity are normal.
 _MIN_OBLIQUITY_DIFFERENCE_DEGREES = 15.0
-# Floors on the between-subject SD of the two laterality scores. People differ by at least this
-# much, even when the few in a dataset happen not to.
-_MIN_TEMPLATE_SCORE_SD = 0.02
-_MIN_LATERALITY_SCORE_SD = 0.25
 
 
 def _voxel_size(acquisition: Acquisition) -> tuple[float, ...]:
@@ -51,7 +44,7 @@ _GEOMETRY_PARAMETERS: dict[Code, tuple[str, Callable[[Acquisition], _Value | Non
 }
 
 
-def geometry_outliers(records: list[Record]) -> Iterator[ImageFinding]:
+def geometry_outliers(records: Sequence[Record]) -> Iterator[ImageFinding]:
     """Find the images whose storage order, voxel size, matrix or obliquity is unusual.
 
     Each image is compared with the others of its protocol: those whose names differ from its name
@@ -150,7 +143,7 @@ def _obliquity_outliers(
             yield ImageFinding(image, make_finding(Code.OBLIQUITY_OUTLIER, why))
 
 
-def echo_mismatches(records: list[Record]) -> Iterator[ImageFinding]:
+def echo_mismatches(records: Sequence[Record]) -> Iterator[ImageFinding]:
     """Find the echoes whose matrix or number of volumes differs from the rest of their run.
 
     Parameters
@@ -184,104 +177,3 @@ def echo_mismatches(records: list[Record]) -> Iterator[ImageFinding]:
                     other_matrix=usual_size[1],
                 )
                 yield ImageFinding(image, make_finding(Code.ECHO_MISMATCH, why))
-
-
-def pooled_laterality(
-    records: list[Record], people: dict[str, str], template_given: bool = False
-) -> tuple[dict[str | None, GroupMean], list[ImageFinding]]:
-    """Test whether the T1w images of the dataset, or of one scanner, are mirrored as a group.
-
-    This finds a conversion that mirrored every image, which no flip check between two images can.
-
-    Parameters
-    ----------
-    records : list of Record
-        The results of the whole dataset.
-    people : dict of str to str
-        The ``person`` column of ``participants.tsv``, by label. Each person counts once.
-    template_given : bool
-        Whether to pool the scores against ``--template``, and not those of the bundled model. If
-        there is no score of the preferred kind, the other kind is pooled.
-
-    Returns
-    -------
-    means : dict of str or None to GroupMean
-        The mean score of the dataset, under None, and of each scanner.
-    findings : list of ImageFinding
-        A ``dataset_mirrored`` for each mean that is significantly negative, or one
-        ``laterality_skipped`` if there is no score.
-    """
-    scores: dict[str | None, list[tuple[str, float]]] = defaultdict(list)
-    for use_template in (template_given, not template_given):
-        for record in records:
-            template_score = record.template_score.score if record.template_score else None
-            score = template_score if use_template else validated_score(record)
-            if score is None:
-                continue
-            person = people.get(record.participant_id) or record.person or record.participant_id
-            for group in {None, record.scanner}:
-                scores[group].append((person, score))
-        if scores:
-            break
-    else:
-        skipped = make_finding(Code.LATERALITY_SKIPPED, _why_no_scores(records))
-        return {}, [ImageFinding(None, skipped)]
-
-    min_sd = _MIN_TEMPLATE_SCORE_SD if use_template else _MIN_LATERALITY_SCORE_SD
-    scanners = sorted(scores, key=lambda scanner: scanner or "")
-    means = {scanner: pool_scores(scores[scanner], min_sd) for scanner in scanners}
-    if means[None].mirrored:
-        # A finding on the whole dataset covers each of its scanners.
-        mirrored: list[str | None] = [None]
-    else:
-        mirrored = [scanner for scanner in scanners if means[scanner].mirrored]
-    findings: list[ImageFinding] = [
-        GroupFinding(
-            None,
-            _mirrored_group(scanner, means[scanner], use_template),
-            variant=scanner,
-            related=tuple(
-                r.image for r in records if r.laterality and scanner in (None, r.scanner)
-            ),
-        )
-        for scanner in mirrored
-    ]
-    return means, findings
-
-
-def validated_score(record: Record) -> float | None:
-    """Return a T1w's laterality score, unless the model does not apply and it is only advice."""
-    if record.laterality is None or record.laterality.reason_code in ADVICE_REASONS:
-        return None
-    return record.laterality.score
-
-
-def _mirrored_group(scanner: str | None, mean: GroupMean, use_template: bool) -> Finding:
-    source = "from the scanner {scanner}" if scanner else "of this dataset"
-    why = explain(
-        "negative_mean_score",
-        "The T1w images " + source + " look mirrored: the mean laterality score of {n_people} "
-        "people against the {compared_with} is negative (mean {mean:.3f}, 95% interval {low:.3f} "
-        "to {high:.3f}). Images that agree with them are then mirrored too.",
-        scanner=scanner,
-        n_people=mean.people,
-        compared_with="template" if use_template else "typical brain",
-        mean=mean.mean,
-        low=mean.low,
-        high=mean.high,
-    )
-    return make_finding(Code.DATASET_MIRRORED, why)
-
-
-def _why_no_scores(records: list[Record]) -> Explanation:
-    if any(record.template_score for record in records):
-        why = explain("no_t1w_fits_template", "No T1w could be registered to the template.")
-    elif any(record.laterality for record in records):
-        why = explain(
-            "no_t1w_fits_model",
-            "No T1w has a usable laterality score; each one's result says why. For children or "
-            "animals, run the participant level with --template T1W.",
-        )
-    else:
-        why = explain("no_t1w", "It needs results for T1w images.")
-    return why.within("The check for a dataset whose images are all mirrored was skipped. {text}")

@@ -1,27 +1,30 @@
-"""Give a phase image, field map or mask the correction of its source, if it shares the fault.
+"""Give a phase image, field map or mask the correction of its parent, if it shares the fault.
 
-No flip check can judge these images, so the evidence is that they lie on their source's voxels.
+No flip check can judge these images, so the evidence is that they lie on their parent's voxels.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from bids_flipqc.checks.conversion.followers import axes_to_reverse, first_volume
+from bids_flipqc.checks.corrected import CorrectedDataset
+from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.findings import explain
+from bids_flipqc.gate.corrections import Diagnosis
 from bids_flipqc.image.header import axis_codes_of, mirror_axis_codes
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.writing import CorrectedScan, Correction, xforms_contradict
-from bids_flipqc.repair.plan import CannotRepairError, Diagnosis, Remark, Step
-from bids_flipqc.repair.recheck import CorrectedDataset
+from bids_flipqc.repair.plan import CannotRepairError, Remark, Step
 
 # Two affines describe one grid if they differ by less than this fraction of a voxel. That allows
 # for rounding in a header, and not for resampling.
 _GRID_TOLERANCE_VOXELS = 0.05
 
 
-def diagnose_follower(step: Step, source: CorrectedScan, dataset: CorrectedDataset) -> Diagnosis:
-    """Find the correction that leaves an image without anatomy on the grid of its source.
+def diagnose_dependent(step: Step, parent: CorrectedScan, dataset: CorrectedDataset) -> Diagnosis:
+    """Find the correction that leaves an image without anatomy on the grid of its parent.
 
     Parameters
     ----------
@@ -38,93 +41,97 @@ def diagnose_follower(step: Step, source: CorrectedScan, dataset: CorrectedDatas
     Raises
     ------
     CannotRepairError
-        If its header or its voxels suggest that it does not have its source's fault.
+        If its header or its voxels suggest that it does not have its parent's fault.
     InputError
         If an image cannot be read.
     """
     image, own = step.image, step.diagnosis
     stored = dataset.open(image, Correction())
     if own and own.correction == Correction(mirror=True):
-        return _named_in_review(own, stored, source)
+        return _named_in_review(own, stored, parent)
 
     template = "It belongs with {source:name}, and lies on its voxel grid."
-    shared = Diagnosis(source.correction, explain("follows_source", template, source=source.name))
-    sound = Diagnosis(Correction(), shared.grounds)
-    for diagnosis in (sound, shared, own) if own else (sound, shared):
+    shared = Diagnosis(
+        parent.correction,
+        explain("follows_source", template, source=parent.name),
+        Basis.ACQUISITION,
+    )
+    correct = replace(shared, correction=Correction())
+    for diagnosis in (correct, shared, own) if own else (correct, shared):
         corrected = dataset.open(image, diagnosis.correction)
-        is_consistent = not (source.correction.keep_xform and xforms_contradict(corrected.header))
-        if is_consistent and corrected.axis == source.axis and _on_one_grid(corrected, source):
+        is_consistent = not (parent.correction.keep_xform and xforms_contradict(corrected.header))
+        if is_consistent and corrected.axis == parent.axis and _on_one_grid(corrected, parent):
             break
     else:
         why = explain(
             "other_grid",
             "It is not on the voxel grid of {source:name}, so nothing shows whether it has the "
             "same fault. Correct the files one by one, with `flipqc mirror` or `flipqc reorient`.",
-            source=source.name,
+            source=parent.name,
         )
         raise CannotRepairError(image, why)
-    if axes := axes_to_reverse(first_volume(corrected), first_volume(source)):
+    if axes := axes_to_reverse(first_volume(corrected), first_volume(parent)):
         why = explain(
             "other_voxel_order",
             "Its voxels match those of {source:name} better when reversed along {axes:list}, so "
             "the two do not have the same fault. Correct the faulty one with `flipqc mirror` or "
             "`flipqc reorient`.",
-            source=source.name,
+            source=parent.name,
             axes=["ijk"[axis] for axis in axes],
         )
         raise CannotRepairError(image, why)
     return diagnosis
 
 
-def doubts_about_follower(
-    step: Step, diagnosis: Diagnosis, source: CorrectedScan, dataset: CorrectedDataset
+def notes_on_dependent(
+    step: Step, diagnosis: Diagnosis, parent: CorrectedScan, dataset: CorrectedDataset
 ) -> Iterator[Remark]:
-    """Yield a remark if a follower is mirrored with its source, and its voxels do not confirm that.
+    """Yield a note if an image is mirrored with its parent, and its voxels do not confirm that.
 
     Parameters
     ----------
-    step, source, dataset
-        As for `diagnose_follower`.
+    step, parent, dataset
+        As for `diagnose_dependent`.
     diagnosis : Diagnosis
-        From `diagnose_follower`.
+        From `diagnose_dependent`.
 
     Yields
     ------
     Remark
     """
-    if source.axis is None or diagnosis.by_review:
+    if parent.axis is None or diagnosis.basis is Basis.REVIEW:
         return
     stored = first_volume(dataset.open(step.image, Correction()))
-    is_symmetric = np.array_equal(stored, np.flip(stored, source.axis))
-    if not is_symmetric and not axes_to_reverse(stored, first_volume(source), [(source.axis,)]):
+    is_symmetric = np.array_equal(stored, np.flip(stored, parent.axis))
+    if not is_symmetric and not axes_to_reverse(stored, first_volume(parent), [(parent.axis,)]):
         why = explain(
             "follower_unconfirmed",
             "It is mirrored together with {source:name}, but its voxels do not show whether it had "
             "that fault. If it was made from an unmirrored copy, keep the original.",
-            source=source.name,
+            source=parent.name,
         )
         yield Remark(step.image, why)
 
 
-def _named_in_review(own: Diagnosis, stored: CorrectedScan, source: CorrectedScan) -> Diagnosis:
-    """Correct the header of a follower that is mirrored by its header, and else its voxels.
+def _named_in_review(own: Diagnosis, stored: CorrectedScan, parent: CorrectedScan) -> Diagnosis:
+    """Correct the header of an image that is mirrored by its header, and else its voxels.
 
-    Reversing the voxels under a mirrored header would part them from the source's voxels.
+    Reversing the voxels under a mirrored header would part them from the parent's voxels.
     """
-    codes, source_codes = axis_codes_of(stored.affine), axis_codes_of(source.affine)
-    if codes == source_codes:
+    codes, parent_codes = axis_codes_of(stored.affine), axis_codes_of(parent.affine)
+    if codes == parent_codes:
         return own
-    is_mirror_image = codes == mirror_axis_codes(source_codes)
-    is_sound_header = not source.correction and not xforms_contradict(source.header)
-    if is_mirror_image and stored.shape == source.shape and is_sound_header:
-        return Diagnosis(Correction(xforms_from=source.path), own.grounds, by_review=True)
+    is_mirror_image = codes == mirror_axis_codes(parent_codes)
+    is_correct_header = not parent.correction and not xforms_contradict(parent.header)
+    if is_mirror_image and stored.shape == parent.shape and is_correct_header:
+        return Diagnosis(Correction(xforms_from=parent.path), own.why, own.basis)
     why = explain(
         "other_grid",
         "Its axes are {axes} and those of {source:name} are {source_axes}, which mirroring would "
         "not resolve. Correct it with `flipqc reorient`.",
         axes=codes,
-        source=source.name,
-        source_axes=source_codes,
+        source=parent.name,
+        source_axes=parent_codes,
     )
     raise CannotRepairError(stored.name, why)
 

@@ -6,7 +6,7 @@ scans of one person.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import TYPE_CHECKING
@@ -15,7 +15,8 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.bids import suffixes
-from bids_flipqc.catalogue import Code
+from bids_flipqc.catalogue import Code, Verdict
+from bids_flipqc.checks.flip.result import InconclusiveReason
 from bids_flipqc.checks.identity.fingerprint import (
     CERTAIN_MATCH_SIMILARITY,
     CLEAR_MARGIN,
@@ -24,9 +25,12 @@ from bids_flipqc.checks.identity.fingerprint import (
     shortlists,
     similar_pairs,
 )
+from bids_flipqc.checks.participant import ParticipantResults, count_folders
+from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence import axes
+from bids_flipqc.evidence.claims import Basis, Relation
+from bids_flipqc.evidence.components import disjoint_sets
 from bids_flipqc.findings import ImageFinding, explain, make_finding
-from bids_flipqc.gate.graph import VerdictGraph, count_folders, disjoint_sets
-from bids_flipqc.results.record import Record
 from bids_flipqc.text import join_names
 
 if TYPE_CHECKING:
@@ -44,7 +48,7 @@ _UNCONFIRMED_MATCH = (
 
 
 @dataclass(frozen=True)
-class Comparison:
+class PairCheck:
     """The outcome of a flip check between the images of two participants.
 
     Attributes
@@ -55,33 +59,22 @@ class Comparison:
         Whether most of the two images' voxels are equal.
     """
 
-    verdict: str
+    verdict: Verdict
     is_copy: bool = False
 
     @property
     def is_same_brain(self) -> bool:
         """Whether the verdict is decided."""
-        return self.verdict != "INCONCLUSIVE"
+        return self.verdict != Verdict.INCONCLUSIVE
+
+    def relation(self, first: Record, second: Record) -> Relation:
+        """Return what a decided verdict says of the two images' handedness."""
+        differences = axes.MIRRORED if self.verdict == Verdict.DO_FLIP else axes.CORRECT
+        return Relation(first.image, second.image, differences, Basis.REGISTRATION)
 
 
 # Compares two images, or returns None if their voxels are not available.
-Compare = Callable[[Record, Record], Comparison | None]
-
-
-@dataclass(frozen=True)
-class LabelLink:
-    """A decided flip check between two labels of one person.
-
-    Attributes
-    ----------
-    first, second : Record
-    flipped : bool
-        Whether the two images are mirrored relative to each other.
-    """
-
-    first: Record
-    second: Record
-    flipped: bool
+Compare = Callable[[Record, Record], PairCheck | None]
 
 
 @dataclass(frozen=True)
@@ -92,25 +85,25 @@ class Identities:
     ----------
     findings : list of ImageFinding
         With the code ``same_person`` or ``wrong_person``.
-    links : list of LabelLink
+    links : list of Relation
     edited_copies : list of (Record, Record)
         The images of two labels whose digests differ, although most of their voxels are equal.
     """
 
     findings: list[ImageFinding]
-    links: list[LabelLink]
+    links: list[Relation]
     edited_copies: list[tuple[Record, Record]]
 
 
-class Standing(Enum):
-    """How a group of linked images stands among its participant's other groups.
+class Share(Enum):
+    """A linked group's share of its participant's folders, beside the other groups'.
 
     The participant is taken to be the person who appears in the most folders.
     """
 
-    OWN = auto()
+    MOST = auto()
     TIED = auto()
-    OUTNUMBERED = auto()
+    FEWER = auto()
 
 
 @dataclass(frozen=True)
@@ -124,7 +117,7 @@ class Brain:
         The best reference among them that has a fingerprint.
     fingerprint : ndarray of int8, shape (2, 2, n_features)
         The representative's fingerprint.
-    standing : Standing
+    share : Share
     differs_from_own : bool
         Whether a flip check registered it well to another group of its participant, and found a
         different anatomy. A registration that merely failed does not count.
@@ -133,7 +126,7 @@ class Brain:
     images: list[Record]
     representative: Record
     fingerprint: Array
-    standing: Standing
+    share: Share
     differs_from_own: bool
 
     @property
@@ -143,13 +136,13 @@ class Brain:
 
 
 def collect_brains(
-    graphs: Iterable[VerdictGraph], read_fingerprint: Callable[[Record], Array | None]
+    participants: Iterable[ParticipantResults], read_fingerprint: Callable[[Record], Array | None]
 ) -> list[Brain]:
     """Collect each participant's own brain, and any group of its images that does not match it.
 
     Parameters
     ----------
-    graphs : iterable of VerdictGraph
+    participants : iterable of ParticipantResults
         One for each participant.
     read_fingerprint : callable
         Returns an image's fingerprint, or None if it has none.
@@ -160,34 +153,34 @@ def collect_brains(
         Groups without any fingerprint are left out.
     """
     brains = []
-    for graph in graphs:
+    for participant in participants:
         in_inconclusive_check = {
             image
-            for record in graph.records.values()
-            if record.verdict == "INCONCLUSIVE"
+            for record in participant.records.values()
+            if record.verdict == Verdict.INCONCLUSIVE
             for image in (record.image, *record.tried)
         }
         # A further group that was never compared is no sign of another person.
-        groups = graph.linked_groups[:1] + [
+        groups = participant.linked_groups[:1] + [
             group
-            for group in graph.linked_groups[1:]
+            for group in participant.linked_groups[1:]
             if any(record.image in in_inconclusive_check for record in group)
         ]
         n_folders = [count_folders(group) for group in groups]
         for group, own_folders in zip(groups, n_folders, strict=True):
-            standing = Standing.TIED if n_folders.count(own_folders) > 1 else Standing.OWN
+            share = Share.TIED if n_folders.count(own_folders) > 1 else Share.MOST
             if own_folders < max(n_folders):
-                standing = Standing.OUTNUMBERED
-            differs = any(record.image in graph.in_mismatched_pair for record in group)
+                share = Share.FEWER
+            differs = any(record.image in participant.in_mismatched_pair for record in group)
             for record in sorted(group, key=lambda r: (suffixes.rank(r.image), r.is_decided)):
                 fingerprint = read_fingerprint(record)
                 if fingerprint is not None:
-                    brains.append(Brain(group, record, fingerprint, standing, differs))
+                    brains.append(Brain(group, record, fingerprint, share, differs))
                     break
     return brains
 
 
-def find_identities(brains: list[Brain], people: dict[str, str], compare: Compare) -> Identities:
+def find_identities(brains: list[Brain], people: Mapping[str, str], compare: Compare) -> Identities:
     """Find people who appear under two labels, and images filed under the wrong participant.
 
     Parameters
@@ -219,7 +212,7 @@ def find_identities(brains: list[Brain], people: dict[str, str], compare: Compar
         chosen = [brains[row] for row in rows]
         return _merge_matching_labels(persons, chosen, matches, compare, identities)
 
-    own_rows = [row for row, brain in enumerate(brains) if brain.standing is Standing.OWN]
+    own_rows = [row for row, brain in enumerate(brains) if brain.share is Share.MOST]
     unconfirmed_labels = merge_labels(own_rows)
     person_of_brain = np.array([str(persons[brain.label]) for brain in brains])
     misfiled = _find_misfiled(brains, fingerprints, person_of_brain, compare)
@@ -231,7 +224,7 @@ def find_identities(brains: list[Brain], people: dict[str, str], compare: Compar
     tied_rows = {
         brain.label: row
         for row, brain in reversed(list(enumerate(brains)))
-        if brain.standing is Standing.TIED and brain.label not in settled
+        if brain.share is Share.TIED and brain.label not in settled
     }
     if tied_rows:
         own_rows = sorted([*own_rows, *tied_rows.values()])
@@ -244,13 +237,13 @@ def find_identities(brains: list[Brain], people: dict[str, str], compare: Compar
 
 
 def link_declared_labels(
-    graphs: dict[str, VerdictGraph], people: dict[str, str], compare: Compare
-) -> Iterator[LabelLink]:
+    participants: Mapping[str, ParticipantResults], people: Mapping[str, str], compare: Compare
+) -> Iterator[Relation]:
     """Check each label whose laterality is unknown against another label of the same person.
 
     Parameters
     ----------
-    graphs : dict of str to VerdictGraph
+    participants : dict of str to ParticipantResults
         By participant.
     people : dict of str to str
         The ``person`` column of ``participants.tsv``, by label.
@@ -258,20 +251,22 @@ def link_declared_labels(
 
     Yields
     ------
-    LabelLink
+    Relation
     """
     best_images = defaultdict(list)
     for label, person in people.items():
-        if label in graphs and graphs[label].linked_groups:
-            main_group = graphs[label].linked_groups[0]
-            best = min(main_group, key=lambda record: suffixes.rank(record.image))
-            best_images[person].append((best.image not in graphs[label].proofs(), best))
+        if label in participants and participants[label].linked_groups:
+            best_group = participants[label].linked_groups[0]
+            best = min(best_group, key=lambda record: suffixes.rank(record.image))
+            best_images[person].append(
+                (participants[label].measured.is_mirrored(best.image) is None, best)
+            )
     for images in best_images.values():
         (_, reference), *others = sorted(images, key=lambda each: each[0])
         for is_unknown, record in others:
             comparison = compare(reference, record) if is_unknown else None
             if comparison and comparison.is_same_brain:
-                yield LabelLink(reference, record, comparison.verdict == "DO_FLIP")
+                yield comparison.relation(reference, record)
 
 
 def _is_anatomical(brain: Brain) -> bool:
@@ -305,7 +300,7 @@ def _merge_matching_labels(
         comparison = compare(*pair)
         if comparison and comparison.is_same_brain:
             persons.merge(first.label, second.label)
-            identities.links.append(LabelLink(*pair, comparison.verdict == "DO_FLIP"))
+            identities.links.append(comparison.relation(*pair))
             if comparison.is_copy:
                 identities.edited_copies.append(pair)
         elif comparison is None and is_strong_match:
@@ -325,7 +320,7 @@ def _have_same_voxels(first: Record, second: Record) -> bool:
 def _same_person_findings(
     brains: list[Brain],
     persons: "DisjointSet",
-    people: dict[str, str],
+    people: Mapping[str, str],
     unconfirmed_labels: list[str],
 ) -> Iterator[ImageFinding]:
     """Report each label that shares its brain with a label that is declared as someone else."""
@@ -387,16 +382,14 @@ def _find_misfiled(
 
     def is_misfiled(row: int) -> bool:
         brain, (match, _) = brains[row], matched[row]
-        if brain.standing is Standing.OUTNUMBERED or match.standing is Standing.OWN:
+        if brain.share is Share.FEWER or match.share is Share.MOST:
             return differs_from_own(row)
-        tied = [
-            each for each in rows_of_label[brain.label] if brains[each].standing is Standing.TIED
-        ]
+        tied = [each for each in rows_of_label[brain.label] if brains[each].share is Share.TIED]
         is_tie_settled = any(
-            each in matched and matched[each][0].standing is Standing.OWN for each in tied
+            each in matched and matched[each][0].share is Share.MOST for each in tied
         )
         # Where both participants are tied, either pair of groups may be the swapped one.
-        is_swap = match.standing is Standing.TIED and not is_tie_settled
+        is_swap = match.share is Share.TIED and not is_tie_settled
         return is_swap and any(map(differs_from_own, tied))
 
     return {row: match for row, match in matched.items() if is_misfiled(row)}
@@ -407,7 +400,7 @@ def _match_with_other_participants(
 ) -> dict[int, tuple[Brain, bool]]:
     """Look among the other participants for each group that may not be its participant's own."""
     rows = np.flatnonzero(
-        [each.standing is not Standing.OWN and not _is_too_poor_to_match(each) for each in brains]
+        [each.share is not Share.MOST and not _is_too_poor_to_match(each) for each in brains]
     )
     labels_with_mismatch = {brains[row].label for row in rows}
     # Each candidate is (lead over unrelated brains, row of the group, row of its possible match).
@@ -424,7 +417,7 @@ def _match_with_other_participants(
         prior = 0
         if brains[other].label in labels_with_mismatch:
             prior += 1  # A swap leaves a mismatched group with both participants.
-        if brains[other].standing is Standing.OUTNUMBERED:
+        if brains[other].share is Share.FEWER:
             prior -= 2  # A participant's own brain is a likelier owner than another misfiled one.
         return lead + _PRIOR_WEIGHT * prior
 
@@ -438,7 +431,7 @@ def _match_with_other_participants(
         confirmed = comparison is not None and comparison.is_same_brain
         if confirmed or (comparison is None and is_strong_match):
             matched[row] = brains[other], confirmed
-            if brains[other].standing is Standing.TIED:
+            if brains[other].share is Share.TIED:
                 matched.setdefault(other, (brains[row], confirmed))
         elif not is_strong_match:
             n_refuted += 1
@@ -447,7 +440,10 @@ def _match_with_other_participants(
 
 def _is_too_poor_to_match(brain: Brain) -> bool:
     """Return whether poor image quality explains the mismatch. Such images would match nobody."""
-    return all(record.flip and record.flip.reason_code == "poor_image" for record in brain.images)
+    return all(
+        record.flip and record.flip.reason_code == InconclusiveReason.POOR_IMAGE
+        for record in brain.images
+    )
 
 
 def _report_misfiled(misfiled: Brain, owner: Brain, *, confirmed: bool) -> Iterator[ImageFinding]:
@@ -467,7 +463,7 @@ def _report_misfiled(misfiled: Brain, owner: Brain, *, confirmed: bool) -> Itera
             owner_image=owner.representative.image,
             confirmed=confirmed,
         )
-        if misfiled.standing is Standing.TIED and owner.standing is Standing.TIED:
+        if misfiled.share is Share.TIED and owner.share is Share.TIED:
             why = why.extend(
                 " Nothing shows whether it or the rest of {participant} was swapped, so both are "
                 "flagged."

@@ -9,12 +9,10 @@ from bids_flipqc import Event, FlipResult
 from bids_flipqc.checks.bold.result import BoldResult
 from bids_flipqc.checks.laterality.result import LateralityResult
 from bids_flipqc.checks.regions.result import Normalisation
+from bids_flipqc.checks.regions.t1w_paths import T1wPath, find_t1w_paths
 from bids_flipqc.findings import Finding, ImageFinding
-from bids_flipqc.gate.assess import assess
-from bids_flipqc.gate.reviews import Review, Reviews
-from bids_flipqc.gate.routes import Route
-from bids_flipqc.workflow.regions import run_to_t1w
-from tests.helpers import make_record
+from bids_flipqc.gate.reviews import Reviews
+from tests.helpers import assess_records, make_record, participants_of
 
 
 def path(suffix):
@@ -37,12 +35,8 @@ MIRRORED_T1W = replace(T1W, findings=(Finding("anatomical_mirrored", "error", ""
 FLIPPED_DWI = record("dwi", "T1w", "DO_FLIP")
 
 
-def route_of_run(records):
-    """Return the run's route with every verdict accepted in a review, which must not matter."""
-    accepted = Reviews(
-        Review(r.image, code, "accept") for r in records for code in ("DO_FLIP", "INCONCLUSIVE")
-    )
-    return assess(records, accepted).routes[path("bold")]
+def path_of_run(records):
+    return find_t1w_paths(participants_of(records)["sub-1"])[path("bold")]
 
 
 @pytest.mark.parametrize(
@@ -55,9 +49,9 @@ def route_of_run(records):
     ],
 )
 def test_a_run_reaches_the_t1w_through_no_flip_verdicts(records, suffixes):
-    route = route_of_run(records)
-    assert [each.image for each in route.through] == [path(suffix) for suffix in suffixes]
-    assert route.explanation is None
+    found = path_of_run(records)
+    assert [each.image for each in found.through] == [path(suffix) for suffix in suffixes]
+    assert found.why_none is None
 
 
 @pytest.mark.parametrize(
@@ -72,13 +66,13 @@ def test_a_run_reaches_the_t1w_through_no_flip_verdicts(records, suffixes):
         ([record("T2w"), record("bold", "T2w")], "no_t1w"),
     ],
 )
-def test_a_run_of_uncertain_handedness_has_no_route(records, reason_code):
-    route = route_of_run(records)
-    assert route.through == ()
-    assert route.explanation.reason_code == reason_code
+def test_a_run_of_uncertain_handedness_has_no_path(records, reason_code):
+    found = path_of_run(records)
+    assert found.through == ()
+    assert found.why_none.reason_code == reason_code
 
 
-def test_a_routes_transforms_are_composed_and_inverted_where_a_check_ran_backwards():
+def test_a_paths_transforms_are_composed_and_inverted_where_a_check_ran_backwards():
     def with_transform(result, image_to_reference):
         flip = FlipResult(verdict="NO_FLIP", transform_original=image_to_reference.tolist())
         return result.with_results(flip=flip)
@@ -88,7 +82,7 @@ def test_a_routes_transforms_are_composed_and_inverted_where_a_check_ran_backwar
     t1w_to_t2w = np.diag([2.0, 2, 2, 1])
     run = with_transform(record("bold", "T2w"), run_to_t2w)
     t1w = with_transform(record("T1w", "T2w"), t1w_to_t2w)
-    matrix = run_to_t1w(Route((run, record("T2w"), t1w)))
+    matrix = T1wPath((run, record("T2w"), t1w)).run_to_t1w
     assert matrix @ [2, 0, 0, 1] == pytest.approx([3, 0, 0, 1])
 
 
@@ -98,6 +92,6 @@ def test_a_mirrored_dataset_withdraws_locations_that_depend_on_an_undecided_t1w(
     run = RUN.with_results(bold=bold, placement=Normalisation(basis="", messages=("Lost.",)))
     t1w = T1W.with_results(side=LateralityResult(side=side))
     dataset_mirrored = ImageFinding(None, Finding("dataset_mirrored", "error", ""))
-    assessment = assess([t1w, run], Reviews(), [dataset_mirrored])
+    assessment = assess_records([t1w, run], Reviews(), [dataset_mirrored])
     reported = [*assessment.flags, *(each.finding for each in assessment.findings)]
     assert [each.message for each in reported if each.code == "local_dropout"] == [message] * 2

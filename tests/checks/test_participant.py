@@ -1,4 +1,4 @@
-"""The verdict graph: components, suspects, paths and pending checks."""
+"""One participant's results: linked images, suspects and pending checks."""
 
 from dataclasses import replace
 
@@ -6,10 +6,11 @@ import pytest
 
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.flip.result import FlipResult
+from bids_flipqc.checks.flip.schedule import MAX_TRIES_IN_A_GROUP, pending_checks
 from bids_flipqc.checks.laterality.result import LateralityResult
+from bids_flipqc.checks.record import REFERENCES_TRIED, REVISION, Record
 from bids_flipqc.findings import explain, make_finding
-from bids_flipqc.gate.graph import MAX_TRIES_IN_A_GROUP, Suspect, VerdictGraph
-from bids_flipqc.results.record import REFERENCES_TRIED, REVISION, Record
+from tests.helpers import participants_of
 
 VERDICTS = {"=": "NO_FLIP", "x": "DO_FLIP", "?": "INCONCLUSIVE"}
 XFORM_CONFLICT = make_finding(Code.QFORM_SFORM_HANDEDNESS, explain("opposite_handedness", "Bad."))
@@ -24,8 +25,8 @@ def path(name):
     return f"sub-1/func/sub-1_task-{name}_bold.nii"
 
 
-def make_graph(checks, laterality=None, conflicting=""):
-    """Build a graph from checks such as "a=T bxT c?T": an image, a verdict and the reference."""
+def make_results(checks, laterality=None, conflicting=""):
+    """Build results from checks such as "a=T bxT c?T": an image, a verdict and the reference."""
     records = {}
     for name in (letter for check in checks.split() for letter in check[::2]):
         record = Record(
@@ -42,20 +43,20 @@ def make_graph(checks, laterality=None, conflicting=""):
         records[name] = replace(
             records[name], reference=path(reference), options={REFERENCES_TRIED: [path(reference)]}
         ).with_results(flip=FlipResult(verdict=VERDICTS[verdict]))
-    return VerdictGraph(records.values())
+    return participants_of(records.values())["sub-1"]
 
 
-def test_components_know_which_images_agree():
-    graph = make_graph("T axT b=a cxb d?T")
-    linked, alone = graph.components
+def test_linked_images_know_which_images_agree():
+    results = make_results("T axT b=a cxb d?T")
+    linked, alone = results.measured.linked
     assert linked.agreeing_with(path("T")) == [path("T"), path("c")]
-    assert linked.opposed_to(path("T")) == [path("a"), path("b")]
+    assert linked.mirrored_relative_to(path("T")) == [path("a"), path("b")]
     assert (linked.consistent, linked.has_flip) == (True, True)
-    assert (alone.flipped, alone.has_flip) == ({path("d"): False}, False)
+    assert (alone.opposite, alone.has_flip) == ({path("d"): False}, False)
 
 
 def test_a_cycle_with_one_flip_is_inconsistent():
-    [component] = make_graph("axT T=a").components
+    [component] = make_results("axT T=a").measured.linked
     assert (component.consistent, component.has_flip) == (False, True)
 
 
@@ -76,7 +77,10 @@ def test_a_cycle_with_one_flip_is_inconsistent():
     ],
 )
 def test_three_or_more_images_outvote_one(checks, expected):
-    assert make_graph(checks).suspects() == {path(name): Suspect(path(name)) for name in expected}
+    suspects = make_results(checks).measured.suspects.values()
+    assert [(each.image, each.decisive) for each in suspects] == [
+        (path(n), False) for n in expected
+    ]
 
 
 @pytest.mark.parametrize(
@@ -89,7 +93,7 @@ def test_three_or_more_images_outvote_one(checks, expected):
     ],
 )
 def test_an_image_with_conflicting_xforms_has_no_vote(checks, conflicting, expected):
-    suspects = make_graph(checks, conflicting=conflicting).suspects()
+    suspects = make_results(checks, conflicting=conflicting).measured.suspects
     assert list(suspects) == [path(name) for name in expected]
 
 
@@ -105,35 +109,15 @@ def test_an_image_with_conflicting_xforms_has_no_vote(checks, conflicting, expec
     ],
 )
 def test_a_decided_laterality_overrules_the_majority(checks, laterality, expected):
-    suspects = make_graph(checks, laterality).suspects()
-    witnesses = {image: suspect.proof.witness for image, suspect in suspects.items()}
+    suspects = make_results(checks, laterality).measured.suspects
+    witnesses = {image: suspect.why.values["witness"] for image, suspect in suspects.items()}
     assert witnesses == {path(name): path("T") for name in expected}
 
 
-def test_a_brain_accepted_as_reversed_is_not_mirrored_and_blames_no_other_image():
-    proofs = make_graph("a=T bxT", {"T": "MIRRORED"}).proofs(accepted_as_reversed={path("T")})
-    assert {image: each.mirrored for image, each in proofs.items()} == {
-        path("T"): False,
-        path("a"): False,
-    }
-
-
-def test_paths_follow_agreeing_edges_in_either_direction():
-    paths = make_graph("a=b T=b cxT").shortest_agreeing_paths([path("T")])
-    assert [record.image for record in paths[path("a")]] == [path(name) for name in "abT"]
-    assert path("c") not in paths
-
-
-def test_an_accepted_inconclusive_pair_links_its_images():
-    graph = make_graph("a?T b=a c?T")
-    assert graph.linked_to(path("T")) == {path("T")}
-    assert graph.linked_to(path("T"), also_through={path("a")}) == set(map(path, "Tab"))
-
-
 def test_images_stay_in_one_group_when_their_reference_is_stale():
-    graph = make_graph("a=T b=T").without({path("T")})
-    assert (len(graph.components), len(graph.linked_groups)) == (2, 1)
-    assert list(graph.pending_checks()) == []
+    results = make_results("a=T b=T").with_stale({path("T")})
+    assert (len(results.measured.linked), len(results.linked_groups)) == (2, 1)
+    assert list(pending_checks(results)) == []
 
 
 @pytest.mark.parametrize(
@@ -147,10 +131,12 @@ def test_images_stay_in_one_group_when_their_reference_is_stale():
     ],
 )
 def test_pending_checks_are_the_untried_links_to_a_better_group(checks, expected):
-    pending = [(record.image, other.image) for record, other in make_graph(checks).pending_checks()]
+    pending = [
+        (record.image, other.image) for record, other in pending_checks(make_results(checks))
+    ]
     assert pending == [(path(name), path(reference)) for name, reference in expected]
 
 
 def test_few_members_of_one_group_are_tried():
-    graph = make_graph("a=T b=T c=T d=T e=T f=T z?T")
-    assert len(list(graph.pending_checks())) == MAX_TRIES_IN_A_GROUP - 1
+    results = make_results("a=T b=T c=T d=T e=T f=T z?T")
+    assert len(list(pending_checks(results))) == MAX_TRIES_IN_A_GROUP - 1

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from bids_flipqc.bids import suffixes
 from bids_flipqc.catalogue import Code, Severity
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.checks.record import Record
 from bids_flipqc.findings import ImageFinding, explain, make_finding
-from bids_flipqc.gate.graph import VerdictGraph
-from bids_flipqc.results.record import Record
 from bids_flipqc.text import join_names
 
 # The stored digest of a series covers this many of its volumes.
@@ -30,7 +30,7 @@ _MESSAGES = {
 
 
 def copied_images(
-    graphs: Mapping[str, VerdictGraph],
+    participants: Mapping[str, ParticipantResults],
     people: Mapping[str, str],
     whole_digest: WholeDigest,
     edited_copies: Iterable[tuple[Record, Record]] = (),
@@ -39,7 +39,7 @@ def copied_images(
 
     Parameters
     ----------
-    graphs : mapping of str to VerdictGraph
+    participants : mapping of str to ParticipantResults
         The current results of the whole dataset, by participant.
     people : mapping of str to str
         The ``person`` column of ``participants.tsv``, by label. Copies under the labels of one
@@ -56,8 +56,8 @@ def copied_images(
         A ``copied_image`` on each of the files.
     """
     by_digest = defaultdict(list)
-    for graph in graphs.values():
-        for record in graph.records.values():
+    for participant in participants.values():
+        for record in participant.records.values():
             if record.voxels:
                 by_digest[record.voxels.values].append(record)
     for candidates in by_digest.values():
@@ -65,13 +65,13 @@ def copied_images(
             continue
         groups = _split_by_whole_digest(candidates, whole_digest)
         if groups is None:
-            yield from _report_copies(candidates, graphs, people, "unconfirmed_copy")
+            yield from _report_copies(candidates, participants, people, "unconfirmed_copy")
             continue
         for copies in groups:
             if len(copies) > 1:
-                yield from _report_copies(copies, graphs, people, "exact_copy")
+                yield from _report_copies(copies, participants, people, "exact_copy")
     for pair in edited_copies:
-        yield from _report_copies(list(pair), graphs, people, "edited_copy")
+        yield from _report_copies(list(pair), participants, people, "edited_copy")
 
 
 def _split_by_whole_digest(
@@ -94,7 +94,7 @@ def _split_by_whole_digest(
 
 def _report_copies(
     copies: list[Record],
-    graphs: Mapping[str, VerdictGraph],
+    participants: Mapping[str, ParticipantResults],
     people: Mapping[str, str],
     relation: str,
 ) -> Iterator[ImageFinding]:
@@ -107,7 +107,7 @@ def _report_copies(
     across_people = len(set(map(person_of, copies))) > 1
     one_per_session = len({(each.participant_id, each.session) for each in copies}) == len(copies)
     # The scan is the person's whose other images it matches best, if there is one such person.
-    fits = [graphs[record.participant_id].match_to_participant(record.image) for record in copies]
+    fits = [_fit_to(participants[record.participant_id], record.image) for record in copies]
     best_fit = max(fits)
     owners = {person_of(each) for each, fit in zip(copies, fits, strict=True) if fit == best_fit}
 
@@ -137,6 +137,14 @@ def _report_copies(
             # Datasets often repeat one anatomical image in every session.
             severity = "info" if one_per_session and is_anatomical else "warning"
         yield ImageFinding(record.image, make_finding(Code.COPIED_IMAGE, why, severity))
+
+
+def _fit_to(participant: ParticipantResults, image: str) -> int:
+    """Return 1 if an independent image is linked to an image, -1 if one differs, or else 0."""
+    linked = next(each.opposite for each in participant.measured.linked if image in each.opposite)
+    if participant.count_independent(linked) > 1:
+        return 1
+    return 0 if participant.in_mismatched_pair.isdisjoint(linked) else -1
 
 
 def _is_reordered(first: Record, second: Record) -> bool:

@@ -1,0 +1,77 @@
+"""Turn the reviewers' decisions and answers into evidence, and solve it with the checks'."""
+
+from dataclasses import replace
+
+from bids_flipqc.catalogue import Code, Property
+from bids_flipqc.checks.participant import ParticipantResults, Solution
+from bids_flipqc.evidence import axes
+from bids_flipqc.evidence.axes import AxisChanges
+from bids_flipqc.evidence.claims import Basis, Claim, Relation
+from bids_flipqc.findings import Explanation, explain
+from bids_flipqc.gate.flags import Flag, FlagIndex
+
+# A reviewer who says whether an image is mirrored says nothing of one whose other axes are wrong.
+_NAMED_AS_MIRRORED = axes.MIRRORED | axes.MISORIENTED
+_NAMED_AS_CORRECT = axes.CORRECT | axes.MISORIENTED
+
+
+def solve_with_reviews(participant: ParticipantResults, flags: FlagIndex) -> Solution:
+    """Solve a participant's evidence. A review of a flag replaces the evidence that raised it."""
+    reviewed = [flag for image in participant.records for flag in flags.on(image) if flag.review]
+    accepted = {(flag.image, flag.code): flag for flag in reviewed if flag.accepted}
+    answers = [claim for flag in reviewed if (claim := _claim_of_answer(flag, participant))]
+    answered = {(claim.image, claim.code) for claim in answers if claim.code}
+
+    evidence: list[Claim | Relation] = []
+    for each in participant.evidence:
+        if flag := accepted.get((each.image, each.code or "")):
+            evidence.append(_accept(each, flag))
+        elif (each.image, each.code) not in answered:
+            evidence.append(each)
+    evidence += answers
+
+    # A dependent image shares its parent's axis change, unless a review or an error says otherwise.
+    named = {claim.image for claim in answers}
+    for image, record in participant.records.items():
+        parent = participant.origins[image].source if record.exempt else None
+        differs = any(f.fails(("error",)) for f in flags.on(image, Code.SOURCE_MISMATCH))
+        if parent and image not in named and not differs:
+            evidence.append(Relation(image, parent, axes.CORRECT, Basis.ACQUISITION))
+    return participant.solve(evidence)
+
+
+def _accept(evidence: Claim | Relation, flag: Flag) -> Claim | Relation:
+    """Return what is left of evidence against an image, once a reviewer has accepted its flag."""
+    if isinstance(evidence, Relation):
+        either_way = (axes.compose(each, axes.MIRROR) for each in evidence.differences)
+        return replace(evidence, differences=evidence.differences.union(either_way))
+    as_it_is = axes.CORRECT if flag.concerns is Property.LATERALITY else axes.UPRIGHT
+    why = explain("named_in_review", "{code} was accepted in review", code=flag.code)
+    return Claim(evidence.image, as_it_is, Basis.REVIEW, why, flag.code, accepted=True)
+
+
+def _claim_of_answer(flag: Flag, participant: ParticipantResults) -> Claim | None:
+    image, answer = str(flag.image), flag.answer
+    if answer is None:
+        return None
+    if answer in (flag.image, flag.reference):
+        return _by_review(answer, _NAMED_AS_MIRRORED, "names it as mirrored")
+    if flag.is_xform_reflection:
+        # The checks read the sform, so to them the image is mirrored if the qform is right.
+        possible = _NAMED_AS_MIRRORED if answer == "qform" else _NAMED_AS_CORRECT
+        return _by_review(image, possible, f"says that its {answer} is right")
+
+    acquisition = participant.records[image].acquisition
+    stored_codes = acquisition.orientation if acquisition else None
+    if stored_codes and answer in ("sphinx", *axes.AXIS_CODES):
+        is_sphinx = answer == "sphinx"
+        change = (
+            axes.SPHINX_ROTATION if is_sphinx else axes.axis_change_between(stored_codes, answer)
+        )
+        why = explain("named_in_review", "review gives its true axes as {answer}", answer=answer)
+        return Claim(image, frozenset({change}), Basis.REVIEW, why, flag.code, in_header=True)
+    return None
+
+
+def _by_review(image: str, possible: AxisChanges, says: str) -> Claim:
+    return Claim(image, possible, Basis.REVIEW, Explanation("named_in_review", f"review {says}"))
