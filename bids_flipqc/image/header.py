@@ -36,7 +36,7 @@ MAX_XFORM_CODE = 5
 
 # The bits of `xyzt_units` that hold each unit, and the units' NIfTI codes.
 _SPACE_UNIT_BITS = 0b000111
-_TIME_UNIT_BITS = 0b111000
+TIME_UNIT_BITS = 0b111000
 _SPACE_UNIT_BY_CODE = {1: "metres", 2: "millimetres", 3: "microns"}
 _SECONDS_BY_TIME_CODE = {8: 1.0, 16: 1e-3, 24: 1e-6}
 # In the order in which they are tried when the header's own unit is implausible.
@@ -156,7 +156,7 @@ def audit_geometry(header: Nifti1Header, shape: tuple[int, int, int]) -> Geometr
 
 def header_repetition_time(header: Nifti1Header) -> float | None:
     """Return ``pixdim[4]`` in seconds, the default unit, if it is positive and finite."""
-    unit_code = int(header["xyzt_units"]) & _TIME_UNIT_BITS
+    unit_code = int(header["xyzt_units"]) & TIME_UNIT_BITS
     seconds = float(header["pixdim"][4]) * _SECONDS_BY_TIME_CODE.get(unit_code, 1.0)
     return seconds if np.isfinite(seconds) and seconds > 0 else None
 

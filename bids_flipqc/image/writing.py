@@ -16,6 +16,7 @@ from bids_flipqc.files import atomic_writer
 from bids_flipqc.findings import InputError, explain
 from bids_flipqc.image.header import (
     MAX_XFORM_CODE,
+    TIME_UNIT_BITS,
     Geometry,
     assumed_affine,
     audit_geometry,
@@ -34,6 +35,8 @@ _NO_EXTENSIONS = bytes(4)
 _XFORM_UNKNOWN = 0
 _XFORM_SCANNER = 1
 _XFORM_ALIGNED = 2
+# NIFTI_UNITS_MM.
+_UNIT_MM = 2
 
 
 def refuse_existing(*paths: Path) -> None:
@@ -112,15 +115,19 @@ class Correction:
         both xforms from the left, so images that were aligned with each other stay aligned.
     mirror
         Whether to reverse the voxels along the axis that is closest to left-right.
+    affine
+        A matrix (4, 4) from the resulting voxels to RAS+ mm, such as the scanner's. It replaces
+        both xforms, and the header need not have had one.
     """
 
     xforms_from: Path | None = None
     keep_xform: str | None = None
     axis_change: tuple[tuple[int, ...], ...] | None = None
     mirror: bool = False
+    affine: tuple[tuple[float, ...], ...] | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.xforms_from or self.keep_xform or self.axis_change or self.mirror)
+        return self != Correction()
 
     @property
     def reflects_header(self) -> bool:
@@ -152,7 +159,8 @@ class CorrectedScan(NiftiScan):
 
     def __init__(self, path: Path, name: str, correction: Correction) -> None:
         super().__init__(path, name)
-        if correction and not self.geometry.oriented and correction.keep_xform != "assumed":
+        gives_xform = correction.affine or correction.keep_xform == "assumed"
+        if correction and not self.geometry.oriented and not gives_xform:
             why = explain(
                 "no_usable_xform",
                 "has no usable qform or sform, so the directions of its axes are unknown. If you "
@@ -172,6 +180,10 @@ class CorrectedScan(NiftiScan):
         if correction.mirror:
             world_axes = orientations.io_orientation(self.affine)[:, 0]
             self.axis = int(np.flatnonzero(world_axes == 0)[0])
+        if correction.affine:
+            set_xforms(self.header, np.array(correction.affine), _XFORM_SCANNER)
+            self.header["xyzt_units"] = self.header["xyzt_units"] & TIME_UNIT_BITS | _UNIT_MM
+            self.geometry = audit_geometry(self.header, self.shape)
 
     def _copy_xforms(self, other: nib.Nifti1Header) -> None:
         for field in self.header:

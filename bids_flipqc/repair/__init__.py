@@ -1,6 +1,5 @@
-"""Write corrected copies of the files whose faults are proved, or named by a reviewer.
+"""Write corrected copies of the files whose faults the evidence shows, or a reviewer names.
 
-`run.run_repair` is the entry point. `diagnose` says what each image needs, `planner` groups that
-by acquisition, and `write` writes the copies. `apply` carries out one correction, for these and
-for the commands of `single_file`.
+`run.run_repair` is the entry point. `planner` groups the corrections by acquisition, and `write`
+writes the copies. `apply` carries out one correction, for these and for `single_file`.
 """

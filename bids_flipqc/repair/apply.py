@@ -30,18 +30,8 @@ DETERMINANT_CHANGE = "-x,y,z"
 class CorrectedImage:
     """An image and its sidecars as a correction leaves them. Nothing has been written.
 
-    Attributes
-    ----------
-    scan : CorrectedScan
-    stored_bvecs : ndarray, shape (3, n_volumes), or None
-        The gradient directions as stored. None without a readable bvec file.
-    gradients : GradientResult or None
-        The check of the stored table against the corrected image. Its ``change`` is what the table
-        needs. None without a bvec file.
-    metadata_updates : dict
-        The JSON fields that change, with their new values.
-    unconfirmed : list of Explanation
-        The JSON and header fields that are left as they are, but that someone must look at.
+    `stored_bvecs` (3, n_volumes) is None without a readable bvec file. `gradients` is the check of
+    that table against the corrected image. `unconfirmed` has what someone must look at.
     """
 
     scan: CorrectedScan
@@ -82,25 +72,7 @@ class CorrectedImage:
 def apply_correction(
     scan: CorrectedScan, metadata: Mapping[str, Any], bval: Path | None, bvec: Path | None
 ) -> CorrectedImage:
-    """Work out what a correction does to everything that describes an image's voxels.
-
-    Parameters
-    ----------
-    scan : CorrectedScan
-    metadata : mapping
-        The image's JSON sidecars, merged by inheritance.
-    bval, bvec : Path or None
-        The gradient files that apply to it.
-
-    Returns
-    -------
-    CorrectedImage
-
-    Raises
-    ------
-    InputError
-        If the image cannot be read.
-    """
+    """Work out what a correction does to an image's merged JSON sidecars and gradient table."""
     vectors = gradients = None
     if bvec:
         try:
@@ -114,36 +86,13 @@ def apply_correction(
 
 
 def change_bvecs(vectors: Array, change: str) -> Array:
-    """Negate and reorder the rows of a gradient table, keeping every digit.
-
-    Parameters
-    ----------
-    vectors : ndarray, shape (3, n_volumes)
-    change : str
-        Such as ``"y,-x,z"``. See `GradientResult.change`.
-
-    Returns
-    -------
-    ndarray, shape (3, n_volumes)
-    """
+    """Apply a change such as ``"y,-x,z"`` to a gradient table (3, n), keeping every digit."""
     matrix = change_matrix(change)
     return np.asarray(vectors[np.abs(matrix).argmax(axis=1)] * matrix.sum(axis=1, keepdims=True))
 
 
 def write_image(scan: CorrectedScan, target: Path) -> None:
-    """Write a corrected image, and check that it reads back with the intended header and voxels.
-
-    Parameters
-    ----------
-    scan : CorrectedScan
-    target : Path
-        Ends in ``.nii`` or ``.nii.gz``. It is removed again if it differs.
-
-    Raises
-    ------
-    InputError
-        If the original cannot be read, or the copy differs.
-    """
+    """Write a corrected image. If it reads back differently, remove it and raise `InputError`."""
 
     def content(each: NiftiScan) -> Iterator[bytes]:
         yield each.header.binaryblock

@@ -18,17 +18,7 @@ _TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class BvecChange:
-    """The change that a gradient table needs.
-
-    Attributes
-    ----------
-    change : str
-        Such as ``"y,-x,z"``, or `UNCHANGED`.
-    checked_on : str
-        The series whose gradient check shows it.
-    evidence : float or None
-        Of that check, in standard errors.
-    """
+    """A change such as ``"y,-x,z"``, and its check, whose `evidence` is in standard errors."""
 
     change: str
     checked_on: str
@@ -48,22 +38,10 @@ class BvecChange:
 
 
 def choose_bvec_changes(images: Sequence[CorrectedImage]) -> dict[str, BvecChange]:
-    """Find what each table needs, by its own check or else by the check of a copy of it.
+    """Find what each image's table needs, by its own check or else by that of a copy of it.
 
-    Parameters
-    ----------
-    images : sequence of CorrectedImage
-        The images of one acquisition. A phase image's table is a copy of its magnitude's.
-
-    Returns
-    -------
-    dict of str to BvecChange
-        By image. Those without a table, and those whose table nothing checks, are left out.
-
-    Raises
-    ------
-    CannotRepairError
-        If one table needs a change, and an unchecked one is neither its copy nor its correction.
+    A phase image's table is a copy of its magnitude's. `CannotRepairError` is raised if one table
+    needs a change, and an unchecked one is neither its copy nor its correction.
     """
     checked = [
         (image, BvecChange(result.change, image.scan.name, result.evidence))

@@ -24,26 +24,9 @@ _GRID_TOLERANCE_VOXELS = 0.05
 
 
 def diagnose_dependent(step: Step, parent: CorrectedScan, dataset: CorrectedDataset) -> Diagnosis:
-    """Find the correction that leaves an image without anatomy on the grid of its parent.
+    """Find the correction that leaves an image without anatomy on its corrected parent's grid.
 
-    Parameters
-    ----------
-    step : Step
-        The follower's. Its own diagnosis counts if it is about its xforms, or names it in a review.
-    source : CorrectedScan
-        The source as it will be after the repair.
-    dataset : CorrectedDataset
-
-    Returns
-    -------
-    Diagnosis
-
-    Raises
-    ------
-    CannotRepairError
-        If its header or its voxels suggest that it does not have its parent's fault.
-    InputError
-        If an image cannot be read.
+    `CannotRepairError` is raised if its header or voxels suggest that it lacks its parent's fault.
     """
     image, own = step.image, step.diagnosis
     stored = dataset.open(image, Correction())
@@ -86,19 +69,7 @@ def diagnose_dependent(step: Step, parent: CorrectedScan, dataset: CorrectedData
 def notes_on_dependent(
     step: Step, diagnosis: Diagnosis, parent: CorrectedScan, dataset: CorrectedDataset
 ) -> Iterator[Remark]:
-    """Yield a note if an image is mirrored with its parent, and its voxels do not confirm that.
-
-    Parameters
-    ----------
-    step, parent, dataset
-        As for `diagnose_dependent`.
-    diagnosis : Diagnosis
-        From `diagnose_dependent`.
-
-    Yields
-    ------
-    Remark
-    """
+    """Yield a note if an image is mirrored with its parent, and its voxels do not confirm that."""
     if parent.axis is None or diagnosis.basis is Basis.REVIEW:
         return
     stored = first_volume(dataset.open(step.image, Correction()))

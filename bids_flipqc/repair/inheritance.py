@@ -20,25 +20,11 @@ def place_sidecars(
     images: Iterable[str],
     sidecars: SidecarFinder,
 ) -> dict[str, str | None]:
-    """Choose, for each image that needs new content in a sidecar, the file to write.
+    """Choose the file to write for each image that needs new content in a sidecar, or None.
 
-    The image's most specific sidecar is replaced if all the images that use it need the same.
+    `needs` has a text that is equal for the images that need the same, and `images` all those of
+    the dataset. The most specific sidecar is replaced if all the images that use it need the same.
     Failing that, the image gets a sidecar of its own, if its folder has none for it yet.
-
-    Parameters
-    ----------
-    needs : mapping of str to str
-        By image, a text that is equal for the images that need the same content.
-    extension : {".bvec", ".json"}
-        An image uses only its most specific bvec file, but all of its JSON files.
-    images : iterable of str
-        All the images of the dataset.
-    sidecars : SidecarFinder
-
-    Returns
-    -------
-    dict of str to str or None
-        By image, the file relative to the dataset. None if there is no such file.
     """
     by_owner: dict[tuple[str | None, str], list[str]] = defaultdict(list)
     for image in images:

@@ -17,21 +17,7 @@ _SIDE_PREFIXES = (("left", "right"), ("l", "r"))
 def correct_metadata(
     scan: CorrectedScan, metadata: Mapping[str, Any]
 ) -> tuple[dict[str, Any], list[Explanation]]:
-    """Move voxel coordinates with their voxels, and find the fields that may no longer hold.
-
-    Parameters
-    ----------
-    scan : CorrectedScan
-    metadata : mapping
-        The image's JSON sidecars, merged by inheritance.
-
-    Returns
-    -------
-    updates : dict
-        The fields that change, with their new values.
-    unconfirmed : list of Explanation
-        The fields that are left as they are, but that someone must look at.
-    """
+    """Return the new values of the fields that change, and the fields that may no longer hold."""
     updates, unconfirmed = {}, list(_directions_along_reversed_axis(scan, metadata))
     for key, points in metadata.items():
         if not key.endswith("Coordinates") or not points:

@@ -16,7 +16,7 @@ _ACTION_IN_WORDS: dict[Action, str] = {
     "reorient": "corrected the axis directions in the header",
     "copy_qform": "copied the qform over the sform",
     "copy_sform": "copied the sform over the qform",
-    "copy_xforms": "copied the qform and sform of its source image",
+    "copy_xforms": "copied the qform and sform of its parent image",
     "change_bvec": "corrected the axes of the gradient table",
     "update_sidecar": "moved the voxel coordinates with the voxels",
 }
@@ -26,17 +26,8 @@ _ACTION_IN_WORDS: dict[Action, str] = {
 class Step:
     """What a repair does with one image of an acquisition.
 
-    Attributes
-    ----------
-    image : str
-        The path relative to the dataset.
-    diagnosis : Diagnosis or None
-        None if nothing is known about the image itself.
-    parent : str or None
-        For a phase image, field map or mask, the image whose correction it is to share.
-    bvec_changes : frozenset of str
-        The axis changes that may be made to its gradient table, if the gradient check finds one.
-        The others could be due to a fault of the image that is not ruled out.
+    A dependent image shares the correction of its `parent`. `bvec_changes` may be made to the
+    gradient table: any other could be due to a fault of the image that is not ruled out.
     """
 
     image: str
@@ -75,13 +66,7 @@ class Remark:
 
 
 class CannotRepairError(Exception):
-    """Something about one file keeps its whole acquisition from being repaired.
-
-    Parameters
-    ----------
-    file, explanation, review
-        As in `Remark`.
-    """
+    """Something about one file keeps its whole acquisition from being repaired."""
 
     def __init__(self, file: str, explanation: Explanation, review: Review | None = None) -> None:
         super().__init__(file, explanation, review)
@@ -99,16 +84,9 @@ class CannotRepairError(Exception):
 
 @dataclass(frozen=True)
 class RepairPlan:
-    """What a repair will try to do.
+    """A step for every image of each acquisition that needs something, written whole or not at all.
 
-    Attributes
-    ----------
-    acquisitions : list of list of Step
-        A step for every image of each acquisition that needs something. All of an acquisition's
-        files are written, or none.
-    diagnoses : dict of str to Diagnosis
-        Of every image that has one, whether or not it is repaired.
-    skipped : list of Remark
+    `diagnoses` has every image that has one, whether or not it is repaired.
     """
 
     acquisitions: list[list[Step]]

@@ -239,16 +239,16 @@ class _Planner:
         change = record.gradients.change if record.gradients else None
         in_doubt = any(not each.accepted for each in self._evidence_against[record.image])
         if in_doubt or change in changes_due_to_mirroring(_axis_codes(record)):
-            reason_code, fault, proof = "bvec_explained_by_flip", "mirrored", "laterality"
+            reason_code, fault, unknown = "bvec_explained_by_flip", "mirrored", "laterality"
         else:
-            reason_code, fault, proof = "bvec_explained_by_axes", "misoriented", "orientation"
+            reason_code, fault, unknown = "bvec_explained_by_axes", "misoriented", "orientation"
         why = explain(
             reason_code,
             "Its gradient table seems to need the change {change}, but the image may be {fault} "
             "instead: its {proof} is not confirmed.",
             change=change,
             fault=fault,
-            proof=proof,
+            proof=unknown,
         )
         return Remark(record.image, why, flag.review_with("bvec"))
 

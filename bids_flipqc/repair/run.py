@@ -44,35 +44,10 @@ def run_repair(
     reviews: Reviews | None = None,
     dry_run: bool = False,
 ) -> RepairResult:
-    """Write a corrected copy of each file whose fault is known, or named in a review.
+    """Write a corrected copy of each file whose fault is known. See `repair_dataset`.
 
-    Nothing is printed, and nothing is written outside `repaired_dir`.
-
-    Parameters
-    ----------
-    bids_dir : Path
-        The BIDS dataset.
-    out_dir : Path
-        The output folder of the participant level.
-    repaired_dir : Path
-        Receives the copies at their paths in the dataset, and a log under ``code/``. It must lie
-        outside the dataset or under its ``derivatives``, and be new or empty.
-    reviews : Reviews, optional
-        A fault whose flag is accepted here is not repaired, and an answer is applied. By default,
-        the reviews with which the group level last ran. What those accept is left alone in any
-        case, unless it is rejected here.
-    dry_run : bool
-        Only work out what would be written and skipped. The copies are then not verified.
-
-    Returns
-    -------
-    RepairResult
-        What was written, and what was skipped and why.
-
-    Raises
-    ------
-    FatalError
-        If the dataset or its results are missing, or `repaired_dir` cannot be used.
+    Nothing is printed, and nothing is written outside `repaired_dir`. `FatalError` is raised if the
+    dataset or its results are missing, or `repaired_dir` cannot be used.
     """
     require_dataset(bids_dir)
     _require_separate_folder(bids_dir, out_dir, repaired_dir)

@@ -34,55 +34,17 @@ from bids_flipqc.repair.metadata import format_metadata
 def mirror(source: Path, target: Path, keep_bvecs: bool = False) -> list[str]:
     """Copy an image with its voxels reversed along the axis that is nearest to left-right.
 
-    The voxel values, data type and scaling are kept. The bval, bvec and JSON sidecars that apply to
-    the source are written beside the copy, and a gradient check of the copy chooses the bvecs.
-
-    Parameters
-    ----------
-    source : Path
-        A NIfTI file.
-    target : Path
-        The copy, whose name ends in ``.nii`` or ``.nii.gz``. It must not exist.
-    keep_bvecs : bool
-        Copy the bvecs unchanged, whatever the gradient check says.
-
-    Returns
-    -------
-    list of str
-        Sentences for the user, on what was done and what is left to check.
-
-    Raises
-    ------
-    FatalError
-        If the target has another extension, is the source, or exists.
-    InputError
-        If a file cannot be read, or the header does not say which axis runs from left to right.
+    The sidecars that apply to it are written beside the copy, and a gradient check of the copy
+    chooses the bvecs unless `keep_bvecs`. Returns sentences on what was done and is left to check.
     """
     return _write_copy(_open_source(source, target), target, Correction(mirror=True), keep_bvecs)
 
 
 def reorient(source: Path, target: Path, true_axis_codes: str | None) -> list[str]:
-    """Copy an image with a header that gives its axes their true directions.
+    """Copy an image, as `mirror` does, with a header that gives its axes their true directions.
 
-    The voxels are unchanged. Sidecars are written as by `mirror`.
-
-    Parameters
-    ----------
-    source, target : Path
-        As for `mirror`.
-    true_axis_codes : str or None
-        Where the voxel axes i, j and k really point, such as ``"LPS"``. None for an animal in the
-        sphinx position that was entered as head-first supine.
-
-    Returns
-    -------
-    list of str
-        Sentences for the user, on what was done and what is left to check.
-
-    Raises
-    ------
-    FatalError, InputError
-        As for `mirror`. With axis codes, the header need not have an orientation.
+    The codes, such as ``"LPS"``, are None for an animal in the sphinx position that was entered as
+    head-first supine. With codes, the header need not have an orientation.
     """
     original = _open_source(source, target)
     if true_axis_codes is None:

@@ -177,7 +177,7 @@ class RepairWriter:
             action, detail = "mirror", f"axis {'ijk'[scan.axis]}"
             if correction.keep_xform:
                 detail += f", keeping the {correction.keep_xform}"
-        elif correction.axis_change:
+        elif correction.axis_change or correction.affine:
             before = axis_codes_of(self._dataset.open(scan.name, Correction()).affine)
             action, detail = "reorient", f"{before} to {axis_codes_of(scan.affine)}"
         elif correction.xforms_from:
