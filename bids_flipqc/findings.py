@@ -18,16 +18,9 @@ Values = dict[str, Any]
 
 @dataclass(frozen=True)
 class Explanation:
-    """Why something was reported, or why a check reached no verdict. Made by `explain`.
+    """A stable `reason_code`, the `text` for people, and the measured `values`. Made by `explain`.
 
-    Attributes
-    ----------
-    reason_code : str
-        A stable name for the cause, such as ``"too_few_directions"``.
-    text : str
-        The message for people.
-    values : dict
-        What was measured, with units in the names, such as ``{"distance_mm": 4.2}``.
+    The names of the values carry their units, as in ``{"distance_mm": 4.2}``.
     """
 
     reason_code: str
@@ -49,29 +42,18 @@ class Explanation:
 
 
 def explain(reason_code: str, template: str, /, **values: Any) -> Explanation:
-    """Render a message from measured values.
+    """Render a message from measured values, all of which are stored.
 
-    Parameters
-    ----------
-    reason_code : str
-        A stable name for the cause, in snake case.
-    template : str
-        A `str.format` template. It must be the program's own text: file names and anything else
-        from the user go into `values`. Beside Python's format specifications it takes these:
+    The `str.format` template must be the program's own text: file names and anything else from the
+    user go into `values`. Beside Python's format specifications it takes these:
 
-        ====================== ================================
-        ``{path:name}``        the file name without its folder
-        ``{names:list}``       ``a, b and c``
-        ``{shape:by}``         ``64 x 64 x 30``
-        ``{n:count image}``    ``1 image``, ``3 images``
-        ``{at:number volume}`` ``volume 3``, ``volumes 3, 7-9``
-        ====================== ================================
-    **values
-        The measured values. Those that the template does not use are stored too.
-
-    Returns
-    -------
-    Explanation
+    ====================== ================================
+    ``{path:name}``        the file name without its folder
+    ``{names:list}``       ``a, b and c``
+    ``{shape:by}``         ``64 x 64 x 30``
+    ``{n:count image}``    ``1 image``, ``3 images``
+    ``{at:number volume}`` ``volume 3``, ``volumes 3, 7-9``
+    ====================== ================================
     """
     stored = {name: _storable(value) for name, value in values.items()}
     return Explanation(str(reason_code), _FORMATTER.format(template, **values), stored)
@@ -142,31 +124,16 @@ class Finding:
 
 
 def make_finding(code: Code, why: Explanation, severity: Severity | None = None) -> Finding:
-    """Make a finding with a code from the catalogue.
-
-    Parameters
-    ----------
-    code : Code
-    why : Explanation
-    severity : {"error", "warning", "info"}, optional
-        One of the severities that the catalogue declares for the code. By default the first.
-
-    Returns
-    -------
-    Finding
-    """
+    """Make a finding with one of the severities that its code declares, by default the first."""
     return Finding(code.value, code.severity(severity), why.text, why.reason_code, why.values)
 
 
 @dataclass(frozen=True)
 class ImageFinding:
-    """A finding together with the image that it is about.
+    """A finding, and the image that it is about, or None for the whole dataset.
 
     Attributes
     ----------
-    image : str or None
-        The path relative to the dataset. None for a finding about the whole dataset.
-    finding : Finding
     variant : str or None
         Tells apart findings of one code on one image, so that each is reviewed by itself.
     exact : bool

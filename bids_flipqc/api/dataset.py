@@ -258,7 +258,7 @@ def repair_dataset(
     reviews: PathLikeStr | None = None,
     dry_run: bool = False,
 ) -> RepairResult:
-    """Write a corrected copy of each file whose fault is proved, as ``flipqc repair`` does.
+    """Write a corrected copy of each file whose fault is known, as ``flipqc repair`` does.
 
     Parameters
     ----------

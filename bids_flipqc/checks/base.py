@@ -40,26 +40,7 @@ KEY_FIGURE_PREFIX = "key:"
 class CheckOptions:
     """The options that the checks read. Paths are absolute, as jobs may run on other machines.
 
-    Attributes
-    ----------
-    bids_dir, out_dir : Path
-        The dataset, and the folder for results.
-    cost : str
-        The cost function of the flip check.
-    save_aligned : bool
-        Whether to write each reference as registered to its image, as stored and mirrored.
-    template : TemplateFiles or None
-        An asymmetric template against which each T1w is scored.
-    fingerprints : bool
-        Whether to store and compare fingerprints of cortical folding.
-    atlas : AtlasFiles or None
-        A label image whose regions' coverage is measured in each BOLD run.
-    threshold, noise_percent, estimate_motion, head_radius_mm
-        As in `bids_flipqc.temporal_metrics`.
-    maps, ssd_series : bool
-        Whether to write each run's 3D maps, and its squared differences as a 4D series.
-    scratch : Path or None
-        The folder for temporary files.
+    Each is as in `bids_flipqc.check_dataset`. `scratch` is the folder for temporary files.
     """
 
     bids_dir: Path
@@ -84,25 +65,14 @@ class ImageContext:
 
     Attributes
     ----------
-    options : CheckOptions
-    image : BIDSImage
-        The file's path and entities.
-    scan : Scan
-        The opened file, whose voxels are streamed.
-    sidecars : Sidecars
-        The metadata that applies to it by BIDS inheritance.
     cache : ImageCache
         The participant's other images.
     reference_path : str or None
         The image that it is compared with. None for the participant's first image.
-    reference_record : Record or None
-        The stored result of that image.
     why_no_reference : Explanation or None
         Set if it has no reference and will not be the reference of another image.
     first_echo : Record or None
         For a later echo of a multi-echo run, the stored result of the first echo.
-    demographics : Demographics
-        The declared age and species of the participant in the image's session.
     """
 
     options: CheckOptions
@@ -241,13 +211,7 @@ class GroupResults:
 class PageTable:
     """A table that the group page sorts and filters.
 
-    Attributes
-    ----------
-    name : str
-    columns : sequence of (str, str)
-        Each column's heading, and the type that says how its cells are drawn, such as "text",
-        "number", "image" or "badge".
-    rows : sequence of sequence
+    Each column is a heading and the type of its cells: "text", "number", "image", "badge", ...
     """
 
     name: str

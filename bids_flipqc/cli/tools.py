@@ -355,7 +355,7 @@ COMMANDS = {
         _run_reorient,
     ),
     "repair": (
-        "write a corrected copy of each file of a dataset whose fault is proved",
+        "write a corrected copy of each file of a dataset whose fault is known",
         _add_repair_arguments,
         _run_repair,
     ),

@@ -25,20 +25,7 @@ _ERROR_REASONS = ("bvec_unchecked", "possibly_mirrored_too")
 
 
 def unconfirmed_repairs(root: Path, records: Iterable[Record]) -> Iterator[ImageFinding]:
-    """Report the doubts of earlier repairs, on the images that have not changed since.
-
-    Parameters
-    ----------
-    root : Path
-        The BIDS dataset.
-    records : iterable of Record
-        Its stored results.
-
-    Yields
-    ------
-    ImageFinding
-        One ``repair_unconfirmed`` for each image and cause, or for a table that cannot be read.
-    """
+    """Report what earlier repairs left open, on the images that have not changed since."""
     by_image = {record.image: record for record in records}
     messages = {}
     for path in sorted(root.glob(f"{names.UNCONFIRMED_PREFIX}*.tsv")):
@@ -63,17 +50,7 @@ def unconfirmed_repairs(root: Path, records: Iterable[Record]) -> Iterator[Image
 
 
 def repair_actions(root: Path) -> set[tuple[str, str]]:
-    """Return the (file, action) of every row in the logs of a dataset's repairs.
-
-    Parameters
-    ----------
-    root : Path
-        The BIDS dataset.
-
-    Returns
-    -------
-    set of (str, str)
-    """
+    """Return the (file, action) of every row in the logs of a dataset's repairs."""
     actions = set()
     for path in sorted(root.glob(f"{names.REPAIR_LOG_PREFIX}*.tsv")):
         try:
@@ -86,18 +63,7 @@ def repair_actions(root: Path) -> set[tuple[str, str]]:
 
 
 def found_mirrored_before(out_dir: Path) -> set[str]:
-    """Return the images that any earlier group level found mirrored.
-
-    Parameters
-    ----------
-    out_dir : Path
-        The output folder, which may hold a group summary.
-
-    Returns
-    -------
-    set of str
-        Paths relative to the dataset.
-    """
+    """Return the images that any earlier group level found mirrored."""
     path = out_dir / names.GROUP_SUMMARY
     try:
         listed = read_json_object(path, str(path)).get(EVER_MIRRORED) if path.exists() else None

@@ -59,16 +59,7 @@ class Review:
 
 
 class Reviews:
-    """A table of reviews, indexed by image and code.
-
-    Parameters
-    ----------
-    rows : iterable of Review
-
-    Attributes
-    ----------
-    rows : list of Review
-    """
+    """A table of reviews, indexed by image and code."""
 
     def __init__(self, rows: Iterable[Review] = ()) -> None:
         self.rows = list(rows)
@@ -84,21 +75,9 @@ class Reviews:
     def find(
         self, image: str | None, codes: Iterable[str], checksums: Collection[str | None]
     ) -> Review | None:
-        """Return the review that applies to a flag.
+        """Return the review of a flag, by any of its codes and its files' present checksums.
 
         A row for the image overrules a pattern. Otherwise a rejection overrules an acceptance.
-
-        Parameters
-        ----------
-        image : str or None
-        codes : iterable of str
-            The codes under which the flag may be reviewed. Case does not matter.
-        checksums : collection of str or None
-            The checksums that describe the flag's files as they are now.
-
-        Returns
-        -------
-        Review or None
         """
         rows: list[Review] = []
         for code in codes if self.rows else ():
@@ -120,22 +99,9 @@ def _lookup_key(image: str | None, code: str) -> tuple[str, str]:
 
 
 def read_reviews(path: Path) -> Reviews:
-    """Read a table of reviews. Rows with neither a decision nor an answer are skipped.
+    """Read a table of reviews, which a spreadsheet may have saved, or raise `InputError`.
 
-    Parameters
-    ----------
-    path : Path
-        A table with the columns ``image``, ``code`` and ``decision``, and optionally ``note``,
-        ``checksum`` and ``answer``. It may have been saved from a spreadsheet.
-
-    Returns
-    -------
-    Reviews
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, lacks a column, has an invalid row, or answers a flag twice.
+    Rows with neither a decision nor an answer are skipped.
     """
     text, encoding_was_guessed = read_decoded(path, str(path))
     rows = []
@@ -188,37 +154,15 @@ def _as_path(cell: str) -> str:
 
 
 def format_reviews(rows: Iterable[Review]) -> str:
-    """Format reviews as a table that `read_reviews` reads.
-
-    Parameters
-    ----------
-    rows : iterable of Review
-
-    Returns
-    -------
-    str
-    """
+    """Format reviews as a table that `read_reviews` reads."""
     return format_table(COLUMNS, map(astuple, rows))
 
 
 def last_used_reviews(out_dir: Path) -> Reviews:
-    """Return the reviews with which the group level last ran.
+    """Return the reviews with which the group level last ran, if it has.
 
-    Parameters
-    ----------
-    out_dir : Path
-        The output folder.
-
-    Returns
-    -------
-    Reviews
-        Empty if the group level has not run. Releases before 0.3.0 stored only the decision on
-        each flag, so those are returned without checksums.
-
-    Raises
-    ------
-    InputError
-        If the group summary is damaged, since what it accepted is then unknown.
+    Releases before 0.3.0 stored only the decision on each flag, so those have no checksums. A
+    damaged summary raises `InputError`, since what it accepted is then unknown.
     """
     path = out_dir / names.GROUP_SUMMARY
     if not path.exists():

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_flipqc.checks.conversion.followers import axes_to_reverse, first_volume
+from bids_flipqc.checks.conversion.dependents import axes_to_reverse, first_volume
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.findings import explain

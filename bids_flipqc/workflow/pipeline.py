@@ -16,7 +16,7 @@ from bids_flipqc.bids.suffixes import ReferenceRanking
 from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks import registry
 from bids_flipqc.checks.base import KEY_FIGURE_PREFIX, Check, ImageContext, StepResult
-from bids_flipqc.checks.conversion.step import find_opposed_follower
+from bids_flipqc.checks.conversion.dependents import find_mirrored_voxels
 from bids_flipqc.checks.flip.result import without_verdict
 from bids_flipqc.checks.images import ImageCache
 from bids_flipqc.checks.laterality.population import population_setting
@@ -247,7 +247,7 @@ def _compare_with_source(participant: Participant, scan: Scan, progress: _ImageP
     # An unreadable source is reported in its own result.
     with suppress(InputError):
         source_scan = open_scan(participant.options.bids_dir / source, source)
-        if finding := find_opposed_follower(scan, source_scan):
+        if finding := find_mirrored_voxels(scan, source_scan):
             progress.update((finding,))
 
 

@@ -216,7 +216,7 @@ def install(patch):
         "checks.gradients.step.compute_gradient_check": gradient_check,
         "checks.gradients.step.gradient_key_figure": lambda *_: "data:image/webp;base64,",
         "checks.conversion.step.find_side_change": side_change_check,
-        "checks.conversion.step.axes_to_reverse": axes_to_reverse,
+        "checks.conversion.dependents.axes_to_reverse": axes_to_reverse,
         "repair.dependents.axes_to_reverse": axes_to_reverse,
         "checks.identity.compare.read_fingerprint": read_fingerprint,
         "checks.identity.compare.share_most_voxels": lambda *_: False,

@@ -322,12 +322,12 @@ def resolve_motion_format(
         is_clearly_better = mismatches.get(stated, 1.0) > mismatches[best] + _MIN_MISMATCH_MARGIN
         chosen = best if is_clearly_better else stated
         reason_code = "other_format_matches_estimate"
-        grounds = "which fits the motion estimated from the run."
+        why_used = "which fits the motion estimated from the run."
     else:
         plausible = [each for each in differences if _has_plausible_proportions(differences[each])]
         chosen = plausible[0] if plausible else next(iter(differences))
         reason_code = "other_format_is_plausible"
-        grounds = (
+        why_used = (
             "because only then are its rotations in proportion to its translations. Check that "
             "this is right."
         )
@@ -337,7 +337,7 @@ def resolve_motion_format(
         warning = explain(
             reason_code,
             "is not in {stated_format}'s format ({stated_columns}). It is read as "
-            "{used_format}'s ({used_columns}), " + grounds,
+            "{used_format}'s ({used_columns}), " + why_used,
             stated_format=stated.name,
             stated_columns=stated.description,
             used_format=chosen.name,

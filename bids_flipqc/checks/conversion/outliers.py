@@ -49,15 +49,6 @@ def geometry_outliers(records: Sequence[Record]) -> Iterator[ImageFinding]:
 
     Each image is compared with the others of its protocol: those whose names differ from its name
     only in the participant, the session and the run.
-
-    Parameters
-    ----------
-    records : list of Record
-        The results of the whole dataset.
-
-    Yields
-    ------
-    ImageFinding
     """
     by_protocol: dict[str, dict[str, Acquisition]] = defaultdict(dict)
     for record in records:
@@ -144,18 +135,7 @@ def _obliquity_outliers(
 
 
 def echo_mismatches(records: Sequence[Record]) -> Iterator[ImageFinding]:
-    """Find the echoes whose matrix or number of volumes differs from the rest of their run.
-
-    Parameters
-    ----------
-    records : list of Record
-
-    Yields
-    ------
-    ImageFinding
-        For each echo whose size is not the most common of its run. In a tie, the first echo's size
-        is taken to be right.
-    """
+    """Find the echoes whose size is not their run's most common one, or in a tie the first's."""
     runs: dict[str, dict[str, tuple[int, tuple[int, ...]]]] = defaultdict(dict)
     for record in records:
         if record.acquisition and "_echo-" in record.image:

@@ -7,14 +7,15 @@ from nibabel import orientations
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import Check, Comparison, DatasetResults, ImageContext, StepResult
 from bids_flipqc.checks.conversion import sides
-from bids_flipqc.checks.conversion.dependents import differences_from_parents
-from bids_flipqc.checks.conversion.followers import axes_to_reverse, first_volume
+from bids_flipqc.checks.conversion.dependents import (
+    differences_from_parents,
+)
 from bids_flipqc.checks.conversion.outliers import echo_mismatches, geometry_outliers
 from bids_flipqc.checks.conversion.slices import find_slices_swapped_with_time
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.participant import ParticipantResults
 from bids_flipqc.checks.record import Record
-from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain, make_finding
+from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain
 from bids_flipqc.image.reference_volume import candidate_volumes, mean_volume
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.writing import Correction
@@ -84,28 +85,6 @@ def find_side_change(scan: Scan, b0_volumes: list[int] | None) -> Finding | None
     if len(parts) < 2:
         return None
     return sides.find_mirrored_parts([(part, mean_volume(scan, part)) for part in parts])
-
-
-def find_opposed_follower(follower: Scan, source: Scan) -> Finding | None:
-    """Find whether a phase image, field map or mask is mirrored relative to its parent's voxels.
-
-    Return None also if their matrices or axis codes differ, which the gate reports.
-    """
-    axes = orientations.io_orientation(source.affine)
-    if (
-        follower.shape != source.shape
-        or (axes != orientations.io_orientation(follower.affine)).any()
-    ):
-        return None
-    left_right = (int(axes[:, 0].argmin()),)
-    if not axes_to_reverse(first_volume(follower), first_volume(source), [left_right]):
-        return None
-    why = explain(
-        "voxels_opposed",
-        "Its voxels match those of {source:name} better when mirrored left to right.",
-        source=source.name,
-    )
-    return make_finding(Code.SOURCE_MISMATCH, why, "error")
 
 
 def _split(scan: Scan, volumes: list[int]) -> list[list[int]]:

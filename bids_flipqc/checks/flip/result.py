@@ -47,7 +47,7 @@ Matrix = tuple[tuple[float, ...], ...]
 class InconclusiveReason(StrEnum):
     """The values of `FlipResult.reason_code` for an ``INCONCLUSIVE`` verdict.
 
-    docs/method.md gives the condition and the stored values of each.
+    docs/reason-codes.md gives the condition and the stored values of each.
     """
 
     # One of the images could not be prepared for registration, being empty or tiny, for example.

@@ -35,25 +35,11 @@ def copied_images(
     whole_digest: WholeDigest,
     edited_copies: Iterable[tuple[Record, Record]] = (),
 ) -> Iterator[ImageFinding]:
-    """Find the files that hold the same voxel values, whatever their headers and compression.
+    """Report the files that hold the same voxel values, whatever their headers and compression.
 
-    Parameters
-    ----------
-    participants : mapping of str to ParticipantResults
-        The current results of the whole dataset, by participant.
-    people : mapping of str to str
-        The ``person`` column of ``participants.tsv``, by label. Copies under the labels of one
-        person count as those within one participant.
-    whole_digest : callable
-        Digests all the volumes of a series. It is called only for series whose stored digests,
-        which cover a few volumes, are equal.
-    edited_copies : iterable of (Record, Record)
-        Further pairs, whose digests differ although most of their voxels are equal.
-
-    Yields
-    ------
-    ImageFinding
-        A ``copied_image`` on each of the files.
+    Copies under the labels of one person in `people` count as those within one participant.
+    `whole_digest` is called only for series whose stored digests, which cover a few volumes, are
+    equal. `edited_copies` are further pairs, most of whose voxels are equal.
     """
     by_digest = defaultdict(list)
     for participant in participants.values():

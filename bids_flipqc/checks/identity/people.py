@@ -49,14 +49,9 @@ _UNCONFIRMED_MATCH = (
 
 @dataclass(frozen=True)
 class PairCheck:
-    """The outcome of a flip check between the images of two participants.
+    """A flip check between two participants' images, which is ``INCONCLUSIVE`` for two people.
 
-    Attributes
-    ----------
-    verdict : str
-        It is ``INCONCLUSIVE`` for two people.
-    is_copy : bool
-        Whether most of the two images' voxels are equal.
+    `is_copy` says whether most of their voxels are equal.
     """
 
     verdict: Verdict
@@ -79,15 +74,9 @@ Compare = Callable[[Record, Record], PairCheck | None]
 
 @dataclass(frozen=True)
 class Identities:
-    """What the comparison of participants has found.
+    """The findings ``same_person`` and ``wrong_person``, and the flip checks between labels.
 
-    Attributes
-    ----------
-    findings : list of ImageFinding
-        With the code ``same_person`` or ``wrong_person``.
-    links : list of Relation
-    edited_copies : list of (Record, Record)
-        The images of two labels whose digests differ, although most of their voxels are equal.
+    `edited_copies` are pairs whose digests differ, although most of their voxels are equal.
     """
 
     findings: list[ImageFinding]
@@ -112,12 +101,9 @@ class Brain:
 
     Attributes
     ----------
-    images : list of Record
     representative : Record
         The best reference among them that has a fingerprint.
     fingerprint : ndarray of int8, shape (2, 2, n_features)
-        The representative's fingerprint.
-    share : Share
     differs_from_own : bool
         Whether a flip check registered it well to another group of its participant, and found a
         different anatomy. A registration that merely failed does not count.
@@ -140,17 +126,7 @@ def collect_brains(
 ) -> list[Brain]:
     """Collect each participant's own brain, and any group of its images that does not match it.
 
-    Parameters
-    ----------
-    participants : iterable of ParticipantResults
-        One for each participant.
-    read_fingerprint : callable
-        Returns an image's fingerprint, or None if it has none.
-
-    Returns
-    -------
-    list of Brain
-        Groups without any fingerprint are left out.
+    Groups without any fingerprint are left out.
     """
     brains = []
     for participant in participants:
@@ -183,19 +159,7 @@ def collect_brains(
 def find_identities(brains: list[Brain], people: Mapping[str, str], compare: Compare) -> Identities:
     """Find people who appear under two labels, and images filed under the wrong participant.
 
-    Parameters
-    ----------
-    brains : list of Brain
-        From `collect_brains`.
-    people : dict of str to str
-        The ``person`` column of ``participants.tsv``, by label. Labels that it gives one value are
-        expected to have the same brain.
-    compare : callable
-        Confirms or refutes a fingerprint match with a flip check.
-
-    Returns
-    -------
-    Identities
+    Labels that have one value in `people` are expected to have the same brain.
     """
     identities = Identities([], [], [])
     labels = list(dict.fromkeys(brain.label for brain in brains))
@@ -239,20 +203,7 @@ def find_identities(brains: list[Brain], people: Mapping[str, str], compare: Com
 def link_declared_labels(
     participants: Mapping[str, ParticipantResults], people: Mapping[str, str], compare: Compare
 ) -> Iterator[Relation]:
-    """Check each label whose laterality is unknown against another label of the same person.
-
-    Parameters
-    ----------
-    participants : dict of str to ParticipantResults
-        By participant.
-    people : dict of str to str
-        The ``person`` column of ``participants.tsv``, by label.
-    compare : callable
-
-    Yields
-    ------
-    Relation
-    """
+    """Check each label whose laterality is unknown against another label of the same person."""
     best_images = defaultdict(list)
     for label, person in people.items():
         if label in participants and participants[label].linked_groups:

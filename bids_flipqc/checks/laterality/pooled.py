@@ -21,24 +21,9 @@ def pooled_laterality(
     """Test whether the T1w images of the dataset, or of one scanner, are mirrored as a group.
 
     This finds a conversion that mirrored every image, which no flip check between two images can.
-
-    Parameters
-    ----------
-    records : list of Record
-        The results of the whole dataset.
-    people : dict of str to str
-        The ``person`` column of ``participants.tsv``, by label. Each person counts once.
-    template_given : bool
-        Whether to pool the scores against ``--template``, and not those of the bundled model. If
-        there is no score of the preferred kind, the other kind is pooled.
-
-    Returns
-    -------
-    means : dict of str or None to GroupMean
-        The mean score of the dataset, under None, and of each scanner.
-    findings : list of ImageFinding
-        A ``dataset_mirrored`` for each mean that is significantly negative, or one
-        ``laterality_skipped`` if there is no score.
+    Each of `people` counts once. The scores are those against ``--template`` if it is given, and
+    otherwise the bundled model's; if there is none of that kind, the other kind is pooled.
+    Return the means, with the dataset's under None, and the findings.
     """
     scores: dict[str | None, list[tuple[str, float]]] = defaultdict(list)
     for use_template in (template_given, not template_given):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bids_flipqc.checks.conversion.step import find_opposed_follower
+from bids_flipqc.checks.conversion.dependents import find_mirrored_voxels
 from bids_flipqc.image.reading import open_scan
 from tests.helpers import epi, like, stored_as, voxels
 
@@ -16,9 +16,7 @@ NOISE = np.random.default_rng(0).uniform(-3, 3, HEAD.shape)
 
 def finding_for(data, order):
     follower = like(SOURCE, data.astype("f4"))
-    return find_opposed_follower(
-        *(open_scan(stored_as(each, order)) for each in (follower, SOURCE))
-    )
+    return find_mirrored_voxels(*(open_scan(stored_as(each, order)) for each in (follower, SOURCE)))
 
 
 @pytest.mark.parametrize("order", ["RAS", "PSL"])

@@ -89,5 +89,5 @@ def test_scans_that_lie_where_their_headers_say_are_not_of_another_person(search
 
 
 def test_the_manual_lists_every_reason_code():
-    manual = (Path(__file__).parents[3] / "docs/method.md").read_text("utf-8")
+    manual = (Path(__file__).parents[3] / "docs/reason-codes.md").read_text("utf-8")
     assert [reason for reason in InconclusiveReason if f"`{reason}`" not in manual] == []
