@@ -14,7 +14,7 @@ The promises, whose rules are in `benchmarks.promises`, are:
 5. A repair changes no file that was sound or accepted, and each file that it writes equals the
    truth. The one exception is a faulty bvec file of an image that is also mirrored, with nothing to
    show that. It is made to fit the image as stored, and counted.
-6. A fault with decisive evidence is repaired.
+6. A fault with decisive evidence is repaired, and an acquisition is repaired whole or not at all.
 """
 
 import hashlib

@@ -219,6 +219,12 @@ class Run:
         )
 
     def _consistency_may_fail(self, image: str) -> bool:
+        """It differs from a linked image, and is not known to be the correct one of the two."""
+        parent = self._parent_or_self(image)
+        is_correct = self.conditions[image].axes == self.conditions[parent].axes == ("RAS",)
+        if is_correct and self._has_known_laterality(image):
+            # A DO_FLIP fails the image that was checked, whichever of the pair is mirrored.
+            return self._measured(parent, "flip", "verdict") == "DO_FLIP"
         return any(self._may_differ(image, other) for other in self._linked(image))
 
     def _laterality_may_pass(self, image: str) -> bool:
@@ -379,6 +385,9 @@ class Run:
                 yield f"the flip of {image} was accepted, and was repaired"
             if after[image] != before and self._is_blocked(image):
                 yield f"{image} was repaired, which hides another error"
+            left = (other for other in self._acquisition_of(image) if after[other].axes != ("RAS",))
+            if after[image].axes != before.axes and any(left):
+                yield f"{image} was repaired without the rest of its acquisition"
 
     def _is_blocked(self, image: str) -> bool:
         return any(

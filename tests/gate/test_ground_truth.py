@@ -82,6 +82,7 @@ TWO_PEOPLE = "t1w t2w run other_t1w other_t2w other_run"
 SCRIPTS = {
     "flip": ("t1w t2w run", mirror("run")),
     "flip without a laterality": ("t2w run", mirror("run")),
+    "flip of the reference without a laterality": ("t2w run", mirror("t2w")),
     "flips of a majority": ("t2w run magnitude series", mirror("run magnitude series")),
     "flips of all": ("t1w mask magnitude phasediff", mirror("t1w mask magnitude phasediff")),
     "flip of the T1w": ("t1w t2w run", mirror("t1w")),
@@ -89,7 +90,10 @@ SCRIPTS = {
     "flips with a positive score": ("negative_t1w run", mirror("negative_t1w run")),
     "flip without a verdict": ("t1w t2w unregistered_run", mirror("unregistered_run")),
     "flip of one echo": ("t1w echo1 echo2", mirror("echo1")),
-    "flip with an undecided echo": ("t1w echo1 unregistered_echo2", mirror("echo1")),
+    "flips with an undecided echo": (
+        "t1w echo1 unregistered_echo2",
+        mirror("echo1 unregistered_echo2"),
+    ),
     "flip of a magnitude alone": ("t1w magnitude phasediff", mirror("magnitude")),
     "flip of a phase alone": ("t1w magnitude phasediff", mirror("phasediff")),
     "mirrored header of a phase": ("t1w magnitude phasediff", turn("phasediff", MIRROR)),
@@ -188,10 +192,18 @@ def test_the_promises_demand_the_repair_of_each_kind_of_fault(tmp_path, script):
     history.require_pass()
 
 
-@pytest.mark.xfail(strict=True, reason="an answer to a doubt from the scanner lasts one run")
-def test_an_answer_to_a_doubt_from_the_scanner_is_repaired(tmp_path):
-    history = scripted_history(tmp_path, "t2w run other_t1w other_t2w", mirror("t2w run other_t2w"))
+@pytest.fixture
+def answered_doubt(tmp_path):
+    """A participant without a T1w is doubted for another's flips, and a review confirms that."""
+    scans = "t2w run other_t1w other_t2w other_run"
+    history = scripted_history(tmp_path, scans, mirror("t2w run other_t2w other_run"))
     history.answer_all()
+    assert f"review {path_of('t2w')} laterality_doubtful: image" in history.log
     history.run()
-    history.repair()
-    assert history.condition_of(path_of("t2w")).faults == set()
+    return history
+
+
+@pytest.mark.xfail(strict=True, reason="an answer to a doubt from the scanner lasts one run")
+def test_an_answer_to_a_doubt_from_the_scanner_is_repaired(answered_doubt):
+    answered_doubt.repair()
+    assert answered_doubt.condition_of(path_of("t2w")).faults == set()
