@@ -217,6 +217,12 @@ class Code(Entry):
         "a .nii file is gzip-compressed, or a .nii.gz file is not",
         "Rename or compress the file so that its extension matches its content.",
     )
+    EXTENSION_MISMATCH = (
+        "extension_mismatch",
+        "warning",
+        "AFNI's header extension has another affine than the header, and AFNI may prefer it",
+        "If the header is right, `flipqc reorient` with its own axis codes removes AFNI's copy.",
+    )
     NON_FINITE_VOXELS = "non_finite_voxels", "warning", "some voxels are NaN or infinite", _INSPECT
     SIDECAR_INVALID = (
         "sidecar_invalid",
@@ -376,7 +382,8 @@ class Code(Entry):
     REPAIR_UNCONFIRMED = (
         "repair_unconfirmed",
         "warning error",
-        "a repair rewrote the image, and could not confirm its gradient table or a sidecar field",
+        "a repair could not confirm a gradient table or a sidecar field, or left behind a file "
+        "that may have been made from a repaired image",
         "Check it against the source scans, correct it if need be, and accept it.",
     )
     WRONG_PERSON = (

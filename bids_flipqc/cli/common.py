@@ -5,8 +5,11 @@ import logging
 import math
 import os
 import re
+import signal
 import sys
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
@@ -160,6 +163,19 @@ class _LogHandler(logging.Handler):
         print_line(text, sys.stderr)
         if record.exc_info:
             print(logging.Formatter().formatException(record.exc_info), file=sys.stderr)
+
+
+@contextmanager
+def cleaning_up_on_sigterm() -> Iterator[None]:
+    """Turn SIGTERM into an exit with a shell's code for it, so that temporary files are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
 
 
 def run_command(program: str, verbosity: int, command: Callable[[], int]) -> int:

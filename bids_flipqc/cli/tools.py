@@ -1,7 +1,6 @@
 """`flipqc`: the commands that check or correct single files, repair a dataset, and run the demo."""
 
 import argparse
-import shlex
 import sys
 from collections.abc import Iterable
 from pathlib import Path
@@ -233,6 +232,7 @@ def _add_mirror_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+@common.cleaning_up_on_sigterm()
 def _run_mirror(arguments: argparse.Namespace) -> Exit:
     from bids_flipqc.repair.single_file import mirror
 
@@ -258,6 +258,7 @@ def _add_reorient_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+@common.cleaning_up_on_sigterm()
 def _run_reorient(arguments: argparse.Namespace) -> Exit:
     from bids_flipqc.evidence.axes import AXIS_CODES
     from bids_flipqc.repair.single_file import reorient
@@ -292,10 +293,11 @@ def _add_repair_arguments(parser: argparse.ArgumentParser) -> None:
     add("--dry-run", action="store_true", help="list what would be repaired, and write nothing")
 
 
+@common.cleaning_up_on_sigterm()
 def _run_repair(arguments: argparse.Namespace) -> Exit:
     from bids_flipqc.api.dataset import load_reviews
+    from bids_flipqc.repair.copy_command import describe_copy
     from bids_flipqc.repair.run import describe_repair, run_repair
-    from bids_flipqc.repair.write import is_link
 
     bids_dir, repaired_dir = arguments.bids_dir, arguments.repaired_dir
     reviews = load_reviews(arguments.reviews) if arguments.reviews else None
@@ -312,13 +314,8 @@ def _run_repair(arguments: argparse.Namespace) -> Exit:
         print_line(f"  - {change.file}: {change.in_words}, with bids_flipqc {__version__}.")
     print_line("")
     print_line("To apply the repair, keep a backup, copy it over the dataset, and check again:")
-    copy = ["cp", "-R", "--remove-destination", f"{repaired_dir}/.", f"{bids_dir}/"]
-    print_line(f"  {shlex.join(copy)}")
-    if links := [change.file for change in result.changes if is_link(bids_dir / change.file)]:
-        print_line(
-            f"Some of these files are links, as is {links[0]}. A plain cp would write through "
-            "them, and corrupt the git-annex store or the other names of the same file."
-        )
+    for line in describe_copy(bids_dir, repaired_dir, [change.file for change in result.changes]):
+        print_line(line)
     return Exit.DONE
 
 

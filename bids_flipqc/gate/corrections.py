@@ -21,12 +21,15 @@ class Diagnosis:
         Empty for an image that is known to be correct.
     settles_laterality : bool
         False if the corrected image may still be mirrored.
+    header_at_fault : bool
+        True if it is known that the voxels were not reordered, so that the sidecars still hold.
     """
 
     correction: Correction
     why: Explanation
     basis: Basis
     settles_laterality: bool = True
+    header_at_fault: bool = False
 
     @property
     def settles_axes(self) -> bool:
@@ -69,7 +72,8 @@ def _change_axes(conclusion: Conclusion) -> Diagnosis | None:
             [change] = conclusion.possible
             correction = Correction(axis_change=None if change == axes.IDENTITY else change)
             why = support.why.within("Its true axes are known: {text}.")
-            return Diagnosis(correction, why, claim.basis)
+            is_sphinx = claim.why.values.get("answer") == "sphinx"
+            return Diagnosis(correction, why, claim.basis, header_at_fault=is_sphinx)
     return None
 
 

@@ -5,10 +5,12 @@ files: its log, and the questions that it had to leave open.
 """
 
 import logging
+import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from bids_flipqc.bids import names
+from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.catalogue import Code, Severity
 from bids_flipqc.checks.record import Record
 from bids_flipqc.files import read_json_object
@@ -20,8 +22,10 @@ logger = logging.getLogger(__name__)
 UNCONFIRMED_COLUMNS = ("image", "sha256", "reason_code", "message")
 # The key of ``group_summary.json`` that lists the images which any run has found mirrored.
 EVER_MIRRORED = "ever_mirrored"
+# The reason code of a file without a result, such as a derivative, that a repair left behind.
+MADE_FROM_REPAIRED = "made_from_repaired"
 # With these, the data may be mirrored or unusable for tractography. The others concern metadata.
-_ERROR_REASONS = ("bvec_unchecked", "possibly_mirrored_too")
+_ERROR_REASONS = ("bvec_unchecked", "possibly_mirrored_too", MADE_FROM_REPAIRED)
 
 
 def unconfirmed_repairs(root: Path, records: Iterable[Record]) -> Iterator[ImageFinding]:
@@ -39,14 +43,26 @@ def unconfirmed_repairs(root: Path, records: Iterable[Record]) -> Iterator[Image
             record = by_image.get(row["image"])
             if record and record.sha256 == row["sha256"]:
                 messages[record.image, row["reason_code"]] = row["message"]
+            elif row["reason_code"] == MADE_FROM_REPAIRED and _is_left(root, row):
+                messages[row["image"], MADE_FROM_REPAIRED] = row["message"]
     for (image, reason_code), message in messages.items():
-        gradients = by_image[image].gradients
+        gradients = by_image[image].gradients if image in by_image else None
         if reason_code == "bvec_unchecked" and gradients and gradients.change:
             continue
         why = explain(reason_code, "A repair left this open. {note}", note=message)
         severity: Severity = "error" if reason_code in _ERROR_REASONS else "warning"
         finding = make_finding(Code.REPAIR_UNCONFIRMED, why, severity)
         yield ImageFinding(image, finding, variant=reason_code)
+
+
+def _is_left(root: Path, row: dict[str, str]) -> bool:
+    """Return whether a row's file is there, and not known to differ. Its content may be absent."""
+    if not os.path.lexists(root / row["image"]):
+        return False
+    return row["sha256"] == "n/a" or Checksums(root).of(row["image"]).sha256 in (
+        None,
+        row["sha256"],
+    )
 
 
 def repair_actions(root: Path) -> set[tuple[str, str]]:

@@ -44,7 +44,7 @@ _MM_PER_UNIT = {"millimetres": 1.0, "metres": 1000.0, "microns": 0.001}
 # The range of the longest edge of an MRI field of view, from an insect to a whole body.
 _FIELD_OF_VIEW_RANGE_MM = (2.0, 2500.0)
 # Resampling tools often leave the qform and sform half a voxel apart, which is harmless.
-_MAX_XFORM_DISTANCE_VOXELS = 2.0
+MAX_XFORM_DISTANCE_VOXELS = 2.0
 # The relative difference that is tolerated between pixdim and the affine's voxel size.
 _VOXEL_SIZE_TOLERANCE = 0.02
 
@@ -217,9 +217,8 @@ def _compare_xforms(sform: Array, qform: Array, shape: tuple[int, int, int]) -> 
             **axis_codes,
         )
         return [make_finding(Code.QFORM_SFORM_MISMATCH, why, "error")]
-    corners = np.array(list(itertools.product(*[(0, n - 1) for n in shape], [1])))
-    distance = np.linalg.norm(corners @ (sform - qform).T, axis=1).max()
-    if distance > _MAX_XFORM_DISTANCE_VOXELS * _voxel_size(sform).max():
+    distance = corner_distance(sform, qform, shape)
+    if distance > MAX_XFORM_DISTANCE_VOXELS * _voxel_size(sform).max():
         why = explain(
             "xforms_differ",
             "The qform and sform differ by up to {distance_mm:.1f} mm at the corners of the "
@@ -331,6 +330,12 @@ def _differ_in_axis_directions(first: Array, second: Array) -> bool:
     """
     first_to_second = second @ np.linalg.inv(first)
     return axis_codes_of(first) != axis_codes_of(second) and axis_codes_of(first_to_second) != "RAS"
+
+
+def corner_distance(first: Array, second: Array, shape: tuple[int, ...]) -> float:
+    """Return how far apart two affines (4, 4) put a corner of a grid at most, in their unit."""
+    corners = np.array(list(itertools.product(*[(0, n - 1) for n in shape], [1])))
+    return float(np.linalg.norm(corners @ (first - second).T, axis=1).max())
 
 
 def axis_codes_of(affine: Array) -> str:

@@ -23,6 +23,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
 from bids_flipqc.files import MISSING_CONTENT, read_failure, require_file
 from bids_flipqc.findings import Finding, InputError, explain, make_finding
+from bids_flipqc.image.extensions import check_afni_affine
 from bids_flipqc.image.header import (
     Geometry,
     assumed_affine,
@@ -46,6 +47,10 @@ _MAX_HEADER_BYTES = 540
 _HEADER_FORMATS = ((nib.Nifti1Header, 344), (nib.Nifti2Header, 4))
 _BYTE_ORDERS: dict[Literal["little", "big"], str] = {"little": "<", "big": ">"}
 _READ_BYTES = 2**20
+# The four bytes after a header that has no extensions.
+NO_EXTENSIONS = bytes(4)
+# AFNI's extension takes a few kilobytes, but a corrupt header may claim gigabytes.
+_MAX_AUDITED_EXTENSION_BYTES = 2**22
 # The type stubs of isal do not declare this as an exception class.
 _ISAL_ERROR: Any = isal_zlib.error
 
@@ -53,7 +58,7 @@ _ISAL_ERROR: Any = isal_zlib.error
 _COMPLEX_DATATYPES = (32, 1792)
 _COLOUR_DATATYPES = (128, 2304)
 # NIfTI intents: GENMATRIX to QUATERNION; RGB_VECTOR and RGBA_VECTOR.
-_VECTOR_INTENTS = range(1004, 1011)
+VECTOR_INTENTS = range(1004, 1011)
 _COLOUR_INTENTS = (2003, 2004)
 
 
@@ -90,7 +95,7 @@ class NiftiScan(Scan):
             self.header = parse_header(stream.read(_MAX_HEADER_BYTES), name)
         dimensions = _dimensions(self.header, name)
         self.disk_dtype = _disk_dtype(self.header, name)
-        super().__init__(name, dimensions, self.disk_dtype)
+        super().__init__(name, dimensions, self._scalar_dtype())
 
         self.offset = _data_offset(self.header, name)
         expected_bytes = self.offset + math.prod(dimensions) * self.disk_dtype.itemsize
@@ -105,6 +110,20 @@ class NiftiScan(Scan):
         if len(dimensions) > 3:
             self.repetition_time_s = header_repetition_time(self.header)
         self.file_findings += _check_extension(path, self.compressed)
+        if self.geometry.oriented:
+            extensions = self.read_extensions(_MAX_AUDITED_EXTENSION_BYTES)
+            self.file_findings += check_afni_affine(extensions, self.affine, self.shape)
+
+    def _scalar_dtype(self) -> np.dtype[Any]:
+        return self.disk_dtype
+
+    def read_extensions(self, max_bytes: int) -> bytes:
+        """Return the bytes between the header and the voxels, up to a limit."""
+        if self.offset == self.header.single_vox_offset:
+            return NO_EXTENSIONS
+        header_bytes = len(self.header.binaryblock)
+        with self.opened() as stream:
+            return stream.read(min(self.offset, header_bytes + max_bytes))[header_bytes:]
 
     def opened(self) -> AbstractContextManager[io.BufferedIOBase]:
         """Return a context manager that gives the file's decompressed bytes from the start."""
@@ -266,7 +285,7 @@ def _describe_non_scalar(header: nib.Nifti1Header, dimensions: list[int]) -> str
         return "the file holds an MR spectrum, not a scalar image"
     if datatype in _COLOUR_DATATYPES or intent in _COLOUR_INTENTS:
         return "the file holds a colour map, not a scalar image"
-    if intent in _VECTOR_INTENTS and math.prod(dimensions[4:]) > 1:
+    if intent in VECTOR_INTENTS and math.prod(dimensions[4:]) > 1:
         return "the file holds a field of vectors or tensors, not a scalar image"
     return None
 

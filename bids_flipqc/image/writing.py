@@ -2,8 +2,12 @@
 
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -12,8 +16,9 @@ from nibabel import orientations
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.exits import Exit, FatalError
-from bids_flipqc.files import atomic_writer
+from bids_flipqc.files import atomic_writer, scratch_folder
 from bids_flipqc.findings import InputError, explain
+from bids_flipqc.image.extensions import check_afni_affine, without_afni_geometry
 from bids_flipqc.image.header import (
     MAX_XFORM_CODE,
     TIME_UNIT_BITS,
@@ -23,14 +28,18 @@ from bids_flipqc.image.header import (
     is_usable_affine,
     stored_xforms,
 )
-from bids_flipqc.image.reading import NiftiScan
+from bids_flipqc.image.reading import NO_EXTENSIONS, NiftiScan
+from bids_flipqc.image.scan import as_real
+from bids_flipqc.image.spool import Spool
 
 # zlib's `wbits` for the largest window with a gzip header and trailer.
 _GZIP_WBITS = 31
 # NIfTI-1 stores each dimension as a signed 16-bit integer.
 _MAX_NIFTI1_LENGTH = 2**15 - 1
-# The four bytes after a header that has no extensions.
-_NO_EXTENSIONS = bytes(4)
+# A corrected image is written in slabs of about this size.
+_SLAB_BYTES = 2**23
+# How the names of each xform's fields in the header start.
+_XFORM_FIELDS = {"qform": ("qform_", "quatern_", "qoffset_"), "sform": ("sform_", "srow_")}
 # The xform codes NIFTI_XFORM_UNKNOWN, _SCANNER_ANAT and _ALIGNED_ANAT.
 _XFORM_UNKNOWN = 0
 _XFORM_SCANNER = 1
@@ -85,7 +94,7 @@ def write_volumes(
     header["vox_offset"] = header.single_vox_offset
 
     def chunks() -> Iterator[bytes]:
-        yield header.binaryblock + _NO_EXTENSIONS
+        yield header.binaryblock + NO_EXTENSIONS
         for volume in volumes:
             with np.errstate(over="ignore"):
                 content = volume.astype(header.get_data_dtype()).tobytes(order="F")
@@ -152,9 +161,12 @@ def xforms_contradict(header: nib.Nifti1Header) -> bool:
 class CorrectedScan(NiftiScan):
     """A NIfTI file read with an orientation correction, which can be checked before it is written.
 
-    The voxel values, data type, scaling and header extensions are preserved. So are a qform and an
-    sform that differ from each other, unless the correction says which to keep. `axis` is the voxel
-    axis that is reversed, if any. `InputError` is raised if the header has no usable xform.
+    The voxel values, data type and scaling are preserved. So are a qform and an sform that differ
+    from each other, unless the correction says which to keep. `InputError` is raised if the header
+    has no usable xform.
+
+    `axis` is the voxel axis that is reversed, if any. `stored_affines` are those that a program may
+    have read from the faulty file, and `trusted_affine` is the one that the correction starts from.
     """
 
     def __init__(self, path: Path, name: str, correction: Correction) -> None:
@@ -169,10 +181,14 @@ class CorrectedScan(NiftiScan):
             raise InputError(name, why)
         self.correction = correction
         self.header["vox_offset"] = self.offset
+        stored_header = self.header.binaryblock
+        usable = filter(is_usable_affine, stored_xforms(self.header).values())
+        self.stored_affines = [self.affine, *usable]
         if correction.xforms_from:
             self._copy_xforms(NiftiScan(correction.xforms_from, name).header)
         if correction.keep_xform:
             self._keep_xform(correction.keep_xform)
+        self.trusted_affine = audit_geometry(self.header, self.shape).affine
         if correction.axis_change:
             self._change_axes(np.array(correction.axis_change))
         self.geometry = audit_geometry(self.header, self.shape)
@@ -184,10 +200,23 @@ class CorrectedScan(NiftiScan):
             set_xforms(self.header, np.array(correction.affine), _XFORM_SCANNER)
             self.header["xyzt_units"] = self.header["xyzt_units"] & TIME_UNIT_BITS | _UNIT_MM
             self.geometry = audit_geometry(self.header, self.shape)
+        self.changes_xforms = self.header.binaryblock != stored_header
+        if self.changes_xforms:
+            self._clear_unset_xforms()
+
+    def _scalar_dtype(self) -> np.dtype[Any]:
+        return np.dtype(np.float32) if self.disk_dtype.names else self.disk_dtype
+
+    def _clear_unset_xforms(self) -> None:
+        """Some programs read an xform even though its code says that it is not set."""
+        for xform in _XFORM_FIELDS.keys() - stored_xforms(self.header).keys():
+            for field in self.header:
+                if field.startswith(_XFORM_FIELDS[xform]):
+                    self.header[field] = 0
 
     def _copy_xforms(self, other: nib.Nifti1Header) -> None:
         for field in self.header:
-            if field.startswith(("qform_", "sform_", "quatern_", "qoffset_", "srow_")):
+            if field.startswith(_XFORM_FIELDS["qform"] + _XFORM_FIELDS["sform"]):
                 self.header[field] = other[field]
         self.header["pixdim"][:4] = other["pixdim"][:4]
 
@@ -212,22 +241,45 @@ class CorrectedScan(NiftiScan):
                 self.header.set_qform(affine, _XFORM_SCANNER)
                 self.header["qform_code"], self.header["pixdim"][1:4] = code, voxel_size
 
+    @cached_property
+    def extensions(self) -> bytes:
+        """The bytes between the header and the voxels, without AFNI's copy of an old geometry."""
+        stored = self.read_extensions(self.offset)
+        is_old = self.changes_xforms or check_afni_affine(stored, self.affine, self.shape)
+        return without_afni_geometry(stored) if is_old else stored
+
+    def stored_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
+        """Read the corrected voxels, with the sum of the channels for a colour."""
+        channels = self.disk_dtype.names
+        for volume_index, first_slice, slab in self.disk_slabs(depth):
+            scalars = np.sum([slab[each] for each in channels], 0, self.dtype) if channels else slab
+            yield volume_index, first_slice, as_real(scalars)
+
     def disk_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
         """Read the corrected voxels in the file's data type. See `NiftiScan.disk_slabs`."""
-        # Whole volumes are read, because the reversed axis may be the slice axis.
-        for volume_index, _, original in super().disk_slabs(self.shape[2]):
-            volume = original if self.axis is None else np.flip(original, self.axis)
-            for first_slice in range(0, self.shape[2], depth):
-                yield volume_index, first_slice, volume[:, :, first_slice : first_slice + depth]
+        if self.axis == 2 and depth < self.shape[2]:
+            yield from self._slabs_in_reverse(depth)
+            return
+        for volume_index, first_slice, slab in super().disk_slabs(depth):
+            yield volume_index, first_slice, slab if self.axis is None else np.flip(slab, self.axis)
 
-    def write(self, target: Path) -> None:
-        """Write the corrected image atomically, as ``.nii`` or ``.nii.gz``."""
+    def _slabs_in_reverse(self, depth: int) -> Iterator[tuple[int, int, Array]]:
+        """Spool each volume, because a compressed file cannot be read from its last slice."""
+        n_i, n_j, n_slices = self.shape
+        slices, scratch = super().disk_slabs(1), scratch_folder(None, None)
+        for volume_index in range(self.n_volumes):
+            with closing(Spool((n_slices, n_i * n_j), self.disk_dtype, scratch)) as spool:
+                for _ in range(n_slices):
+                    spool.append(next(slices)[2].T.reshape(-1))
+                for first in range(0, n_slices, depth):
+                    block = spool.block(range(n_slices)[::-1][first : first + depth])
+                    yield volume_index, first, block.reshape(-1, n_j, n_i).T
+        # The end of the file is verified only once the last slice has been passed.
+        next(slices, None)
 
-        def chunks() -> Iterator[bytes]:
-            with self.opened() as stream:
-                extensions = stream.read(self.offset)[len(self.header.binaryblock) :]
-            yield self.header.binaryblock + extensions
-            for _, _, volume in self.disk_slabs(self.shape[2]):
-                yield volume.tobytes(order="F")
-
-        write_chunks(target, chunks())
+    def content(self) -> Iterator[bytes]:
+        """Yield the bytes of the corrected file, uncompressed, a slab at a time."""
+        slice_bytes = self.shape[0] * self.shape[1] * self.disk_dtype.itemsize
+        slabs = self.disk_slabs(max(1, _SLAB_BYTES // slice_bytes))
+        voxels = (slab.tobytes(order="F") for _, _, slab in slabs)
+        return chain([self.header.binaryblock + self.extensions], voxels)

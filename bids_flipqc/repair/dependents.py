@@ -14,13 +14,10 @@ from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.findings import explain
 from bids_flipqc.gate.corrections import Diagnosis
 from bids_flipqc.image.header import axis_codes_of, mirror_axis_codes
-from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.writing import CorrectedScan, Correction, xforms_contradict
+from bids_flipqc.repair.derived import on_one_grid
+from bids_flipqc.repair.faults import Fault, sidecar_changes
 from bids_flipqc.repair.plan import CannotRepairError, Remark, Step
-
-# Two affines describe one grid if they differ by less than this fraction of a voxel. That allows
-# for rounding in a header, and not for resampling.
-_GRID_TOLERANCE_VOXELS = 0.05
 
 
 def diagnose_dependent(step: Step, parent: CorrectedScan, dataset: CorrectedDataset) -> Diagnosis:
@@ -30,7 +27,9 @@ def diagnose_dependent(step: Step, parent: CorrectedScan, dataset: CorrectedData
     """
     image, own = step.image, step.diagnosis
     stored = dataset.open(image, Correction())
-    if own and own.correction == Correction(mirror=True):
+    shares_header = on_one_grid(stored, dataset.open(parent.name, Correction()))
+    is_named = own is not None and own.correction == Correction(mirror=True)
+    if own and is_named and not (shares_header and parent.changes_xforms):
         return _named_in_review(own, stored, parent)
 
     template = "It belongs with {source:name}, and lies on its voxel grid."
@@ -43,7 +42,9 @@ def diagnose_dependent(step: Step, parent: CorrectedScan, dataset: CorrectedData
     for diagnosis in (correct, shared, own) if own else (correct, shared):
         corrected = dataset.open(image, diagnosis.correction)
         is_consistent = not (parent.correction.keep_xform and xforms_contradict(corrected.header))
-        if is_consistent and corrected.axis == parent.axis and _on_one_grid(corrected, parent):
+        # A given affine would put any image of that shape on the grid.
+        is_consistent &= shares_header or not diagnosis.correction.affine
+        if is_consistent and corrected.axis == parent.axis and on_one_grid(corrected, parent):
             break
     else:
         why = explain(
@@ -69,16 +70,24 @@ def diagnose_dependent(step: Step, parent: CorrectedScan, dataset: CorrectedData
 def notes_on_dependent(
     step: Step, diagnosis: Diagnosis, parent: CorrectedScan, dataset: CorrectedDataset
 ) -> Iterator[Remark]:
-    """Yield a note if an image is mirrored with its parent, and its voxels do not confirm that."""
-    if parent.axis is None or diagnosis.basis is Basis.REVIEW:
+    """Yield a note if an image is corrected with its parent, and its voxels do not confirm that.
+
+    If the parent's voxels were reordered, it may have been made before, and so have been correct.
+    """
+    if not diagnosis.correction or diagnosis.basis is Basis.REVIEW:
         return
-    stored = first_volume(dataset.open(step.image, Correction()))
-    is_symmetric = np.array_equal(stored, np.flip(stored, parent.axis))
-    if not is_symmetric and not axes_to_reverse(stored, first_volume(parent), [(parent.axis,)]):
+    changes = sidecar_changes(parent, header_at_fault=False)
+    differences = changes[Fault.HEADER].matrix - changes[Fault.VOXELS].matrix
+    if not (axes := tuple(np.flatnonzero(differences.any(axis=0)).tolist())):
+        return
+    corrected = first_volume(dataset.open(step.image, diagnosis.correction))
+    reversed_back = np.flip(corrected, axes)
+    is_symmetric = np.array_equal(corrected, reversed_back)
+    if not is_symmetric and not axes_to_reverse(reversed_back, first_volume(parent), [axes]):
         why = explain(
             "follower_unconfirmed",
-            "It is mirrored together with {source:name}, but its voxels do not show whether it had "
-            "that fault. If it was made from an unmirrored copy, keep the original.",
+            "It is corrected together with {source:name}, but its voxels do not show whether it "
+            "had that fault. If it was made from a correct copy, keep the original.",
             source=parent.name,
         )
         yield Remark(step.image, why)
@@ -105,9 +114,3 @@ def _named_in_review(own: Diagnosis, stored: CorrectedScan, parent: CorrectedSca
         source_axes=parent_codes,
     )
     raise CannotRepairError(stored.name, why)
-
-
-def _on_one_grid(first: Scan, second: Scan) -> bool:
-    tolerance_mm = _GRID_TOLERANCE_VOXELS * np.linalg.norm(second.affine[:3, :3], axis=0).min()
-    same_affine = np.allclose(first.affine, second.affine, rtol=0, atol=tolerance_mm)
-    return first.shape == second.shape and same_affine

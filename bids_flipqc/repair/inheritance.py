@@ -5,7 +5,7 @@ image in one folder. A repair is copied over the dataset, so it cannot remove a 
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from posixpath import dirname
 
@@ -18,13 +18,15 @@ def place_sidecars(
     needs: Mapping[str, str],
     extension: str,
     images: Iterable[str],
+    unreadable_folders: Collection[str],
     sidecars: SidecarFinder,
 ) -> dict[str, str | None]:
     """Choose the file to write for each image that needs new content in a sidecar, or None.
 
     `needs` has a text that is equal for the images that need the same, and `images` all those of
-    the dataset. The most specific sidecar is replaced if all the images that use it need the same.
-    Failing that, the image gets a sidecar of its own, if its folder has none for it yet.
+    the dataset. The most specific sidecar is replaced if all the images that use it need the same,
+    and no unreadable folder may hold another. Failing that, the image gets a sidecar of its own, if
+    its folder has none for it yet.
     """
     by_owner: dict[tuple[str | None, str], list[str]] = defaultdict(list)
     for image in images:
@@ -33,6 +35,8 @@ def place_sidecars(
 
     @cache
     def needs_of_users(file: str) -> set[str | None]:
+        if any(_may_reach(file, folder) for folder in unreadable_folders):
+            return {None}
         owner = participant_of(file) if "/" in file else None
         candidates = by_owner[owner, names.suffix_of(file)]
         return {needs.get(image) for image in candidates if _affects(file, image, sidecars)}
@@ -46,6 +50,14 @@ def place_sidecars(
             choices.append(names.split_name(image)[0] + extension)
         files[image] = next((file for file in choices if needs_of_users(file) == {need}), None)
     return files
+
+
+def _may_reach(file: str, folder: str) -> bool:
+    """Return whether a sidecar could apply to an image in a folder whose content is unknown."""
+    if not folder.startswith(file[: file.rfind("/") + 1]):
+        return False
+    in_folder = dict(part.split("-", 1) for part in folder.split("/") if "-" in part)
+    return all(in_folder.get(key, label) == label for key, label in names.entities_of(file).items())
 
 
 def _affects(file: str, image: str, sidecars: SidecarFinder) -> bool:

@@ -18,7 +18,7 @@ _ACTION_IN_WORDS: dict[Action, str] = {
     "copy_sform": "copied the sform over the qform",
     "copy_xforms": "copied the qform and sform of its parent image",
     "change_bvec": "corrected the axes of the gradient table",
-    "update_sidecar": "moved the voxel coordinates with the voxels",
+    "update_sidecar": "moved the voxel coordinates to fit the corrected image",
 }
 
 

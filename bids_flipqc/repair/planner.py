@@ -15,6 +15,7 @@ from bids_flipqc.gate.corrections import Diagnosis
 from bids_flipqc.gate.flags import Flag, FlagIndex
 from bids_flipqc.image.header import mirror_axis_codes
 from bids_flipqc.repair.plan import CannotRepairError, Remark, RepairPlan, Step
+from bids_flipqc.repair.position import prefer_headers
 from bids_flipqc.repair.recheck import diagnose_with_rechecks
 
 
@@ -36,11 +37,15 @@ class _Planner:
                 self._evidence_against[flag.reference].append(flag)
         self._statuses = {status.image: status for status in assessment.statuses}
         self._diagnoses: dict[str, Diagnosis] = {}
+        # The same, but with the header of a mirrored image corrected where that was at fault.
+        self._placed: dict[str, Diagnosis] = {}
         # For each image that is not to be mirrored because of a review, the accepted flag.
         self._disputed: dict[str, Flag] = {}
         for label, participant in assessment.participants.items():
             solution = assessment.solutions[label]
-            self._diagnoses |= diagnose_with_rechecks(participant, solution, self._flags, dataset)
+            diagnoses = diagnose_with_rechecks(participant, solution, self._flags, dataset)
+            self._diagnoses |= diagnoses
+            self._placed |= prefer_headers(participant, diagnoses)
             self._disputed |= self._find_disputed(participant, solution)
 
     def plan(self) -> RepairPlan:
@@ -61,7 +66,7 @@ class _Planner:
                 skipped += error.remarks_for(faulty + dependents)
         for flag in self._assessment.flags:
             skipped += self._explain_if_left(flag)
-        return RepairPlan(acquisitions, self._diagnoses, skipped)
+        return RepairPlan(acquisitions, self._placed, skipped)
 
     def _is_faulty(self, image: str | None) -> bool:
         """Return whether a correction of the image itself is known."""
@@ -89,7 +94,7 @@ class _Planner:
     def _step(self, image: str, acquisition: list[str]) -> Step:
         """Plan one image of an acquisition, or raise if it keeps that from being repaired."""
         self._require_repairable(image)
-        record, diagnosis = self._records[image], self._diagnoses.get(image)
+        record, diagnosis = self._records[image], self._placed.get(image)
         if record.exempt:
             return Step(image, diagnosis, parent=self._parent_of(image))
         corrections = [
@@ -175,6 +180,10 @@ class _Planner:
         file = flag.image or "dataset"
         if flag.code == Code.STALE_RESULT:
             yield Remark(file, _explain_stale(flag))
+        elif flag.code == Code.NO_RESULT:
+            yield Remark(file, _explain_stale(None))
+        elif flag.code == Code.FOLDER_UNREADABLE:
+            yield Remark(file, flag.explanation)
         elif flag.image and flag.image not in self._records:
             return
         elif flag.repair in (Repair.SKIPS, Repair.REFUSES):

@@ -67,7 +67,8 @@ def _recheck(
     record: Record, rotation: AxisChange, partner: str, known: Diagnosis, dataset: CorrectedDataset
 ) -> Claim | None:
     verdict = Verdict.ERROR
-    with suppress(InputError):
+    # The image then stays undecided, and the others go on.
+    with suppress(InputError, MemoryError):
         rotated = Correction(axis_change=rotation)
         verdict = dataset.flip_verdict(record, rotated, partner, known.correction)
     if verdict not in (Verdict.NO_FLIP, Verdict.DO_FLIP):

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
+from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, write_text
@@ -17,6 +18,7 @@ from bids_flipqc.gate import history
 from bids_flipqc.gate.assess import Assessment
 from bids_flipqc.gate.reviews import Reviews, format_reviews, last_used_reviews
 from bids_flipqc.image.writing import refuse_existing
+from bids_flipqc.repair.apply import all_or_nothing
 from bids_flipqc.repair.plan import Change, RepairResult
 from bids_flipqc.repair.planner import plan_repair
 from bids_flipqc.repair.write import RepairWriter
@@ -60,26 +62,28 @@ def run_repair(
         raise FatalError(Exit.MISSING_INPUT, cause, out_dir)
     dataset = CorrectedDataset(bids_dir)
     plan = plan_repair(assessment, dataset)
+    outputs = [out_dir, repaired_dir]
     if dry_run:
-        return RepairWriter(plan, assessment, dataset, None).carry_out()
+        return RepairWriter(plan, assessment, dataset, None, outputs).carry_out()
 
     create_folder(repaired_dir)
     # The copies are staged, so that none appears under its own name before it has been verified.
     with tempfile.TemporaryDirectory(prefix=".flipqc-", dir=repaired_dir) as temporary:
         staging_dir = Path(temporary)
-        result = RepairWriter(plan, assessment, dataset, staging_dir).carry_out()
+        result = RepairWriter(plan, assessment, dataset, staging_dir, outputs).carry_out()
         if not result.changes:
             return result
         log = names.repair_log(datetime.now(UTC))
         write_text(staging_dir / log, _format_log(result.changes, bids_dir, staging_dir))
         files = [log, *(change.file for change in result.changes)]
-        if unconfirmed := _format_unconfirmed(result, assessment, staging_dir):
+        if unconfirmed := _format_unconfirmed(result, assessment, bids_dir, staging_dir):
             files.insert(0, log.replace(names.REPAIR_LOG_PREFIX, names.UNCONFIRMED_PREFIX))
             write_text(staging_dir / files[0], unconfirmed)
         refuse_existing(*(repaired_dir / file for file in files))
-        for file in files:
-            create_folder((repaired_dir / file).parent)
-            (staging_dir / file).rename(repaired_dir / file)
+        with all_or_nothing(repaired_dir, files):
+            for file in files:
+                create_folder((repaired_dir / file).parent)
+                (staging_dir / file).rename(repaired_dir / file)
     return replace(result, log=repaired_dir / log)
 
 
@@ -136,7 +140,9 @@ def _format_log(changes: list[Change], bids_dir: Path, staging_dir: Path) -> str
     return format_table(LOG_COLUMNS, rows)
 
 
-def _format_unconfirmed(result: RepairResult, assessment: Assessment, staging_dir: Path) -> str:
+def _format_unconfirmed(
+    result: RepairResult, assessment: Assessment, bids_dir: Path, staging_dir: Path
+) -> str:
     """Return the table of the questions that the checks would not raise again. It may be empty."""
     records = {record.image: record for record in assessment.records}
     # The next run flags a wrong gradient table by itself. It flags an unlinked image too, unless
@@ -146,21 +152,17 @@ def _format_unconfirmed(result: RepairResult, assessment: Assessment, staging_di
     remarks = [note for note in result.notes if note.reason_code != "bvec_left"] + [
         remark
         for remark in result.skipped
-        if remark.reason_code == "bvec_possibly_wrong_too"
+        if remark.reason_code in ("bvec_possibly_wrong_too", history.MADE_FROM_REPAIRED)
         or (remark.reason_code == "possibly_mirrored_too" and remark.file in passing)
     ]
     written = {change.file for change in result.changes}
-    rows = [
-        [
-            remark.file,
-            _sha256(staging_dir / remark.file)
-            if remark.file in written
-            else records[remark.file].sha256,
-            remark.reason_code,
-            remark.text,
-        ]
-        for remark in remarks
-    ]
+    checksums = {image: record.sha256 for image, record in records.items()}
+    for file in {remark.file for remark in remarks}:
+        if file in written:
+            checksums[file] = _sha256(staging_dir / file)
+        elif file not in records:
+            checksums[file] = Checksums(bids_dir).of(file).sha256
+    rows = [[each.file, checksums[each.file], each.reason_code, each.text] for each in remarks]
     return format_table(history.UNCONFIRMED_COLUMNS, rows) if rows else ""
 
 

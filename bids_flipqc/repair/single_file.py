@@ -1,13 +1,17 @@
 """Correct one image that the user names, for `flipqc mirror` and `flipqc reorient`."""
 
 import os
+import shutil
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bids_flipqc.bids.gradient_files import format_bvecs, read_bvecs
+from bids_flipqc.bids.index import Listing, participant_of
 from bids_flipqc.bids.names import split_name
 from bids_flipqc.bids.sidecars import SidecarFinder, find_gradient_file
+from bids_flipqc.bids.sources import find_sources
 from bids_flipqc.checks.gradients.result import UNCHANGED, describe_change
 from bids_flipqc.evidence.axes import SPHINX_ROTATION, axis_change_between
 from bids_flipqc.exits import Exit, FatalError
@@ -22,12 +26,13 @@ from bids_flipqc.image.writing import (
     xforms_contradict,
 )
 from bids_flipqc.repair.apply import (
-    DETERMINANT_CHANGE,
     CorrectedImage,
+    all_or_nothing,
     apply_correction,
     change_bvecs,
     write_image,
 )
+from bids_flipqc.repair.derived import find_derived
 from bids_flipqc.repair.metadata import format_metadata
 
 
@@ -54,20 +59,25 @@ def reorient(source: Path, target: Path, true_axis_codes: str | None) -> list[st
             keep_xform=None if original.geometry.oriented else "assumed",
             axis_change=axis_change_between(axis_codes_of(original.affine), true_axis_codes),
         )
-    return _write_copy(original, target, correction, keep_bvecs=False)
+    header_at_fault = true_axis_codes is None or not original.geometry.oriented
+    return _write_copy(original, target, correction, header_at_fault=header_at_fault)
 
 
-def _open_source(source: Path, target: Path) -> NiftiScan:
+def _open_source(source: Path, target: Path) -> CorrectedScan:
     if not target.name.lower().endswith((".nii", ".nii.gz")):
         raise FatalError(Exit.USAGE, "the copy's name must end in .nii or .nii.gz", target)
     require_file(source, str(source))
     if target.exists() and target.samefile(source):
         raise FatalError(Exit.USAGE, "is the input. A copy is never made in place", target)
-    return NiftiScan(source, str(source))
+    return CorrectedScan(source, str(source), Correction())
 
 
 def _write_copy(
-    original: NiftiScan, target: Path, correction: Correction, keep_bvecs: bool
+    original: NiftiScan,
+    target: Path,
+    correction: Correction,
+    keep_bvecs: bool = False,
+    header_at_fault: bool = False,
 ) -> list[str]:
     """Write the corrected image with its sidecars, and return the sentences for the user."""
     source = original.path
@@ -82,7 +92,7 @@ def _write_copy(
     except InputError as error:
         metadata = {}
         notes.append(f"The JSON sidecar is neither checked nor copied: {error}.")
-    corrected = apply_correction(scan, metadata, bval, bvec)
+    corrected = apply_correction(scan, metadata, bval, bvec, header_at_fault)
 
     texts = {".bval": read_text(bval)} if bval else {}
     if bvec:
@@ -99,19 +109,47 @@ def _write_copy(
         json_path, fields = _sidecar_path(target, ".json"), ", ".join(corrected.metadata_updates)
         if not os.path.lexists(json_path):
             texts[".json"] = format_metadata(metadata | corrected.metadata_updates)
-            moved = f", and moved its {fields} with the voxels" if fields else ""
+            moved = f", and moved its {fields} to fit the copy" if fields else ""
             notes.append(f"Copied the JSON sidecar{moved}.")
         elif fields:
             refuse_existing(json_path)
         else:
             notes.append(f"{json_path} exists already, and is left as it is.")
     notes += [why.text for why in corrected.unconfirmed]
+    notes += _name_files_left(source, correction)
 
     create_folder(target.parent)
-    write_image(scan, target)
-    for extension, text in texts.items():
-        write_text(_sidecar_path(target, extension), text)
+    originals = {".bval": bval, ".bvec": bvec, ".json": _sidecar_path(source, ".json")}
+    copies = {extension: _sidecar_path(target, extension) for extension in texts}
+    with all_or_nothing(target.parent, [path.name for path in (target, *copies.values())]):
+        write_image(scan, target)
+        for extension, copy in copies.items():
+            write_text(copy, texts[extension])
+            file = originals[extension]
+            shutil.copymode(file if file and file.exists() else source, copy)
     return notes
+
+
+def _locate(image: Path) -> tuple[Path, str] | None:
+    """Return the root of the dataset that an image is in, if any, and its path from there."""
+    # Links are not resolved, because that of an annexed image leads out of the image's folder.
+    absolute = Path(os.path.abspath(image))  # noqa: PTH100
+    for root in absolute.parents:
+        if (root / "dataset_description.json").exists():
+            return root, absolute.relative_to(root).as_posix()
+    return None
+
+
+def _name_files_left(source: Path, correction: Correction) -> Iterator[str]:
+    """Name the files of its dataset that may have been made from an image."""
+    root, image = _locate(source) or (None, "")
+    if root is None or not (label := participant_of(image)):
+        return
+    for file, origin in find_sources(Listing(root).walk(label)[0]).items():
+        if origin.source == image:
+            yield f"Look at {file}: It belongs with this image, and may need the same correction."
+    for remark in find_derived(root, {image: correction}):
+        yield f"Look at {remark.file}: {remark.text}"
 
 
 def _sidecar_path(image: Path, extension: str) -> Path:
@@ -121,13 +159,10 @@ def _sidecar_path(image: Path, extension: str) -> Path:
 def _read_metadata(image: Path) -> dict[str, Any]:
     """Merge the JSON sidecars that an image inherits, if it is in a dataset, with its own."""
     paths = []
-    # Links are not resolved, because that of an annexed image leads out of the image's folder.
-    absolute = Path(os.path.abspath(image))  # noqa: PTH100
-    for root in absolute.parents:
-        if (root / "dataset_description.json").exists():
-            inherited = SidecarFinder(root).paths_for(absolute.relative_to(root).as_posix())
-            paths = [root / path for path in inherited if path.endswith(".json")]
-            break
+    if located := _locate(image):
+        root, in_dataset = located
+        inherited = SidecarFinder(root).paths_for(in_dataset)
+        paths = [root / path for path in inherited if path.endswith(".json")]
     if os.path.lexists(own := _sidecar_path(image, ".json")):
         paths.append(own)
     metadata: dict[str, Any] = {}
@@ -159,6 +194,8 @@ def _describe_correction(original: NiftiScan, scan: CorrectedScan) -> list[str]:
             notes.append(f"Made the qform and sform agree, from the {correction.keep_xform}.")
         else:
             notes.append("Unset the qform, which cannot hold the shear of the sform.")
+    if scan.extensions != original.read_extensions(original.offset):
+        notes.append("Removed the old geometry from AFNI's header extension.")
     return notes
 
 
@@ -168,12 +205,6 @@ def _choose_bvec_change(corrected: CorrectedImage, keep_bvecs: bool) -> tuple[st
     assert result is not None
     if result.change is None:
         unchecked = f"The table is unchecked: {result.reason}."
-        if corrected.scan.correction.reflects_header:
-            return DETERMINANT_CHANGE, (
-                "Negated row 1 of the bvecs. The affine's determinant changed sign, so by FSL's "
-                f"convention this keeps their directions along the voxel axes. If only the "
-                f"header was wrong, the old row is the right one. {unchecked}"
-            )
         why = corrected.why_bvecs_are_unconfirmed
         return UNCHANGED, why.text if why else f"Copied the bvecs unchanged. {unchecked}"
 

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shutil
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -10,7 +11,7 @@ from posixpath import dirname
 
 from bids_flipqc.bids.gradient_files import format_bvecs
 from bids_flipqc.bids.index import participant_of
-from bids_flipqc.catalogue import Verdict
+from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks import registry
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.gradients.result import UNCHANGED, GradientReason
@@ -26,6 +27,7 @@ from bids_flipqc.image.writing import CorrectedScan, Correction
 from bids_flipqc.repair.apply import CorrectedImage, apply_correction, change_bvecs, write_image
 from bids_flipqc.repair.bvecs import choose_bvec_changes
 from bids_flipqc.repair.dependents import diagnose_dependent, notes_on_dependent
+from bids_flipqc.repair.derived import find_derived
 from bids_flipqc.repair.inheritance import place_sidecars
 from bids_flipqc.repair.metadata import format_metadata
 from bids_flipqc.repair.plan import (
@@ -69,7 +71,8 @@ class RepairWriter:
     """Carries out a repair plan, which was made from `assessment`.
 
     The copies go to `staging_dir`, at their paths in the dataset. If that is None, nothing is
-    written and no check is repeated, as in a dry run.
+    written and no check is repeated, as in a dry run. `outputs` are the folders of this program's
+    own files, which may lie in the dataset.
     """
 
     def __init__(
@@ -78,9 +81,10 @@ class RepairWriter:
         assessment: Assessment,
         dataset: CorrectedDataset,
         staging_dir: Path | None,
+        outputs: list[Path],
     ) -> None:
         self._plan, self._assessment, self._dataset = plan, assessment, dataset
-        self._staging_dir = staging_dir
+        self._staging_dir, self._outputs = staging_dir, outputs
         self._skipped = list(plan.skipped)
         self._verified_pairs: set[str] = set()
 
@@ -96,11 +100,17 @@ class RepairWriter:
                 repairs.append(self._repair(steps))
             except CannotRepairError as error:
                 self._skipped += error.remarks_for([step.image for step in steps])
+                # The next file may need the disk space.
+                for step in steps if self._staging_dir else ():
+                    Path(self._staging_dir or "", step.image).unlink(missing_ok=True)
         repairs, sidecar_files = self._place_sidecars(repairs)
 
         changes = [change for repair in repairs for _, change in repair.images]
         self._skipped += self._find_left_behind(changes)
         self._skipped += self._find_unchecked_tables(repairs)
+        repaired = {edit.image: Correction() for repair in repairs for edit in repair.edits}
+        repaired |= {scan.name: scan.correction for each in repairs for scan, _ in each.images}
+        self._skipped += find_derived(self._dataset.root, repaired, self._outputs)
         changes += [self._write_sidecar(file, edit) for file, edit in sidecar_files.items()]
         # The faults that keep a file from being repaired are often flagged in their own right too.
         skipped = {(remark.file, remark.reason_code): remark for remark in reversed(self._skipped)}
@@ -119,6 +129,15 @@ class RepairWriter:
                     write_image(scan, self._staging_dir / scan.name)
         except InputError as error:
             raise CannotRepairError(error.name, error.explanation.extend(".")) from error
+        except CannotRepairError:
+            raise
+        except Exception as error:
+            logger.debug("The failure came from here:", exc_info=True)
+            template = "Its repair failed ({error_type}: {error}). Use -vv for a traceback."
+            why = explain(
+                "repair_failed", template, error_type=type(error).__name__, error=str(error)
+            )
+            raise CannotRepairError(steps[0].image, why) from error
         return repair
 
     # What changes
@@ -127,16 +146,18 @@ class RepairWriter:
         """Work out what happens to each file of an acquisition. Nothing is written."""
         repair = _AcquisitionRepair()
         corrected: dict[str, CorrectedImage] = {}
+        header_at_fault = any(step.diagnosis and step.diagnosis.header_at_fault for step in steps)
         for step in sorted(steps, key=lambda step: step.parent is not None):
             diagnosis, parent = step.diagnosis, corrected.get(step.parent or "")
             if parent and (parent.scan.correction or (diagnosis and diagnosis.correction)):
                 diagnosis = diagnose_dependent(step, parent.scan, self._dataset)
-                repair.notes += notes_on_dependent(step, diagnosis, parent.scan, self._dataset)
+                if not header_at_fault:
+                    repair.notes += notes_on_dependent(step, diagnosis, parent.scan, self._dataset)
             correction = diagnosis.correction if diagnosis else Correction()
             bvec = self._sidecar(step.image, ".bvec")
             if step.parent and not (correction or bvec):
                 continue
-            image = corrected[step.image] = self._apply(step.image, correction)
+            image = corrected[step.image] = self._apply(step.image, correction, header_at_fault)
             repair.notes += [Remark(step.image, why) for why in image.unconfirmed]
             if diagnosis and correction:
                 repair.images.append((image.scan, self._describe(image.scan, diagnosis)))
@@ -158,16 +179,17 @@ class RepairWriter:
         file = self._dataset.sidecars.most_specific(image, extension)
         return self._dataset.root / file if file else None
 
-    def _apply(self, image: str, correction: Correction) -> CorrectedImage:
+    def _apply(self, image: str, correction: Correction, header_at_fault: bool) -> CorrectedImage:
         scan = self._dataset.open(image, correction)
         sidecars = self._dataset.sidecars.read(image, None)
-        bval, bvec = self._sidecar(image, ".bval"), self._sidecar(image, ".bvec")
-        has_anatomy = not self._record(image).exempt
-        corrected = apply_correction(scan, sidecars.metadata, bval if has_anatomy else None, bvec)
-        for finding in sidecars.findings if correction.mirror else ():
+        bval = None if self._record(image).exempt else self._sidecar(image, ".bval")
+        bvec = self._sidecar(image, ".bvec")
+        corrected = apply_correction(scan, sidecars.metadata, bval, bvec, header_at_fault)
+        for finding in sidecars.findings if correction else ():
             if (file := str(finding.values.get("file"))).endswith(".json"):
-                template = "{file} cannot be read, so any voxel coordinates in it are unchanged."
+                template = "{file} cannot be read, so all directions and coordinates are unchanged."
                 corrected.unconfirmed.append(explain("sidecar_unread", template, file=file))
+                corrected.metadata_updates.clear()
         return corrected
 
     def _describe(self, scan: CorrectedScan, diagnosis: Diagnosis) -> Change:
@@ -266,13 +288,17 @@ class RepairWriter:
 
         A repair that is dropped no longer wants a shared file changed, which may stop another.
         """
+        images = [*self._assessment.origins, *self._assessment.ignored_images]
+        flags = self._assessment.flags
+        unreadable = [str(flag.image) for flag in flags if flag.code == Code.FOLDER_UNREADABLE]
         while True:
             edits = [edit for repair in repairs for edit in repair.edits]
             files: dict[tuple[str, str], str | None] = {}
             for extension in {edit.extension for edit in edits}:
                 needs = {edit.image: edit.text for edit in edits if edit.extension == extension}
-                images, sidecars = self._assessment.origins, self._dataset.sidecars
-                placed = place_sidecars(needs, extension, images, sidecars)
+                placed = place_sidecars(
+                    needs, extension, images, unreadable, self._dataset.sidecars
+                )
                 files |= {(image, extension): file for image, file in placed.items()}
             kept = []
             for repair in repairs:
@@ -307,6 +333,7 @@ class RepairWriter:
             action, text = "update_sidecar", format_metadata(kept | json.loads(text))
         if self._staging_dir:
             write_text(self._staging_dir / file, text)
+            shutil.copymode(self._dataset.root / source, self._staging_dir / file)
         return Change(file, source, action, edit.detail, edit.why)
 
     # What the repair may have left behind
@@ -363,8 +390,3 @@ class RepairWriter:
 
 def _folder_and_matrix(record: Record) -> tuple[str, tuple[int, ...] | None]:
     return dirname(record.image), record.acquisition.matrix if record.acquisition else None
-
-
-def is_link(path: Path) -> bool:
-    """Return whether a file is a symbolic or hard link, so that writing to it changes another."""
-    return path.is_symlink() or (path.is_file() and path.stat().st_nlink > 1)

@@ -3,7 +3,11 @@
 import hashlib
 import json
 import shutil
+import signal
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -15,6 +19,7 @@ from bids_flipqc.checks.laterality import step as laterality_step
 from bids_flipqc.findings import ImageFinding, explain, make_finding
 from bids_flipqc.gate.dataset import assess_dataset
 from bids_flipqc.gate.reviews import Review, Reviews
+from bids_flipqc.repair import write
 from bids_flipqc.repair.run import run_repair
 from bids_flipqc.testing.demo import nifti
 from tests.gate import simulation
@@ -417,3 +422,115 @@ def test_an_unusable_folder_is_refused_and_nothing_changes(
     before = tree(tmp_path)
     assert flipqc("repair", study.bids, out, repaired).code == exit_code
     assert tree(tmp_path) == before
+
+
+OTHER_GRID = nifti(head().dataobj, np.diag([2.0, 2, 2, 1]))
+T2W = nifti(head(variant=1).dataobj, np.diag([4.0, 4, 4, 1]))
+# Files that no check reads, with the raw images from which each may have been made.
+UNCHECKED = {
+    "sub-1/anat/sub-1_label-lesion_roi.nii": (head(), ["T1w"]),
+    "derivatives/a/sub-1/anat/sub-1_T1w_seg.nii": (head(), ["T1w"]),
+    "derivatives/a/sub-1/anat/sub-1_T2w_seg.nii": (T2W, []),
+    "derivatives/a/sub-1/func/sub-1_task-a_space-MNI_bold.nii": (OTHER_GRID, ["T1w", RUN]),
+    "derivatives/a/sub-1/func/sub-1_task-b_space-MNI_bold.nii": (OTHER_GRID, ["T1w"]),
+    "derivatives/a/sub-1/log.html": ("text", []),
+    "derivatives/a/sub-10/anat/sub-10_T1w_seg.nii": (head(), []),
+    "derivatives/freesurfer/sub-1/mri/aseg.mgz": ("volume", ["T1w"]),
+    "sourcedata/sub-1/sub-1_T1w.nii": (head(), []),
+    "sub-1/ieeg/sub-1_space-ACPC_electrodes.tsv": ("name\tx\ty\tz\n", ["T1w"]),
+    "sub-1/ieeg/sub-1_space-Other_electrodes.tsv": ("name\tx\ty\tz\n", []),
+    "sub-1/ieeg/sub-1_space-Other_coordsystem.json": ({"IntendedFor": path_of("T2w")}, []),
+    "sub-1/eeg/sub-1_electrodes.tsv": ("name\tx\ty\tz\n", []),
+}
+
+
+@pytest.mark.parametrize("mirrored", ["T1w", RUN])
+def test_files_made_from_a_repaired_image_stay_open(make_study, tmp_path, mirrored):
+    save(tmp_path / "bids/.bidsignore", "*_roi.nii\n")
+    for file, (content, _) in UNCHECKED.items():
+        save(tmp_path / "bids" / file, content)
+    run = nifti(head(mirrored=mirrored == RUN).dataobj, np.diag([5.0, 5, 5, 1]))
+    study = make_study({"T1w": head(mirrored=mirrored == "T1w"), "T2w": T2W, RUN: run})
+    left = sorted(file for file, (_, parents) in UNCHECKED.items() if mirrored in parents)
+    assert [remark.file for remark in study.repair().skipped] == left
+    assert not study.passes_after_repair()
+    flags = study.failing_flags("group", "--release")
+    assert flags == [(short_name(file), "repair_unconfirmed") for file in left]
+
+    for file in left[1:]:
+        (study.bids / file).unlink()
+    save(study.bids / left[0], head(variant=9))
+    assert study.failing_flags("group", "--release") == []
+
+
+def test_a_sidecar_that_an_unreadable_participant_may_inherit_is_kept(make_study, tmp_path):
+    save(tmp_path / "bids/T1w.json", {"AnatomicalLandmarkCoordinates": {"AC": [1, 2, 3]}})
+    (tmp_path / "bids/sub-2").mkdir()
+    result = make_study({"T1w": head(mirrored=True)}).repair()
+    assert [change.file for change in result.changes] == [
+        "sub-1/anat/sub-1_T1w.json",
+        path_of("T1w"),
+    ]
+    assert skipped(result) == {"sub-2": "folder_unreadable"}
+
+
+def test_a_colour_map_is_mirrored_with_its_series(make_study):
+    colours = np.zeros((8, 8, 8), [(channel, "u1") for channel in "RGB"])
+    colours["G"][6, 0, 1] = 255
+    colour_map = nib.Nifti1Image(colours, head().affine)
+    study = make_study({"T1w": head(), "trace": head(mirrored=True), "colFA": colour_map})
+    assert (skipped(study.repair()), study.written()) == ({}, ["colFA", "trace"])
+    copy = nib.load(study.repaired / path_of("colFA"))
+    np.testing.assert_array_equal(np.asarray(copy.dataobj), colours[::-1])
+
+
+def test_an_image_without_a_result_is_listed(make_study):
+    study = make_study({"T1w": head(), RUN: head(mirrored=True)})
+    next(study.out.rglob("*sbref_flipqc.json")).write_text("")
+    assert skipped(study.repair()) == {RUN: "stale_result"}
+
+
+def test_one_failure_does_not_stop_the_other_files(make_study, monkeypatch):
+    def write_image(scan, target, write_image=write.write_image):
+        write_image(scan, target)
+        if scan.name == path_of("T1w"):
+            raise MemoryError
+
+    monkeypatch.setattr(write, "write_image", write_image)
+    study = make_study({"T1w": head(mirrored=True), RUN: head(mirrored=True)})
+    assert (skipped(study.repair()), study.written()) == ({"T1w": "repair_failed"}, [RUN])
+
+
+@pytest.mark.parametrize(("owner", "name"), [(write, "write_image"), (Path, "rename")])
+def test_sigterm_leaves_the_folder_empty(make_study, monkeypatch, owner, name):
+    study, step = make_study({"T1w": head(), RUN: head(mirrored=True)}), getattr(owner, name)
+
+    def step_and_terminate(*arguments):
+        step(*arguments)
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(owner, name, step_and_terminate)
+    assert flipqc("repair", study.bids, study.out, study.repaired).code == 143
+    assert list(study.repaired.iterdir()) == []
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the command needs GNU cp")
+@pytest.mark.parametrize(
+    ("folder", "mode", "is_linked"),
+    [
+        ("-it's new", 0o600, False),
+        ("a\nb", 0o644, False),
+        ("a:b", 0o600, True),
+        ("a", 0o664, False),
+    ],
+)
+def test_the_printed_command_applies_the_repair(make_study, tmp_path, folder, mode, is_linked):
+    study = make_study({"T1w": head(), RUN: head(mirrored=True)})
+    (study.bids / path_of(RUN)).chmod(mode)
+    if is_linked:
+        (study.bids / "sub-1").symlink_to((study.bids / "sub-1").rename(tmp_path / "disk"))
+    command = flipqc("repair", "bids", "out", f"./{folder}").out.splitlines()[-1]
+    subprocess.run(["bash", "-c", command], check=True)
+    assert (study.bids / path_of(RUN)).read_bytes() == head().to_bytes()
+    assert (study.bids / path_of(RUN)).stat().st_mode & 0o777 == mode
+    assert (study.bids / "sub-1").is_symlink() == is_linked

@@ -3,12 +3,14 @@
 import itertools
 import json
 from dataclasses import replace
+from xml.etree import ElementTree
 
 import nibabel as nib
 import numpy as np
 import pytest
 
 from bids_flipqc import check_flip
+from bids_flipqc.image.reading import open_scan
 from bids_flipqc.repair.single_file import reorient
 from bids_flipqc.testing.demo import nifti
 from tests.checks.gradients import series
@@ -37,7 +39,7 @@ def test_mirror_is_lossless_and_handles_the_bvecs(tmp_path, codes, axis):
     save(tmp_path / "a.bval", "0 0 0 0\n")
     printed = flipqc("mirror", "a.nii", "b.nii.gz").out
     assert "The table is unchecked: too few" in printed
-    assert f"negate row {axis + 1}" in printed
+    assert f"row {axis + 1} negated if it was written after the fault" in printed
     np.testing.assert_array_equal(
         voxels(nib.load("b.nii.gz")), np.flip(voxels(nib.load(source)), axis)
     )
@@ -162,9 +164,7 @@ def test_inherited_landmarks_move_with_their_voxels(tmp_path, stored, expected):
     assert ("are unchanged" in ran.out) == (expected is None)
 
 
-def test_reorient_gives_any_axis_codes_and_keeps_the_gradients_on_their_voxel_axes(
-    tmp_path, monkeypatch
-):
+def test_reorient_gives_any_axis_codes_and_leaves_an_unchecked_table(tmp_path, monkeypatch):
     monkeypatch.setattr("os.fsync", lambda _: None)
     source = save(tmp_path / "a.nii", with_template_sform(small()))
     original, bvecs = nib.load(source), np.random.default_rng(0).normal(size=(3, 3))
@@ -178,10 +178,7 @@ def test_reorient_gives_any_axis_codes_and_keeps_the_gradients_on_their_voxel_ax
         np.testing.assert_allclose(copy.get_qform(), change @ original.get_qform(), atol=1e-3)
         assert (copy.header["qform_code"], copy.header["sform_code"]) == (1, 4)
         np.testing.assert_array_equal(voxels(copy), voxels(original))
-        np.testing.assert_allclose(
-            series.bvec_to_ras(copy.affine) @ np.loadtxt(f"{codes}.bvec"),
-            change[:3, :3] @ series.bvec_to_ras(original.affine) @ bvecs,
-        )
+        np.testing.assert_array_equal(np.loadtxt(f"{codes}.bvec"), bvecs)
 
 
 def test_the_sphinx_correction_is_a_rotation(tmp_path):
@@ -215,3 +212,69 @@ def test_axis_codes_orient_a_header_that_has_no_orientation(tmp_path):
 def test_reorient_needs_one_valid_answer(tmp_path, words):
     assert flipqc("reorient", save(tmp_path / "a.nii", small()), "b.nii", *words).code == 64
     assert list(tree(tmp_path)) == ["a.nii"]
+
+
+def afni_attribute(name, value):
+    return f'<AFNI_atr\n  ni_type="float"\n  atr_name="{name}" >\n {value}\n</AFNI_atr>\n'
+
+
+def with_afni_extension(image, affine):
+    numbers = "\n ".join(map(str, (np.diag([-1, -1, 1, 1]) @ affine)[:3].ravel()))
+    text = afni_attribute("HISTORY_NOTE", '"3dcalc"') + afni_attribute("IJK_TO_DICOM_REAL", numbers)
+    text = f"<AFNI_attributes>{text}{afni_attribute('ORIGIN', '1 2 3')}</AFNI_attributes>"
+    image.header.extensions.append(nib.nifti1.Nifti1Extension("afni", text.encode()))
+    return image
+
+
+@pytest.mark.parametrize(
+    ("in_extension", "words", "is_kept"),
+    [
+        (OBLIQUE, ["mirror"], True),
+        (OBLIQUE, ["reorient", "--axes", "LPS"], False),
+        (np.diag([-1, 1, 1, 1]) @ OBLIQUE, ["reorient", "--axes", "RAS"], False),
+    ],
+)
+def test_afnis_copy_of_the_affine_is_audited_and_never_outdated(
+    tmp_path, in_extension, words, is_kept
+):
+    source = save(tmp_path / "a.nii", with_afni_extension(small(), in_extension))
+    codes = [finding.code for finding in open_scan(source).findings]
+    assert ("extension_mismatch" in codes) == (in_extension is not OBLIQUE)
+    assert flipqc(*words, source, "b.nii").code == 0
+    [extension] = nib.load("b.nii").header.extensions
+    names = [each.get("atr_name") for each in ElementTree.fromstring(extension.content)]
+    assert names == ["HISTORY_NOTE", *["IJK_TO_DICOM_REAL", "ORIGIN"] * is_kept]
+
+
+def test_reorient_clears_an_unset_xform_and_names_an_unknown_extension(tmp_path):
+    image = small()
+    image.header.extensions.append(nib.nifti1.Nifti1Extension("freesurfer", b"vox2ras"))
+    save(tmp_path / "a.nii", with_header(image, sform_code=0))
+    assert "(code 14)" in flipqc("reorient", "a.nii", "b.nii", "--axes", "LPS").out
+    assert not nib.load("b.nii").header.get_sform()[:3].any()
+
+
+@pytest.mark.parametrize("codes", ["RAS", "PLS", "AIR"])
+@pytest.mark.parametrize("dtype", [">i2", [(channel, "u1") for channel in "RGB"]])
+def test_mirror_writes_any_data_type_in_slabs_and_keeps_the_mode(
+    tmp_path, monkeypatch, codes, dtype
+):
+    monkeypatch.setattr("bids_flipqc.image.writing._SLAB_BYTES", 200)
+    monkeypatch.setattr("bids_flipqc.image.spool.MEMORY_BYTES", 100)
+    data = np.random.default_rng(0).bytes(5 * 6 * 7 * 2 * np.dtype(dtype).itemsize)
+    data = np.frombuffer(data, dtype).reshape(5, 6, 7, 2)
+    nib.Nifti1Image(data, stored_as(small(), codes).affine).to_filename("a.nii.gz")
+    (tmp_path / "a.nii.gz").chmod(0o640)
+    assert flipqc("mirror", "a.nii.gz", "b.nii").code == 0
+    axis = max(map(codes.find, "LR"))
+    np.testing.assert_array_equal(np.asarray(nib.load("b.nii").dataobj), np.flip(data, axis))
+    assert (tmp_path / "b.nii").stat().st_mode & 0o777 == 0o640
+
+
+def test_mirror_names_the_files_that_were_made_from_its_image(tmp_path):
+    save(tmp_path / "dataset_description.json", {})
+    left = ["sub-1/anat/sub-1_mod-T1w_defacemask.nii", "derivatives/a/sub-1/sub-1_dseg.nii"]
+    for file in ("sub-1/anat/sub-1_T1w.nii", *left):
+        save(tmp_path / file, small())
+    lines = flipqc("mirror", "sub-1/anat/sub-1_T1w.nii", "b.nii").out.splitlines()
+    assert [line.split(":")[0] for line in lines[1:-1]] == [f"Look at {file}" for file in left]

@@ -4,8 +4,9 @@ No flip check can judge such a dependent image. It takes the results of the imag
 from, provided that their affines agree and that they have the same gradient table.
 """
 
+import math
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 from nibabel import orientations
@@ -29,6 +30,8 @@ _MIN_GAIN_RATIO = 1.05
 # It must also reach this many nats. That takes the outline of the head or the brain, and so a mask
 # of the face or of a lesion cannot match by chance.
 _MIN_MUTUAL_INFORMATION = 0.15
+# This bounds the memory that a very fine image takes.
+_MAX_VOXELS_PER_AXIS = 256
 _ALL_REVERSALS = [axes for count in (1, 2, 3) for axes in combinations(range(3), count)]
 
 
@@ -115,8 +118,16 @@ def find_mirrored_voxels(dependent: Scan, parent: Scan) -> Finding | None:
 
 
 def first_volume(scan: Scan) -> Array:
-    """Return a scan's first volume as float32 (i, j, k), unscaled and without NaN or infinity."""
-    stored = next(iter(scan.stored_volumes()))
+    """Return a scan's first volume as float32 (i, j, k), unscaled and without NaN or infinity.
+
+    A long axis is sampled, symmetrically about its middle so that it can still be reversed.
+    """
+    kept = []
+    for length in scan.shape:
+        to_nearer_end = np.minimum(np.arange(length), np.arange(length)[::-1])
+        kept.append(to_nearer_end % math.ceil(length / _MAX_VOXELS_PER_AXIS) == 0)
+    slices = islice(scan.stored_slabs(1), scan.shape[2])
+    stored = np.dstack([each[kept[0]][:, kept[1]] for _, k, each in slices if kept[2][k]])
     with np.errstate(over="ignore"):
         return np.asarray(np.nan_to_num(np.real(stored).astype(np.float32), posinf=0, neginf=0))
 

@@ -16,7 +16,7 @@ from bids_flipqc.checks.orientation.search import (
     OrientationSearch,
     OrientationTemplate,
 )
-from bids_flipqc.evidence.axes import SPHINX_ROTATION, as_axis_change
+from bids_flipqc.evidence.axes import MIRROR, SPHINX_ROTATION, as_axis_change
 from bids_flipqc.findings import Explanation, explain
 from bids_flipqc.image.header import axis_codes_of, mirror_axis_codes
 from bids_flipqc.image.masks import Head
@@ -229,15 +229,14 @@ def _misoriented_result(
     stored_codes, true_codes = _axis_codes(np.eye(3), affine), _axis_codes(rotation, affine)
     matrix = np.rint(rotation).astype(int).tolist()
     sphinx = as_axis_change(matrix) == SPHINX_ROTATION
-    # The match cannot show whether the true x is reversed, so the words leave that out.
-    visible_change = np.vstack([np.abs(rotation[:1]), rotation[1:]])
     why = explain(
         OrientationReason.SPHINX_POSITION if sphinx else OrientationReason.AXES_MISORIENTED,
         "The image matches the template only with {axis_change}"
         + (", as when an animal in the sphinx position is entered as supine" if sphinx else "")
         + ". Its header gives the axes as {stored_axis_codes}, but they are {true_axis_codes}, or "
-        "{mirrored_axis_codes} if it is also mirrored.",
-        axis_change=describe_axis_change(visible_change),
+        "{mirrored_axis_codes} if it is also mirrored (that is, with {mirrored_axis_change}).",
+        axis_change=describe_axis_change(rotation),
+        mirrored_axis_change=describe_axis_change(np.array(MIRROR) @ rotation),
         stored_axis_codes=stored_codes,
         true_axis_codes=true_codes,
         mirrored_axis_codes=mirror_axis_codes(true_codes),
