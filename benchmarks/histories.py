@@ -312,6 +312,14 @@ class History:
             data, sform, qform = self._read(path)
             self._write(path, make_image(np.flip(data, _left_right_axis(sform)), sform, qform))
 
+    def reverse_voxels(self, axis: int, *paths: str) -> None:
+        """Reverse the voxels along the header's x (0), y or z, under an unchanged header."""
+        self.log.append(f"reverse {'xyz'[axis]} in {paths}")
+        for path in paths:
+            data, sform, qform = self._read(path)
+            voxel_axis = list(nib.io_orientation(sform)[:, 0]).index(axis)
+            self._write(path, make_image(np.flip(data, voxel_axis), sform, qform))
+
     def mirror_second_half(self, path: str) -> None:
         self.log.append(f"mirror the second half of {path}")
         data, sform, qform = self._read(path)

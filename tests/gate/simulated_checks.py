@@ -61,6 +61,10 @@ def head_of(image):
     return read_head(image.volume.data * image.peak + image.floor)
 
 
+def head_to_world(image):
+    return image.volume.affine @ nib.affines.from_matvec(1.0 * head_of(image).axes, [3.5] * 3)
+
+
 def add_scan(truth, person, name, storage="RAS", abstains=0):
     """Add an image such as "anat/T1w" to a dataset, with its gradient table if it has one."""
     data = np.full((8, 8, 8), 100, np.int16)
@@ -130,8 +134,10 @@ def flip_check(reference, image, cost):
         reason_code = "axes_misoriented"
         findings += (make_finding(Code.AXES_MISORIENTED, WHY),)
     else:
-        verdict = "NO_FLIP" if relation[0, 0] == 1 else "DO_FLIP"
-        return FlipOutcome(FlipResult(verdict=verdict, findings=findings))
+        transform = head_to_world(reference.image) @ np.linalg.inv(head_to_world(image))
+        verdict, name = ("NO_FLIP", "original") if relation[0, 0] == 1 else ("DO_FLIP", "flipped")
+        fitted = {f"transform_{name}": tuple(map(tuple, transform.tolist()))}
+        return FlipOutcome(FlipResult(verdict=verdict, findings=findings, **fitted))
     return FlipOutcome(
         FlipResult(verdict="INCONCLUSIVE", reason="?", reason_code=reason_code, findings=findings)
     )

@@ -4,16 +4,19 @@
 each kind of evidence. FLIPQC_HISTORIES sets the number of random ones.
 """
 
+import json
 import os
 import random
 from collections import Counter
 
+import nibabel as nib
 import numpy as np
 import pytest
 
 from benchmarks.histories import HALF_TURN, MIRROR, History
 from tests.gate import simulated_checks
 from tests.gate.simulated_checks import Abstains
+from tests.helpers import save
 
 pytestmark = pytest.mark.slow
 N_HISTORIES = int(os.environ.get("FLIPQC_HISTORIES", 24))
@@ -58,6 +61,10 @@ def mirror(scans):
 
 def turn(scans, change):
     return lambda history: history.change_axes(change, *map(path_of, scans.split()))
+
+
+def reverse(scans, axis):
+    return lambda history: history.reverse_voxels(axis, *map(path_of, scans.split()))
 
 
 def xform(scan, name, change):
@@ -112,6 +119,10 @@ SCRIPTS = {
     "rotation without a laterality": ("t2w run", mirror("t2w run"), turn("t2w run", PITCH)),
     "rotation without a template": ("unplaced_t1w run", turn("unplaced_t1w", PITCH)),
     "rotation of a DWI without a template": ("unplaced_dwi", turn("unplaced_dwi", YAW @ MIRROR)),
+    "mirrored header of a run": ("t1w run", turn("run", MIRROR)),
+    "mirrored header of the T1w": ("t1w mask run", turn("t1w mask", MIRROR)),
+    "reversed rows": ("t1w run dwi", reverse("run dwi", 1)),
+    "reversed slices": ("t1w mask run", reverse("t1w mask run", 2)),
     "flipped tables": ("t1w dwi phase_dwi", table("dwi phase_dwi", FLIP_Y)),
     "flipped table without a laterality": ("dwi", table("dwi", MIRROR)),
     "flipped table of a phase": ("t1w dwi phase_dwi", table("phase_dwi", FLIP_Y)),
@@ -151,6 +162,34 @@ def test_the_promises_hold_in_a_scripted_history(tmp_path, script, curator):
     for step in CURATORS[curator]:
         step(history)
         history.run_if_changed()
+
+
+@pytest.mark.parametrize(
+    ("script", "scan"),
+    [
+        ("flip", "run"),
+        ("mirrored header of a run", "run"),
+        ("mirrored header of the T1w", "t1w"),
+        ("reversed rows", "run"),
+        ("rotation of all", "t2w"),
+    ],
+)
+def test_what_depends_on_a_repaired_image_is_true_or_flagged(tmp_path, script, scan):
+    """The sidecar is from before the fault, and the derivative from after it."""
+    history, image = scripted_history(tmp_path, *SCRIPTS[script]), path_of(scan)
+    save(history.bids / path_of(scan, ".json"), {"PhaseEncodingDirection": "j"})
+    derivative = f"derivatives/labels/{image}"
+    save(history.bids / derivative, (history.bids / image).read_bytes())
+    history.run()
+    history.repair()
+    assert not history.run()
+    flags = json.loads((history.out / "group_summary.json").read_text())["flags"]
+    left_open = {flag["image"] for flag in flags if flag["code"] == "repair_unconfirmed"}
+    assert derivative in left_open
+    affine = nib.load(history.bids / image).affine
+    assert nib.aff2axcodes(affine)[1] == "A" or image in left_open
+    if script != "reversed rows":
+        np.testing.assert_array_equal(affine, np.diag([3, 3, 3, 1]))
 
 
 def play(folder, seed):
