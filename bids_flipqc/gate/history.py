@@ -59,10 +59,8 @@ def _is_left(root: Path, row: dict[str, str]) -> bool:
     """Return whether a row's file is there, and not known to differ. Its content may be absent."""
     if not os.path.lexists(root / row["image"]):
         return False
-    return row["sha256"] == "n/a" or Checksums(root).of(row["image"]).sha256 in (
-        None,
-        row["sha256"],
-    )
+    now = Checksums(root).of(row["image"]).sha256
+    return now is None or row["sha256"] in (now, "n/a")
 
 
 def repair_actions(root: Path) -> set[tuple[str, str]]:

@@ -27,6 +27,8 @@ from bids_flipqc.image.writing import Correction
 _MIN_RATIO = 3.0
 # A smaller distance is within the error of a registration to a distorted EPI.
 _MIN_DISTANCE_MM = 2.0
+# A larger difference is mentioned even if the head moved too far between the scans to decide.
+_NOTABLE_DIFFERENCE_MM = 20.0
 _VOXELS = Correction(mirror=True)
 
 
@@ -57,7 +59,7 @@ def prefer_headers(
         for image in options
         if (reference := records[image].reference) in options and _transform(records[image])
     ]
-    shown, open_images = {}, []
+    corrected, shown, open_images = dict(diagnoses), {}, []
     for image in (image for image in options if diagnoses[image].correction == _VOXELS):
         own_pairs = [pair for pair in pairs if image in pair]
         voxels_mm, *header_mm = (
@@ -66,12 +68,19 @@ def prefer_headers(
         )
         if voxels_mm > _MIN_RATIO * max(min(header_mm), _MIN_DISTANCE_MM):
             shown[image] = 1 + int(np.argmin(header_mm)), voxels_mm, min(header_mm)
+        elif voxels_mm > min(header_mm) + _NOTABLE_DIFFERENCE_MM:
+            why = diagnoses[image].why.extend(
+                " It then lies {voxels_distance_mm:.0f} mm from the participant's other images. "
+                "Correcting its header instead would give {header_distance_mm:.0f} mm.",
+                voxels_distance_mm=voxels_mm,
+                header_distance_mm=min(header_mm),
+            )
+            corrected[image] = replace(diagnoses[image], why=why)
         if min(header_mm) <= _MIN_RATIO * max(voxels_mm, _MIN_DISTANCE_MM):
             open_images.append(image)
 
     links = [pair for pair in pairs if set(pair) <= set(open_images)]
     links += [(image, participant.origins[image].acquisition) for image in open_images]
-    corrected = dict(diagnoses)
     for group in connected_components(open_images, links):
         for image in group if (leaders := [each for each in group if each in shown]) else ():
             leader = image if image in shown else leaders[0]
