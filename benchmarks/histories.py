@@ -1,4 +1,4 @@
-"""Random histories of a dataset whose truth is known, and the promises that must hold in them.
+"""Histories of a dataset whose truth is known, and the promises that must hold in them.
 
 A history starts from a sound dataset, and interleaves faults, edits, runs, reviews and repairs.
 What is wrong with a file is always read from the file itself, by comparing it with the truth.
@@ -11,7 +11,7 @@ The promises, whose rules are in `benchmarks.promises`, are:
 3. When ``--release`` passes, each remaining fault is accepted in a review of that image, or lies in
    a property that is reported as ``unknown``.
 4. A sound dataset passes.
-5. A repair changes no file that was sound or accepted, and each file that it writes equals the
+5. A repair changes no sound file and no accepted flip, and each file that it writes equals the
    truth. The one exception is a faulty bvec file of an image that is also mirrored, with nothing to
    show that. It is made to fit the image as stored, and counted.
 6. A fault with decisive evidence is repaired, and an acquisition is repaired whole or not at all.
