@@ -12,10 +12,12 @@ from bids_flipqc._version import __version__
 if TYPE_CHECKING:
     from bids_flipqc.api.bold import temporal_metrics
     from bids_flipqc.api.dataset import DatasetSummary, check_dataset, repair_dataset
+    from bids_flipqc.api.dicom import check_dicom
     from bids_flipqc.api.gradients import check_gradients
     from bids_flipqc.api.laterality import check_laterality
     from bids_flipqc.api.pair import check_flip
     from bids_flipqc.checks.bold.result import Event, TemporalResult
+    from bids_flipqc.checks.dicom.result import DicomResult
     from bids_flipqc.checks.flip.result import FlipResult
     from bids_flipqc.checks.gradients.result import GradientResult
     from bids_flipqc.checks.laterality.result import LateralityResult
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DatasetSummary",
+    "DicomResult",
     "Event",
     "Finding",
     "FlipResult",
@@ -34,6 +37,7 @@ __all__ = [
     "TemporalResult",
     "__version__",
     "check_dataset",
+    "check_dicom",
     "check_flip",
     "check_gradients",
     "check_laterality",
@@ -48,6 +52,7 @@ logging.getLogger(__name__).addHandler(logging.NullHandler())
 # imported.
 _MODULES = {
     "DatasetSummary": "api.dataset",
+    "DicomResult": "checks.dicom.result",
     "Event": "checks.bold.result",
     "Finding": "findings",
     "FlipResult": "checks.flip.result",
@@ -57,6 +62,7 @@ _MODULES = {
     "RepairResult": "repair.plan",
     "TemporalResult": "checks.bold.result",
     "check_dataset": "api.dataset",
+    "check_dicom": "api.dicom",
     "check_flip": "api.pair",
     "check_gradients": "api.gradients",
     "check_laterality": "api.laterality",

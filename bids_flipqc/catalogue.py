@@ -430,6 +430,43 @@ class Code(Entry):
         _NO_ACTION,
     )
 
+    # Source DICOMs
+    DICOM_MIRRORED = (
+        "dicom_mirrored",
+        "error",
+        "the image is mirrored left to right relative to its source DICOMs",
+        "Run `flipqc repair`, or convert the scan again.",
+        Handling(Property.LATERALITY, Repair.CORRECTS),
+    )
+    DICOM_MISORIENTED = (
+        "dicom_misoriented",
+        "error warning",
+        "other axes of the image are reversed or swapped relative to its source DICOMs; a warning "
+        "if it is only rotated and matches the template, as after correcting the patient position",
+        "Run `flipqc repair`, or convert the scan again. If the rotation is intended, accept it.",
+        Handling(Property.ORIENTATION, Repair.CORRECTS),
+    )
+    DICOM_CONFLICT = (
+        "dicom_conflict",
+        "warning",
+        "the DICOMs contradict a T1w's asymmetries on left and right, in which case they decide; "
+        "or they contradict a gradient table that fits the fibres, in which case the fibres do",
+        "Check that the DICOMs are the scanner's own. A few people have reversed brain asymmetry.",
+    )
+    CSA_MISSING = (
+        "csa_missing",
+        "warning",
+        "the source is a Siemens mosaic that has lost its CSA header, so the converter had to "
+        "guess the direction of its slices",
+        "Convert the scan again from DICOMs that have not been anonymised.",
+    )
+    DICOM_SKIPPED = (
+        "dicom_skipped",
+        "info",
+        "the dataset has a `sourcedata` folder, but no image was compared with DICOMs",
+        "If it holds the DICOMs, run the participant level with --dicom-dir.",
+    )
+
     # Diffusion
     BVEC_FLIPPED = (
         "bvec_flipped",

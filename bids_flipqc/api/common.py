@@ -1,6 +1,6 @@
 """What the checks of single images share: opening an argument, and writing a page."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 
@@ -26,6 +26,13 @@ def open_argument(image: ImageLike, argument: str) -> Scan:
             f"{argument} must be a path or a nibabel volume image, not {type(image).__name__}"
         )
     return open_scan(image)
+
+
+def as_paths(given: PathLikeStr | Iterable[PathLikeStr] | None) -> list[Path]:
+    """Turn one path, several or none into a list."""
+    if isinstance(given, str | PathLike):
+        return [Path(given)]
+    return [Path(each) for each in given or ()]
 
 
 def file_of(image: ImageLike) -> Path | None:

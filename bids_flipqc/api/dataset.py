@@ -8,9 +8,11 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from bids_flipqc.api.common import as_paths
 from bids_flipqc.bids import names
 from bids_flipqc.bids.layout import Selection, read_filter_file
 from bids_flipqc.bids.templates import find_template
+from bids_flipqc.checks.dicom.folders import find_dicom_folders
 from bids_flipqc.checks.flip.result import COSTS
 from bids_flipqc.checks.regions.files import find_atlas
 from bids_flipqc.exits import FatalError
@@ -122,6 +124,7 @@ def check_dataset(
     template: PathLikeStr | None = None,
     template_mask: PathLikeStr | None = None,
     atlas: PathLikeStr | None = None,
+    dicom_dir: PathLikeStr | Iterable[PathLikeStr] = (),
     reviews: PathLikeStr | None = None,
     fail_on: Labels = (),
     cost: str = "auto",
@@ -152,6 +155,8 @@ def check_dataset(
         An asymmetric T1w template for children or animals, and its brain mask.
     atlas : path, optional
         A ``*_dseg.nii.gz`` in template space, whose regions' coverage is measured.
+    dicom_dir : path or iterable of paths
+        Folders or archives with the source DICOMs, against which every image is checked.
     reviews : path, optional
         A table of reviewed flags.
     fail_on : str or iterable of str
@@ -170,7 +175,7 @@ def check_dataset(
     nprocs : int, optional
         How many participants are processed at once. By default, the CPUs available.
     work_dir : path, optional
-        The folder for temporary files.
+        The folder for temporary files, and for the index of the DICOMs.
 
     Returns
     -------
@@ -214,6 +219,7 @@ def check_dataset(
         template=template,
         template_mask=template_mask,
         atlas=atlas,
+        dicom_dir=dicom_dir,
         work_dir=work_dir,
         nprocs=nprocs,
         cost=cost,
@@ -313,6 +319,7 @@ def make_options(
     template: PathLikeStr | None,
     template_mask: PathLikeStr | None,
     atlas: PathLikeStr | None,
+    dicom_dir: PathLikeStr | Iterable[PathLikeStr] | None = None,
     work_dir: PathLikeStr | None,
     nprocs: int | None,
     mem_gb: float | None = None,
@@ -333,6 +340,7 @@ def make_options(
         selection=Selection({entity: own for entity, own in wanted.items() if own}, queries),
         template=find_template(_absolute(template), _absolute(template_mask)),
         atlas=find_atlas(Path(atlas)) if atlas else None,
+        dicom=find_dicom_folders(as_paths(dicom_dir), _absolute(work_dir), Path(out_dir)),
         nprocs=nprocs or executors.available_cpus(),
         mem_gb=mem_gb or executors.available_memory_gb(),
         scratch=scratch_folder(_absolute(work_dir), Path(out_dir).absolute()),

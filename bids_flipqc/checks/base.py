@@ -16,6 +16,7 @@ from bids_flipqc.bids.sidecars import Sidecars
 from bids_flipqc.bids.templates import TemplateFiles
 from bids_flipqc.catalogue import Property
 from bids_flipqc.checks.corrected import CorrectedDataset
+from bids_flipqc.checks.dicom.folders import DicomFolders
 from bids_flipqc.checks.flip.compute import FlipOutcome
 from bids_flipqc.checks.images import ImageCache, LoadedImage, select_volumes
 from bids_flipqc.checks.participant import ParticipantResults
@@ -50,6 +51,7 @@ class CheckOptions:
     template: TemplateFiles | None = None
     fingerprints: bool = True
     atlas: AtlasFiles | None = None
+    dicom: DicomFolders | None = None
     threshold: float | None = None
     noise_percent: float | None = None
     estimate_motion: bool = True
@@ -292,6 +294,9 @@ class Check(Generic[ResultT]):
     def require_inputs(self, options: CheckOptions) -> None:
         """Raise `InputError`, before any job starts, if a file among the options is unusable."""
 
+    def prepare(self, options: CheckOptions) -> None:
+        """Do once, before the participant level's jobs start, the work that they share."""
+
     def run(self, context: ImageContext) -> StepResult[ResultT]:
         """Check one image. An `InputError` skips the later checks."""
         return StepResult()
@@ -299,6 +304,10 @@ class Check(Generic[ResultT]):
     def key_figures(self, record: Record, figures: Mapping[str, Any]) -> dict[str, str]:
         """Choose among all of an image's figures those for its flags, as data URIs by code."""
         return {}
+
+    def carry_over(self, earlier: Record, record: Record) -> Record:
+        """Add to a new record what still holds of the one that it replaces."""
+        return record
 
     def follow_up(
         self, participant: ParticipantResults, context: FollowUpContext

@@ -82,6 +82,12 @@ class ParticipantResults:
         stale = {r.image for r in self.stored if r.image in images or r.image not in self.records}
         return ParticipantResults(self.stored, self._checks, stale)
 
+    def with_record(self, updated: Record) -> "ParticipantResults":
+        """Return the results with one image's record replaced."""
+        stored = [updated if each.image == updated.image else each for each in self.stored]
+        stale = {each.image for each in stored} - self.records.keys()
+        return ParticipantResults(stored, self._checks, stale)
+
     def checked_against(self, reference: str) -> list[Record]:
         """Return the results, inconclusive ones too, of the images registered to `reference`."""
         return self._checked_against.get(reference, [])

@@ -11,6 +11,7 @@ from bids_flipqc.bids.acquisition import Acquisition
 from bids_flipqc.bids.checksums import Checksum
 from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.bold.result import BoldResult
+from bids_flipqc.checks.dicom.result import DicomResult
 from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, FlipResult, describe_verdict
 from bids_flipqc.checks.gradients.result import GradientResult
 from bids_flipqc.checks.laterality.result import LateralityResult, TemplateScore
@@ -126,6 +127,12 @@ class Record:
     def gradients(self) -> GradientResult | None:
         """The check of a DWI's gradient table."""
         return self.results.get("gradients")
+
+    @property
+    def dicom(self) -> DicomResult | None:
+        """The comparison with its source DICOMs, if that was made of the same file."""
+        stored = self.results.get("dicom")
+        return stored.result if stored and stored.checksum == self.sha256 else None
 
     @property
     def bold(self) -> BoldResult | None:

@@ -5,6 +5,7 @@ from typing import Any
 from bids_flipqc.checks.base import Check
 from bids_flipqc.checks.bold.step import BOLD
 from bids_flipqc.checks.conversion.step import CONVERSION
+from bids_flipqc.checks.dicom.step import DICOM
 from bids_flipqc.checks.flip.step import FLIP
 from bids_flipqc.checks.gradients.step import GRADIENTS
 from bids_flipqc.checks.identity.step import FINGERPRINT, VOXELS
@@ -24,6 +25,7 @@ CHECKS: tuple[Check[Any], ...] = (
     FLIP,
     ORIENTATION,
     FINGERPRINT,
+    DICOM,
     REGIONS,
     THUMBNAIL,
 )

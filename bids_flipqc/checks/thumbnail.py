@@ -27,6 +27,12 @@ class Thumbnail(Check[None]):
 THUMBNAIL = Thumbnail()
 
 
+def slice_above_eyes(data: Array) -> int:
+    """Choose an axial slice of an array in RAS order that shows no face."""
+    signal_below = np.cumsum(np.maximum(data, 0).sum(axis=(0, 1)))
+    return int(np.searchsorted(signal_below, _SIGNAL_BELOW * signal_below[-1]))
+
+
 def draw_thumbnail(volume: Volume) -> Array:
     """Draw an axial slice, with the subject's left on the left and anterior at the top.
 
@@ -40,9 +46,7 @@ def draw_thumbnail(volume: Volume) -> Array:
     ndarray of uint8, shape (height, width)
         The longer side has `_SIZE_PX` pixels.
     """
-    signal_below = np.cumsum(np.maximum(volume.data, 0).sum(axis=(0, 1)))
-    index = int(np.searchsorted(signal_below, _SIGNAL_BELOW * signal_below[-1]))
-    axial = volume.data[:, ::-1, index].T
+    axial = volume.data[:, ::-1, slice_above_eyes(volume.data)].T
     extent_mm = volume.voxel_size_mm[:2] * volume.data.shape[:2]
     width, height = np.maximum(np.rint(_SIZE_PX * extent_mm / extent_mm.max()), 1).astype(int)
     resized = raster.resize_bicubic(axial, (int(width), int(height)))

@@ -98,6 +98,7 @@ def _options(arguments: argparse.Namespace) -> "Options":
         template=arguments.template,
         template_mask=arguments.template_mask,
         atlas=arguments.atlas,
+        dicom_dir=arguments.dicom_dir,
         work_dir=arguments.work_dir,
         nprocs=arguments.nprocs,
         mem_gb=arguments.mem_gb,
@@ -122,7 +123,9 @@ def _print_answer(arguments: argparse.Namespace, assessment: "Assessment", gate:
     from bids_flipqc.report.terminal import closing_lines
 
     for each in assessment.findings:
-        if each.finding.code == Code.LATERALITY_SKIPPED and arguments.template is None:
+        code = each.finding.code
+        needs_template = code == Code.LATERALITY_SKIPPED and arguments.template is None
+        if needs_template or (code == Code.DICOM_SKIPPED and not arguments.dicom_dir):
             print_line(each.finding.message, sys.stderr)
     answer = overall_answer(assessment, gate.fail_on)
     options = options_to_repeat(arguments)

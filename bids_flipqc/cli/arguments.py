@@ -106,6 +106,15 @@ def build_parser() -> common.Parser:
     flip = parser.add_argument_group("flip check")
     common.add_flip_options(flip)
     flip.add_argument(
+        "--dicom-dir",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="DIR",
+        help="a folder with the source DICOMs, in any layout and also in zip or tar archives, "
+        "against which every image is checked. It may be repeated",
+    )
+    flip.add_argument(
         "--template",
         type=Path,
         metavar="T1W",
@@ -168,7 +177,13 @@ def build_parser() -> common.Parser:
         metavar="GB",
         help="run fewer at once to stay under this much memory",
     )
-    add("-w", "--work-dir", type=Path, metavar="DIR", help="the folder for scratch files")
+    add(
+        "-w",
+        "--work-dir",
+        type=Path,
+        metavar="DIR",
+        help="the folder for scratch files, and for the index of the DICOMs that jobs share",
+    )
     add("--dask-scheduler", metavar="ADDRESS", help="run the jobs on this Dask cluster")
     add(
         "--skip-bids-validation",
@@ -189,9 +204,13 @@ def options_to_repeat(arguments: argparse.Namespace) -> list[str]:
         value = getattr(arguments, action.dest, action.default)
         if not action.option_strings or action.dest in _FOR_ONE_RUN or value == action.default:
             continue
-        words.append(max(action.option_strings[:2], key=len))
-        if value is not True:
-            words.append(",".join(value) if isinstance(value, list) else str(value))
+        flag = max(action.option_strings[:2], key=len)
+        if action.dest == "dicom_dir":
+            words += [word for folder in value for word in (flag, str(folder))]
+        elif value is True:
+            words.append(flag)
+        else:
+            words += [flag, ",".join(value) if isinstance(value, list) else str(value)]
     return words
 
 

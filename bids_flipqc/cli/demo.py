@@ -70,7 +70,7 @@ def _check_and_repair(folder: Path) -> tuple["DatasetSummary", "RepairResult", "
     print_line(f"[1/4] Generating {len(FAULTS)} synthetic participants in bids", sys.stderr)
     write_demo(bids)
     print_line("[2/4] Checking them, with the results in out", sys.stderr)
-    before = check_dataset(bids, out, skip_bids_validation=True)
+    before = check_dataset(bids, out, dicom_dir=bids / "sourcedata", skip_bids_validation=True)
     print_line("[3/4] Repairing a copy of the dataset, in repair/bids", sys.stderr)
     shutil.copytree(bids, repair / "bids")
     create_folder(repair / "repaired")
@@ -79,7 +79,10 @@ def _check_and_repair(folder: Path) -> tuple["DatasetSummary", "RepairResult", "
     print_line("[4/4] Checking the copy, with the results in repair/out", sys.stderr)
     # With the earlier results, only the images that the repair affects are checked again.
     shutil.copytree(out, repair / "out")
-    after = check_dataset(repair / "bids", repair / "out", skip_bids_validation=True)
+    dicoms = repair / "bids" / "sourcedata"
+    after = check_dataset(
+        repair / "bids", repair / "out", dicom_dir=dicoms, skip_bids_validation=True
+    )
     return before, result, after
 
 

@@ -216,6 +216,35 @@ def _run_gradients(arguments: argparse.Namespace) -> Exit:
     return Exit.DONE
 
 
+def _add_dicom_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("image", metavar="IMAGE", type=Path, help="a NIfTI file")
+    parser.add_argument(
+        "dicoms",
+        metavar="DICOMS",
+        type=Path,
+        nargs="+",
+        help="folders, or zip or tar archives, that hold its source series among any others",
+    )
+    common.add_json(parser)
+
+
+def _run_dicom(arguments: argparse.Namespace) -> Exit:
+    from bids_flipqc.api.dicom import check_dicom, dicom_json
+    from bids_flipqc.checks.dicom.result import describe_skipped
+
+    result = check_dicom(arguments.image, arguments.dicoms)
+    if arguments.json:
+        print(dicom_json(arguments.image, result), end="")
+        return Exit.DONE
+    print_line(f"{result.verdict}: {result.reason}")
+    if result.gradients == "MATCH":
+        print_line("Its bvec file has the DICOMs' gradient directions.")
+    _print_findings(each for each in result.findings if each.message != result.reason)
+    if result.skipped_files:
+        print_line(describe_skipped(result.skipped_files), sys.stderr)
+    return Exit.DONE
+
+
 def _add_source_and_target(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="IN", type=Path, help="a NIfTI file")
     parser.add_argument(
@@ -340,6 +369,11 @@ COMMANDS = {
         "check whether the axes of a DWI's gradient table are flipped or permuted",
         _add_gradients_arguments,
         _run_gradients,
+    ),
+    "dicom": (
+        "check an image's axes against the DICOM files that it was converted from",
+        _add_dicom_arguments,
+        _run_dicom,
     ),
     "mirror": (
         "write a copy of an image with left and right exchanged",

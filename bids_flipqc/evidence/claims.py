@@ -14,6 +14,7 @@ from bids_flipqc.findings import Explanation
 class Basis(StrEnum):
     """The kind of source on which a claim or a relation rests."""
 
+    DICOM = "dicom"
     REVIEW = "review"
     ANATOMY = "anatomy"
     TEMPLATE = "template"
@@ -23,6 +24,8 @@ class Basis(StrEnum):
     @property
     def precedence(self) -> int:
         """Where claims conflict, those with the lower number hold."""
+        if self is Basis.DICOM:
+            return 0
         return 1 if self in (Basis.REVIEW, Basis.ANATOMY) else 2
 
 
@@ -47,6 +50,8 @@ class Claim:
         Whether even a mere left-right flip is to be corrected in the header, not in the voxels.
     linked_reason_code : str or None
         The reason code for the images that are linked to this one, if it differs.
+    affine : tuple or None
+        The true matrix (4, 4) from the image's voxels to RAS+ mm, if the source gives it.
     """
 
     image: str
@@ -58,6 +63,7 @@ class Claim:
     accepted: bool = False
     in_header: bool = False
     linked_reason_code: str | None = None
+    affine: tuple[tuple[float, ...], ...] | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -30,8 +30,10 @@ def solve_with_reviews(participant: ParticipantResults, flags: FlagIndex) -> Sol
             evidence.append(each)
     evidence += answers
 
-    # A dependent image shares its parent's axis change, unless a review or an error says otherwise.
+    # A dependent image shares its parent's axis change, unless a review, its own DICOMs or an error
+    # say otherwise.
     named = {claim.image for claim in answers}
+    named |= {each.image for each in participant.evidence if each.basis is Basis.DICOM}
     for image, record in participant.records.items():
         parent = participant.origins[image].source if record.exempt else None
         differs = any(f.fails(("error",)) for f in flags.on(image, Code.SOURCE_MISMATCH))

@@ -66,8 +66,8 @@ def _change_axes(conclusion: Conclusion) -> Diagnosis | None:
         claim = support.claim
         if not (support.holds and (claim.in_header or support.implied <= axes.MISORIENTED)):
             continue
-        # Only a reviewer overrules a check that found these axes right.
-        is_disputed = claim.basis is not Basis.REVIEW and bool(conclusion.conflicts)
+        # Only a reviewer or the DICOMs overrule a check that found these axes right.
+        is_disputed = claim.basis not in (Basis.REVIEW, Basis.DICOM) and bool(conclusion.conflicts)
         if len(conclusion.possible) == len(support.implied) == 1 and not is_disputed:
             [change] = conclusion.possible
             correction = Correction(axis_change=None if change == axes.IDENTITY else change)

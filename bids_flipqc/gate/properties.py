@@ -147,6 +147,14 @@ class PropertyRules:
         support = conclusion.laterality
         if support and support.mirrored and support.claim.basis is Basis.REVIEW:
             properties = properties._replace(laterality=_decided_laterality(support))
+        own_bases = {
+            each.claim.basis for each in conclusion.supports if each.claim.image == record.image
+        }
+        if Basis.DICOM in own_bases:
+            laterality = _laterality(conclusion) or _NO_LATERALITY
+            properties = properties._replace(
+                laterality=laterality, orientation=_orientation(conclusion)
+            )
         # Only a copy of the parent's table is checked with it.
         has_copy = parent and record.gradient_file_checksums == parent.gradient_file_checksums
         is_checked = has_copy and record.kind == "dwi"

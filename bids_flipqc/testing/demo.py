@@ -11,6 +11,8 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.bids.gradient_files import format_bvecs
 from bids_flipqc.files import to_json, write_text
 from bids_flipqc.image.writing import set_xforms, write_chunks
+from bids_flipqc.tables import format_table
+from bids_flipqc.testing.dicom import classic_series, write_series
 from bids_flipqc.testing.head import Head
 from bids_flipqc.testing.phantom import diffusion_series
 from bids_flipqc.testing.subject import Subject
@@ -25,7 +27,9 @@ FAULTS = {
     "sub-04": ("dropout", "a local signal dropout"),
     "sub-05": ("all_mirrored", "a T1w and a T2w, both mirrored"),
     "sub-06": ("bvec", "a gradient table flipped in y"),
+    "sub-07": ("child", "a child's only scan, mirrored"),
 }
+_CHILD_SIZE, _CHILD_AGE_YEARS = 0.9, 4
 # The zero-based volumes at which the head moves, and in which the signal drops out.
 MOTION_VOLUMES = (12, 28)
 DROPOUT_VOLUMES = (20, 21)
@@ -89,14 +93,18 @@ def bold_run(head: Head, fault: str = "none", n_volumes: int = N_VOLUMES) -> nib
 def write_demo(root: Path, participants: Iterable[str] = tuple(FAULTS)) -> None:
     """Write a BIDS dataset of synthetic subjects, with the faults of `FAULTS`.
 
-    Each participant has a T1w and one other image, which do not depend on the other participants.
+    Each adult has a T1w and one other image, and the child a T2w with its DICOMs in ``sourcedata``.
+    No participant depends on the others.
     """
-    readme = _README
+    readme, ages = _README, {}
     for participant in participants:
         fault, in_words = FAULTS[participant]
         subject = Subject(seed=list(FAULTS).index(participant))
         _write_participant(root / participant, subject, fault)
         readme += f"- {participant}: {in_words}\n"
+        ages[participant] = _CHILD_AGE_YEARS if fault == "child" else None
+    if any(ages.values()):
+        write_text(root / "participants.tsv", format_table(["participant_id", "age"], ages.items()))
     _write_top_level_files(root, readme)
 
 
@@ -104,6 +112,9 @@ def _write_participant(folder: Path, subject: Subject, fault: str) -> None:
     def path(datatype: str, ending: str) -> Path:
         return folder / datatype / f"{folder.name}_{ending}"
 
+    if fault == "child":
+        _write_child(folder, path("anat", "T2w.nii.gz"), anatomical(subject, "T2w"))
+        return
     images = {path("anat", "T1w.nii.gz"): anatomical(subject)}
     if fault == "all_mirrored":
         images[path("anat", "T2w.nii.gz")] = anatomical(subject, "T2w")
@@ -117,6 +128,13 @@ def _write_participant(folder: Path, subject: Subject, fault: str) -> None:
         images[path("func", "task-rest_bold.nii.gz")] = bold_run(subject, fault)
     for name, image in images.items():
         write_chunks(name, [image.to_bytes()])
+
+
+def _write_child(folder: Path, path: Path, scan: nib.Nifti1Image) -> None:
+    """Write a smaller head's DICOMs, and an image from a converter that reversed their columns."""
+    data, affine = np.asarray(scan.dataobj), np.diag([*[_CHILD_SIZE] * 3, 1]) @ scan.affine
+    write_series(folder.parent / "sourcedata" / folder.name, classic_series(data, affine, number=3))
+    write_chunks(path, [nifti(data[::-1], affine).to_bytes()])
 
 
 def _write_top_level_files(root: Path, readme: str) -> None:

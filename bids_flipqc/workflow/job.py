@@ -81,7 +81,7 @@ def record_lost_job(job: Job, done: set[str], cause: str) -> list[ProgressEvent]
             # The earlier result's files stay listed, so that a later run can remove them.
             outputs=stored.outputs if stored else (),
         )
-        write_record(out_dir / names.record(image.stem), record)
+        write_record(out_dir / names.record(image.stem), _with_carried_results(stored, record))
         events.append(_progress_event(record))
     refresh_page(out_dir, job.participant, job.reviews, participant.staleness, force=True)
     return events
@@ -154,6 +154,8 @@ class _RecordUpdater:
         for check in registry.CHECKS if label in participants else ():
             for record in check.follow_up(participants[label], context):
                 self._store(self._by_path[record.image], record)
+                # The later checks build on this result.
+                participants[label] = participants[label].with_record(record)
 
     def _can_compare(self, record: Record) -> bool:
         return record.can_link and self.participant.files.has_content(record.image)
@@ -272,11 +274,19 @@ class _RecordUpdater:
         """Write a record, and remove the outputs that only the one it replaces listed."""
         path = self._out_dir / names.record(image.stem)
         replaced = _read_if_possible(path)
+        record = _with_carried_results(replaced, record)
         write_record(path, record)
         if replaced:
             for name in set(replaced.outputs) - set(record.outputs):
                 path.with_name(Path(name).name).unlink(missing_ok=True)
         self._done[image.path], self.has_written = record, True
+
+
+def _with_carried_results(earlier: Record | None, record: Record) -> Record:
+    if earlier:
+        for check in registry.CHECKS:
+            record = check.carry_over(earlier, record)
+    return record
 
 
 def _read_if_possible(path: Path) -> Record | None:

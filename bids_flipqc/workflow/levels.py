@@ -99,6 +99,8 @@ def run_levels(
     validated_participants = () if group_level else options.participants
     with run_validator(options, validated_participants) as wait_for_validator:
         if jobs:
+            for check in registry.CHECKS:
+                check.prepare(options)
             with progress(len(jobs)) if progress else nullcontext(_LoggedProgress()) as display:
                 n_processed = run_jobs(jobs, display)
         dataset_findings = [*description_findings(options.bids_dir), *wait_for_validator()]

@@ -1,0 +1,1 @@
+"""The DICOM check: find each image's source series by its pixels, and compare the two headers."""

@@ -1,0 +1,166 @@
+"""Find an image's source series: rank the series by geometry, and confirm one by its pixels."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+
+import numpy as np
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.checks.dicom.index import MAX_ALIKE, Series
+from bids_flipqc.checks.dicom.matching import Match, Probe, match_volume, possible_previews
+from bids_flipqc.checks.dicom.reader import MissingCodecError
+from bids_flipqc.checks.dicom.sources import Opener
+from bids_flipqc.checks.dicom.stacks import Stack, StackReader
+
+# These bound the work for one image, however many series there are: the series on its own voxel
+# grid, those of which it may be a crop, and those of which more than the two ends are read.
+_MAX_ON_GRID, _MAX_CROPPED, _MAX_SEARCHED = 64, 32, 3
+_N_FURTHER_VOLUMES = 16
+_ON_GRID_VOXELS = 0.05
+_SPACING_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True)
+class Source:
+    """A DICOM volume (slices, rows, columns) that holds an image's voxels."""
+
+    series: Series
+    stack: Stack
+    volume: Array
+    match: Match
+    reader: StackReader
+
+
+@dataclass
+class Search:
+    """The search for one image's source, and what hindered it.
+
+    Attributes
+    ----------
+    missing_codec
+        The transfer syntax and the package, if a series that may be the source is undecodable.
+    unreadable
+        Whether no pixel could be read of a series on the image's own grid.
+    """
+
+    probe: Probe
+    opener: Opener
+    missing_codec: tuple[str, str] | None = None
+    unreadable: bool = False
+    _agreement: dict[int, float] = field(default_factory=dict)
+
+    def find(self, all_series: Sequence[Series], affine: Array) -> Source | None:
+        """Return the source, and one whose coordinates are in doubt only if there is no other."""
+        on_grid, others = _rank(all_series, self.probe, affine)
+        doubtful = None
+        for source in self._sources([*on_grid, *others]):
+            if source.reader.doubt is None:
+                return source
+            doubtful = doubtful or source
+        self.unreadable = any(id(series) not in self._agreement for series in on_grid)
+        return doubtful
+
+    def _sources(self, candidates: list[Series]) -> Iterator[Source]:
+        """Try each series' first and last volumes. One of them outlasts most trimming."""
+        unmatched = []
+        for series in candidates:
+            if source := self._try(series, thorough=False):
+                yield source
+            elif series.n_volumes > 2 or len(series.parts) > 2:
+                unmatched.append(series)
+        unmatched.sort(key=lambda series: -round(self._agreement.get(id(series), 0), 1))
+        for series in unmatched[:_MAX_SEARCHED]:
+            if source := self._try(series, thorough=True):
+                yield source
+
+    def _try(self, series: Series, thorough: bool) -> Source | None:
+        try:
+            for reader, stack, volume in self._volumes(series, thorough):
+                if np.isnan(volume[:, 0, 0]).all():
+                    continue
+                match = match_volume(self.probe, volume)
+                if match.placements:
+                    return Source(series, stack, volume, match, reader)
+                earlier = self._agreement.get(id(series), 0)
+                self._agreement[id(series)] = max(earlier, match.agreement)
+        except MissingCodecError as error:
+            self.missing_codec = self.missing_codec or error.args
+        return None
+
+    def _volumes(
+        self, series: Series, thorough: bool
+    ) -> Iterator[tuple[StackReader, Stack, Array]]:
+        for part in _choose(len(series.parts), thorough):
+            reader = StackReader(self.opener, series.parts[part])
+            for stack in reader.stacks:
+                for index in _choose(stack.n_volumes, thorough):
+                    yield reader, stack, reader.read_volume(stack, index)
+
+
+def _choose(count: int, thorough: bool) -> list[int]:
+    """Choose the two ends, or else the first volumes and some that are spread over the rest."""
+    if not thorough:
+        return sorted({0, count - 1})
+    spread = np.linspace(0, count - 1, _N_FURTHER_VOLUMES).astype(int).tolist()
+    return sorted({*range(min(count, _N_FURTHER_VOLUMES)), *spread})
+
+
+def _rank(
+    all_series: Sequence[Series], probe: Probe, affine: Array
+) -> tuple[list[Series], list[Series]]:
+    """Return the series on an image's voxel grid and the likeliest others, the best first."""
+    if not all_series:
+        return [], []
+    shape = probe.first_volume.shape
+    shapes = np.array([series.shape for series in all_series])
+    affines = np.array([series.affine for series in all_series])
+    is_whole = (np.sort(shapes) == sorted(shape)).all(axis=1)
+    # The header's voxel sizes may belong to other axes, if the voxels were transposed.
+    spacings = np.linalg.norm(affines[:, :3, 1:3], axis=1)
+    ratios = spacings[:, :, None] / np.linalg.norm(affine[:3, :3], axis=0)
+    has_spacing = (np.abs(ratios - 1) < _SPACING_TOLERANCE).any(axis=2).all(axis=1)
+    may_be_crop = has_spacing & (np.sort(shapes) >= np.sort(probe.extent)).all(axis=1) & ~is_whole
+
+    corners = np.array(list(product(*[(0, length - 1) for length in shape], [1]))).T
+    in_series = (np.linalg.inv(affines) @ affine @ corners)[:, :3]
+    is_on_grid = np.abs(in_series - np.rint(in_series)).max(axis=(1, 2)) < _ON_GRID_VOXELS
+    distances = np.linalg.norm(in_series.mean(axis=2) - (shapes - 1) / 2, axis=1)
+    tilts = np.abs(_obliquity(affines) - _obliquity(affine[None])).max(axis=1)
+    n_volumes = np.array([series.n_volumes for series in all_series])
+    order = np.lexsort(
+        (
+            np.abs(n_volumes - len(probe.signs)),
+            np.rint(distances),
+            tilts.round(3),
+            -_preview_scores(all_series, is_whole, probe.first_volume),
+            ~is_whole,
+        )
+    )
+
+    def best(chosen: Array, limit: int) -> list[Series]:
+        return [all_series[index] for index in order[chosen[order]][:limit]]
+
+    others = best(is_whole & ~is_on_grid, MAX_ALIKE) + best(may_be_crop & ~is_on_grid, _MAX_CROPPED)
+    return best((is_whole | may_be_crop) & is_on_grid, _MAX_ON_GRID), others
+
+
+def _obliquity(affines: Array) -> Array:
+    """Describe the tilt of affines (n, 4, 4) by numbers (n, 9) that no axis change alters."""
+    cosines = affines[:, :3, :3] / np.linalg.norm(affines[:, :3, :3], axis=1, keepdims=True)
+    return np.sort(np.abs(cosines).reshape(-1, 9))
+
+
+def _preview_scores(all_series: Sequence[Series], is_whole: Array, volume: Array) -> Array:
+    """Correlate each preview with the image under its best placement. Without one, give 0."""
+    by_shape = defaultdict(list)
+    for index in np.flatnonzero(is_whole).tolist():
+        if all_series[index].preview:
+            by_shape[all_series[index].shape].append(index)
+    scores = np.zeros(len(all_series))
+    for shape, indices in by_shape.items():
+        previews = np.array([np.frombuffer(all_series[n].preview, np.int8) for n in indices])
+        scores[indices] = (previews @ possible_previews(volume, shape).T).max(axis=1)
+        scores[indices] /= np.maximum(np.count_nonzero(previews, axis=1), 1)
+    return scores
