@@ -135,6 +135,12 @@ class Record:
         return stored.result if stored and stored.checksum == self.sha256 else None
 
     @property
+    def bvec_change(self) -> str | None:
+        """The change that its gradient table needs, by the fibres or else by the DICOMs."""
+        by_fibres = self.gradients.change if self.gradients else None
+        return by_fibres or (self.dicom.gradient_change if self.dicom else None)
+
+    @property
     def bold(self) -> BoldResult | None:
         """The temporal metrics of a BOLD run."""
         return self.results.get("bold")

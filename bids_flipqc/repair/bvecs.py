@@ -18,7 +18,10 @@ _TOLERANCE = 1e-3
 
 @dataclass(frozen=True)
 class BvecChange:
-    """A change such as ``"y,-x,z"``, and its check, whose `evidence` is in standard errors."""
+    """A change such as ``"y,-x,z"``, and its check.
+
+    `evidence` is that of the fibres, in standard errors. It is None if the DICOMs give the change.
+    """
 
     change: str
     checked_on: str
@@ -27,9 +30,16 @@ class BvecChange:
     @property
     def why(self) -> Explanation:
         """The evidence for the change, as a sentence."""
+        template = (
+            "It fits the fibres of {witness:name} only with {description} (evidence {evidence:g})."
+        )
+        if self.evidence is None:
+            template = (
+                "It has the directions of the DICOMs of {witness:name} only with {description}."
+            )
         return explain(
             "bvec_mismatch",
-            "It fits the fibres of {witness:name} only with {description} (evidence {evidence:g}).",
+            template,
             witness=self.checked_on,
             description=describe_change(self.change),
             change=self.change,

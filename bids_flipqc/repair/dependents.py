@@ -26,6 +26,8 @@ def diagnose_dependent(step: Step, parent: CorrectedScan, dataset: CorrectedData
     `CannotRepairError` is raised if its header or voxels suggest that it lacks its parent's fault.
     """
     image, own = step.image, step.diagnosis
+    if own and own.basis is Basis.DICOM and own.why.values.get("witness") == image:
+        return own
     stored = dataset.open(image, Correction())
     shares_header = on_one_grid(stored, dataset.open(parent.name, Correction()))
     is_named = own is not None and own.correction == Correction(mirror=True)
@@ -74,7 +76,7 @@ def notes_on_dependent(
 
     If the parent's voxels were reordered, it may have been made before, and so have been correct.
     """
-    if not diagnosis.correction or diagnosis.basis is Basis.REVIEW:
+    if not diagnosis.correction or diagnosis.basis in (Basis.REVIEW, Basis.DICOM):
         return
     changes = sidecar_changes(parent, header_at_fault=False)
     differences = changes[Fault.HEADER].matrix - changes[Fault.VOXELS].matrix

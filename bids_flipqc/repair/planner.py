@@ -17,6 +17,7 @@ from bids_flipqc.image.header import mirror_axis_codes
 from bids_flipqc.repair.plan import CannotRepairError, Remark, RepairPlan, Step
 from bids_flipqc.repair.position import prefer_headers
 from bids_flipqc.repair.recheck import diagnose_with_rechecks
+from bids_flipqc.repair.scanner import restore_coordinates
 
 
 def plan_repair(assessment: Assessment, dataset: CorrectedDataset) -> RepairPlan:
@@ -44,8 +45,9 @@ class _Planner:
         for label, participant in assessment.participants.items():
             solution = assessment.solutions[label]
             diagnoses = diagnose_with_rechecks(participant, solution, self._flags, dataset)
-            self._diagnoses |= diagnoses
-            self._placed |= prefer_headers(participant, diagnoses)
+            restored = dict(restore_coordinates(solution, diagnoses, dataset))
+            self._diagnoses |= diagnoses | restored
+            self._placed |= prefer_headers(participant, diagnoses | restored) | restored
             self._disputed |= self._find_disputed(participant, solution)
 
     def plan(self) -> RepairPlan:
@@ -151,9 +153,9 @@ class _Planner:
     def _needs_bvec(self, image: str) -> bool:
         """Return whether an image's gradient table is wrong, and not merely seems so."""
         record = self._records.get(image)
-        if not (record and record.gradients and self._flags.open(image, Code.BVEC_FLIPPED)):
+        if not (record and self._flags.open(image, Code.BVEC_FLIPPED)):
             return False
-        return record.gradients.change in self._permitted_bvec_changes(record)
+        return record.bvec_change in self._permitted_bvec_changes(record)
 
     def _permitted_bvec_changes(self, record: Record) -> frozenset[str]:
         """Return the changes to a gradient table that no undetected fault of its image explains."""
@@ -214,7 +216,7 @@ class _Planner:
                 cause=flag.message,
             )
             return Remark(image, why, flag.review_with(image))
-        if flag.code == Code.ANATOMICAL_MIRRORED:
+        if flag.code in (Code.ANATOMICAL_MIRRORED, Code.DICOM_MIRRORED, Code.DICOM_MISORIENTED):
             template = "The participant's other images or reviews contradict it."
             return Remark(image, explain("contradicted", template))
         if flag.code == Code.DATASET_MIRRORED:
@@ -245,7 +247,7 @@ class _Planner:
 
     def _explain_bvec(self, flag: Flag) -> Remark:
         record = self._records[str(flag.image)]
-        change = record.gradients.change if record.gradients else None
+        change = record.bvec_change
         in_doubt = any(not each.accepted for each in self._evidence_against[record.image])
         if in_doubt or change in changes_due_to_mirroring(_axis_codes(record)):
             reason_code, fault, unknown = "bvec_explained_by_flip", "mirrored", "laterality"

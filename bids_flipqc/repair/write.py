@@ -25,7 +25,7 @@ from bids_flipqc.gate.corrections import Diagnosis
 from bids_flipqc.image.header import axis_codes_of
 from bids_flipqc.image.writing import CorrectedScan, Correction
 from bids_flipqc.repair.apply import CorrectedImage, apply_correction, change_bvecs, write_image
-from bids_flipqc.repair.bvecs import choose_bvec_changes
+from bids_flipqc.repair.bvecs import BvecChange, choose_bvec_changes
 from bids_flipqc.repair.dependents import diagnose_dependent, notes_on_dependent
 from bids_flipqc.repair.derived import find_derived
 from bids_flipqc.repair.inheritance import place_sidecars
@@ -212,7 +212,13 @@ class RepairWriter:
         self, repair: _AcquisitionRepair, steps: list[Step], corrected: dict[str, CorrectedImage]
     ) -> None:
         permitted = {step.image: step.bvec_changes for step in steps}
-        changes = choose_bvec_changes(list(corrected.values()))
+        by_dicoms = {
+            name: BvecChange(dicom.gradient_change, name, None)
+            for name, image in corrected.items()
+            if (dicom := self._record(name).dicom) and dicom.gradient_change
+            if not image.scan.correction
+        }
+        changes = by_dicoms | choose_bvec_changes(list(corrected.values()))
         for name, image in corrected.items():
             needed = changes.get(name)
             if needed is None:

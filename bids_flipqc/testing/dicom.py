@@ -20,7 +20,7 @@ def classic_series(data: Array, affine: Array, number: int = 1, **elements: Any)
     volumes = data.reshape(*data.shape[:3], -1).astype("<i2")
     to_patient = _RAS_TO_LPS @ affine
     sizes = np.linalg.norm(to_patient[:3, :3], axis=0)
-    series = uid.generate_uid(entropy_srcs=[str(number), str(volumes.sum()), str(affine)])
+    series = uid.generate_uid(entropy_srcs=[str(number), volumes.tobytes().hex(), str(affine)])
     common = {
         "SOPClassUID": uid.MRImageStorage,
         "ImageType": ["ORIGINAL", "PRIMARY", "M"],

@@ -18,6 +18,8 @@ def test_the_example_runs(function, own_demo, monkeypatch):
     if function is bids_flipqc.check_gradients:
         # The tests' copy of the demo has only the participants with a BOLD run.
         write_demo(bids, ["sub-06"])
+    if function is bids_flipqc.check_dicom:
+        write_demo(bids, ["sub-07"])
     [example] = doctest.DocTestFinder().find(function, globs={})
     outcome = doctest.DocTestRunner(verbose=False).run(example)
     assert outcome.attempted > 0

@@ -9,12 +9,12 @@ from tests.helpers import epi, save, t1w
 
 PAIR = """
 import sys
-# nibabel imports pydicom where it is installed, and pydicom imports Pillow.
-sys.modules["pydicom"] = None
 from bids_flipqc.cli.tools import main
 
 assert main(["pair", *sys.argv[1:], "--json"]) == 0
-unused = {"PIL", "matplotlib", "pathspec", "jinja2", "bids", "bids_flipqc.checks.base"}
+# Pillow is not among these, as nibabel imports pydicom and pydicom imports Pillow.
+unused = {"matplotlib", "pathspec", "jinja2", "bids", "bids_flipqc.checks.base"}
+unused |= {"bids_flipqc.checks.dicom.reader", "bids_flipqc.plotting.raster"}
 assert not unused & set(sys.modules), unused & set(sys.modules)
 """
 PARSER = """

@@ -1,0 +1,223 @@
+"""One image against DICOM files: every layout, axis change, harmless edit and abstention."""
+
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+from pydicom import uid
+
+from benchmarks.dicom import EDITS, axis_changes, convert_series
+from bids_flipqc import InputError, check_dicom
+from bids_flipqc.checks.dicom import reader
+from bids_flipqc.testing.demo import nifti
+from bids_flipqc.testing.dicom import write_series
+from tests.checks.dicom import series
+from tests.checks.dicom.series import GRADIENTS, affine_of, classic, convert, volumes
+from tests.helpers import flipqc, save
+
+LAYOUTS = {"classic": classic, "enhanced": series.enhanced, "mosaic": series.mosaic}
+
+
+def codes_of(image):
+    return "".join(nib.aff2axcodes(image.affine))
+
+
+@pytest.fixture(scope="module")
+def converted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    [path] = convert(folder, series.enhanced(volumes(4), affine_of()))
+    return nib.load(path), folder / "dicom"
+
+
+@pytest.mark.parametrize("plane", series.PLANES)
+@pytest.mark.parametrize("layout", [*LAYOUTS, "grid"])
+def test_what_dcm2niix_writes_matches_to_the_millimetre(tmp_path, layout, plane):
+    data = volumes(2, shape=(24, 24, 6))
+    [path] = convert(tmp_path, LAYOUTS.get(layout, series.grid)(data, affine_of(plane)))
+    result = check_dicom(path, tmp_path / "dicom")
+    assert (result.verdict, result.series_number, result.findings) == ("MATCH", 1, ())
+    assert result.true_axes == result.stored_axes == codes_of(nib.load(path))
+    assert np.allclose(result.affine, nib.load(path).affine, atol=0.01)
+
+
+def test_every_change_of_the_voxels_or_the_header_is_named(converted):
+    image, dicoms = converted
+    for name, changed, true_axes in axis_changes(image):
+        result = check_dicom(changed, dicoms)
+        verdict = "MATCH" if codes_of(changed) == true_axes else "MISMATCH"
+        assert (result.verdict, result.true_axes) == (verdict, true_axes), name
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_a_harmless_edit_matches_and_hides_no_flip(converted, edit):
+    image, dicoms = converted
+    edited = EDITS[edit](image)
+    assert check_dicom(edited, dicoms).verdict == "MATCH"
+    axis = int(nib.io_orientation(edited.affine)[:, 0].argmin())
+    [finding] = check_dicom(nifti(np.flip(edited.dataobj, axis), edited.affine), dicoms).findings
+    assert (finding.code, finding.severity) == ("dicom_mirrored", "error")
+
+
+def test_another_run_of_the_same_head_is_not_the_source(tmp_path):
+    image = nifti(volumes(3, seed=1), affine_of())
+    write_series(tmp_path / "a", classic(volumes(3, seed=2), affine_of(), number=4))
+    assert check_dicom(image, tmp_path).verdict == "NOT_FOUND"
+    write_series(tmp_path / "b", classic(volumes(3, seed=1), affine_of(), number=5))
+    assert check_dicom(image, tmp_path).series_number == 5
+
+
+def test_the_source_is_found_among_many_alike_without_any_geometry(tmp_path):
+    for number in range(20):
+        write_series(tmp_path / str(number), series.mosaic(volumes(seed=number), affine_of()))
+    results = [check_dicom(nifti(volumes(seed=n), np.eye(4)), tmp_path) for n in (0, 11, 19)]
+    assert [each.true_axes for each in results] == ["LPS"] * 3
+    assert len({each.series_hash for each in results}) == 3
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_one_volume_from_the_middle_of_a_run_matches(tmp_path, layout):
+    write_series(tmp_path, LAYOUTS[layout](volumes(5), affine_of()))
+    assert check_dicom(nifti(volumes(5)[..., 2], affine_of()), tmp_path).verdict == "MATCH"
+
+
+@pytest.mark.parametrize("xform", ["qform", "sform"])
+def test_both_xforms_are_compared(converted, tmp_path, xform):
+    image, dicoms = converted
+    copy = nifti(np.asarray(image.dataobj), image.affine)
+    getattr(copy, f"set_{xform}")(np.diag([-1, 1, 1, 1]) @ image.affine, 1)
+    result = check_dicom(save(tmp_path / "image.nii", copy), dicoms)
+    assert (result.verdict, result.values["xform"]) == ("MISMATCH", xform)
+
+
+def test_a_mosaic_without_its_csa_header_gets_a_warning_and_no_verdict(tmp_path):
+    write_series(tmp_path, series.mosaic(volumes(), affine_of("sagittal"), csa=False))
+    result = check_dicom(nifti(volumes(), affine_of("sagittal")), tmp_path)
+    assert (result.verdict, result.true_axes) == ("INCONCLUSIVE", None)
+    assert [(each.code, each.severity) for each in result.findings] == [("csa_missing", "warning")]
+
+
+@pytest.mark.parametrize(
+    "elements",
+    [
+        {"ImageType": ["DERIVED", "SECONDARY"]},
+        {"ManufacturerModelName": "nifti2dicom"},
+        {"SOPClassUID": uid.SecondaryCaptureImageStorage},
+    ],
+)
+def test_dicoms_made_from_the_image_confirm_nothing_and_yield_to_the_scanners(tmp_path, elements):
+    mirrored = volumes()[::-1]
+    write_series(tmp_path / "a", classic(mirrored, affine_of(), **elements))
+    result = check_dicom(nifti(mirrored, affine_of()), tmp_path)
+    assert (result.verdict, result.reason_code) == ("INCONCLUSIVE", "not_from_scanner")
+    write_series(tmp_path / "b", classic(volumes(), affine_of()))
+    assert check_dicom(nifti(mirrored, affine_of()), tmp_path).verdict == "MISMATCH"
+
+
+@pytest.mark.parametrize(
+    ("source", "image", "reason_code"),
+    [
+        (volumes()[:, :, :1], None, "symmetric"),
+        (volumes() + volumes()[::-1], None, "symmetric"),
+        (volumes(), np.ones_like(volumes()), "too_little_detail"),
+        (
+            volumes(2),
+            np.stack([volumes(2)[..., 0], volumes(2)[:, ::-1, :, 1]], 3),
+            "volumes_differ",
+        ),
+    ],
+)
+def test_it_abstains(tmp_path, source, image, reason_code):
+    write_series(tmp_path, classic(source, affine_of()))
+    result = check_dicom(nifti(source if image is None else image, affine_of()), tmp_path)
+    assert (result.verdict, result.reason_code) == ("INCONCLUSIVE", reason_code)
+
+
+@pytest.mark.parametrize(("mode", "is_reversed"), [(0, "00"), (1, "11"), (2, "10"), (3, "01")])
+def test_the_reversed_rows_of_ges_pepolar_sequence_are_undone(tmp_path, mode, is_reversed):
+    data = volumes(2)
+    stored = np.stack([data[:, :: 1 - 2 * int(is_reversed[n]), :, n] for n in range(2)], 3)
+    files = classic(stored, affine_of(), InPlanePhaseEncodingDirection="COL")
+    for index, file in enumerate(files):
+        file.TemporalPositionIdentifier = 1 + index // data.shape[2]
+        block = file.private_block(0x19, "GEMS_ACQU_01", create=True)
+        block.add_new(0x9C, "LO", "research/epi_pepolar")
+        block.add_new(0xB3, "DS", mode)
+    write_series(tmp_path, files)
+    for volume in range(2):
+        assert check_dicom(nifti(data[..., volume], affine_of()), tmp_path).verdict == "MATCH"
+
+
+@pytest.mark.parametrize(
+    "syntax",
+    [
+        uid.ImplicitVRLittleEndian,
+        uid.DeflatedExplicitVRLittleEndian,
+        uid.RLELossless,
+        uid.JPEGLSLossless,
+    ],
+)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_transfer_syntaxes(tmp_path, layout, syntax):
+    files = LAYOUTS[layout](volumes(), affine_of())
+    for file in files:
+        file.ensure_file_meta()
+        file.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+        if syntax.is_compressed:
+            file.compress(syntax)
+        file.file_meta.TransferSyntaxUID = syntax
+    write_series(tmp_path, files)
+    result = check_dicom(nifti(volumes(), affine_of()), tmp_path)
+    assert (result.verdict, result.skipped_files) == ("MATCH", {})
+
+
+def test_a_missing_codec_is_named(tmp_path, monkeypatch):
+    [file] = series.mosaic(volumes(), affine_of())
+    file.ensure_file_meta()
+    file.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
+    file.compress(uid.JPEGLSLossless)
+    write_series(tmp_path, [file])
+    decoder_without_plugins = type(reader.get_decoder(uid.JPEGLSLossless))
+    monkeypatch.setattr(reader, "get_decoder", decoder_without_plugins)
+    result = check_dicom(nifti(volumes(), affine_of()), tmp_path)
+    assert (result.verdict, result.reason_code) == ("INCONCLUSIVE", "codec_missing")
+    assert "pyjpegls" in result.reason
+
+
+@pytest.mark.parametrize("plane", series.PLANES)
+@pytest.mark.parametrize(
+    ("damage", "verdict", "change"),
+    [
+        (lambda table: table, "MATCH", "x,y,z"),
+        (lambda table: table * [[1], [-1], [1]], "MISMATCH", "x,-y,z"),
+        (lambda table: table[[1, 0, 2]], "MISMATCH", "y,x,z"),
+        (lambda table: table[:, [0, 2, 1, 3]], "MISMATCH", None),
+    ],
+)
+def test_the_bvec_file_is_compared_with_the_dicoms(tmp_path, plane, damage, verdict, change):
+    files = series.enhanced(volumes(4), affine_of(plane), GRADIENTS, Manufacturer="Philips")
+    [path] = convert(tmp_path, files)
+    np.savetxt(path.with_suffix(".bvec"), damage(np.loadtxt(path.with_suffix(".bvec"))))
+    result = check_dicom(path, tmp_path / "dicom")
+    assert (result.verdict, result.gradients, result.gradient_change) == ("MATCH", verdict, change)
+    assert len(result.findings) == (verdict == "MISMATCH")
+
+
+def test_the_command(converted, tmp_path):
+    image, dicoms = converted
+    path = save(tmp_path / "image.nii", nifti(image.dataobj[::-1], image.affine))
+    ran = flipqc("dicom", path, dicoms)
+    assert (ran.code, ran.out.split(":")[0]) == (0, "MISMATCH")
+    printed = json.loads(flipqc("dicom", path, dicoms, "--json").out)
+    assert (printed["stored_axes"], printed["true_axes"]) == ("LAS", "RAS")
+    assert flipqc("dicom", path, tmp_path / "absent").code == 66
+    with pytest.raises(InputError, match="absent"):
+        check_dicom(path, [dicoms, tmp_path / "absent"])
+
+
+def test_real_series_of_six_vendors_match_what_dcm2niix_writes(shared, tmp_path):
+    images = convert_series(shared / "data/dicom", tmp_path)
+    results = [check_dicom(image, tmp_path / "dicom") for image in images]
+    assert len(results) == 34
+    assert {(each.verdict, each.offset_mm) for each in results} == {("MATCH", 0)}
+    assert [each.gradients for each in results if each.gradients] == ["MATCH"] * 3
