@@ -100,6 +100,7 @@ def test_the_public_names():
     released |= {"check_flip", "temporal_metrics"}
     released |= {"DatasetSummary", "GradientResult", "LateralityResult", "RepairResult"}
     released |= {"check_dataset", "check_gradients", "check_laterality", "repair_dataset"}
+    released |= {"check_dicom", "DicomResult"}
     assert {name for name in package.__all__ if hasattr(package, name)} == released
 
 
