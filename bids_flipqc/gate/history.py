@@ -15,6 +15,7 @@ from bids_flipqc.catalogue import Code, Severity
 from bids_flipqc.checks.record import Record
 from bids_flipqc.files import read_json_object
 from bids_flipqc.findings import ImageFinding, InputError, explain, make_finding
+from bids_flipqc.image.header import mirror_axis_codes
 from bids_flipqc.tables import read_table
 
 logger = logging.getLogger(__name__)
@@ -72,8 +73,14 @@ def repair_actions(root: Path) -> set[tuple[str, str]]:
         except InputError as error:
             logger.warning("%s. The repairs that it records are not taken into account.", error)
         else:
-            actions |= {(row["file"], row["action"]) for _, row in rows}
+            actions |= {(row["file"], _action_of(row)) for _, row in rows}
     return actions
+
+
+def _action_of(row: dict[str, str]) -> str:
+    """Count a header whose left and right were exchanged, as in "RAS to LAS", as a mirror."""
+    before, _, after = row.get("detail", "").partition(" to ")
+    return "mirror" if after and after == mirror_axis_codes(before) else row["action"]
 
 
 def found_mirrored_before(out_dir: Path) -> set[str]:

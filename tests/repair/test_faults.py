@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from bids_flipqc.checks.gradients.table import change_matrix
+from bids_flipqc.checks.orientation.compute import _misoriented_result
 from bids_flipqc.evidence import axes
 from bids_flipqc.image.writing import CorrectedScan, Correction
 from bids_flipqc.repair.apply import apply_correction
@@ -120,3 +121,17 @@ def test_a_given_affine_replaces_both_xforms_in_millimetres():
     xforms = [scan.header.get_qform(), scan.header.get_sform(), scan.affine]
     np.testing.assert_allclose(xforms, [OBLIQUE] * 3, atol=1e-5)
     assert (scan.axis, scan.header.get_xyzt_units()) == (0, ("mm", "sec"))
+
+
+@pytest.mark.parametrize("rotation", sorted(axes.ROTATIONS - axes.CORRECT))
+def test_the_words_for_a_misoriented_image_agree_with_its_axis_codes(rotation):
+    values = _misoriented_result(np.array(rotation), np.eye(4), {}).values
+    for words, codes in (
+        (values["axis_change"], values["true_axis_codes"]),
+        (values["mirrored_axis_change"], values["mirrored_axis_codes"]),
+    ):
+        reversed_axes = words.rpartition(", and ")[2] if words.endswith("reversed") else ""
+        named = {
+            code for code, axis in zip("LPI", "xyz", strict=True) if f"({axis})" in reversed_axes
+        }
+        assert named == set(codes) & set("LPI")

@@ -4,6 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_flipqc.gate.history import repair_actions
 from bids_flipqc.repair.run import run_repair
 from bids_flipqc.testing.demo import nifti
 from tests.gate import simulated_checks
@@ -42,6 +43,7 @@ def repair(tmp_path, monkeypatch, fault, faulty, moved_mm=0):
 def test_the_voxels_and_the_header_are_both_restored(tmp_path, monkeypatch, fault, faulty):
     truth, result = repair(tmp_path, monkeypatch, fault, faulty, moved_mm=1)
     assert [change.file for change in result.changes] == faulty
+    assert repair_actions(tmp_path / "new") == {(path, "mirror") for path in faulty}
     for path in faulty:
         copy = nib.load(tmp_path / "new" / path)
         np.testing.assert_array_equal(copy.affine, truth[path].affine)

@@ -456,6 +456,8 @@ def test_files_made_from_a_repaired_image_stay_open(make_study, tmp_path, mirror
     assert not study.passes_after_repair()
     flags = study.failing_flags("group", "--release")
     assert flags == [(short_name(file), "repair_unconfirmed") for file in left]
+    reviews = save(study.out / "a.tsv", "image\tcode\tdecision\n*\trepair_unconfirmed\taccept")
+    assert study.failing_flags("group", "--release", "--reviews", reviews) == []
 
     for file in left[1:]:
         (study.bids / file).unlink()
