@@ -99,7 +99,7 @@ def axis_changes(image):
 
 def _canonical(image):
     image = nib.as_closest_canonical(image)
-    return np.array(image.dataobj), image.affine
+    return np.asarray(image.dataobj).copy(), image.affine
 
 
 def deface(image):
@@ -206,6 +206,8 @@ def _write_full_study(work):
             file.SOPInstanceUID = pydicom.uid.generate_uid()
             if name == "ge_mprage_slab":
                 file.ImagePositionPatient[2] = file.SliceLocation = number
+                # The second is GE's raw data run number, by which dcm2niix sorts.
+                file.InStackPositionNumber = file[0x001910A2].value = number + 1
             for frame in file.get("PerFrameFunctionalGroupsSequence", ()):
                 content = frame.FrameContentSequence[0]
                 content.TemporalPositionIndex = content.DimensionIndexValues[2] = number + 1

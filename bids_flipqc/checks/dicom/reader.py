@@ -118,8 +118,10 @@ class DicomFile:
         self.contrast = header.text("ImageType"), header.text("EchoTime")
         self._image_type = set(header.text("ImageType").upper().split("\\"))
         self._n_frames = header.integer("NumberOfFrames") or 1
-        self.is_one_slice = self._n_frames == 1 and not {"MOSAIC", "VFRAME"} & self._image_type
         self._vendor = header.text("Manufacturer").upper()
+        is_grid = self._vendor.startswith("UIH") and "ImagePositionPatient" not in header
+        has_tiles = is_grid or {"MOSAIC", "VFRAME"} & self._image_type
+        self.is_one_slice = self._n_frames == 1 and not has_tiles
         self._n_bytes = math.prod(self.shape) * self._n_frames * header.count("BitsAllocated") // 8
         self._pixels_at, self._has_lost_csa = 0, False
 
@@ -135,7 +137,11 @@ class DicomFile:
     @property
     def is_image(self) -> bool:
         """Whether it holds a picture in shades of grey, unlike a report or a directory."""
-        is_grey = self._header.text("PhotometricInterpretation") in ("MONOCHROME2", "")
+        is_grey = self._header.text("PhotometricInterpretation") in (
+            "MONOCHROME1",
+            "MONOCHROME2",
+            "",
+        )
         return is_grey and 0 < math.prod(self.shape) <= _MAX_PIXELS_PER_FRAME
 
     @property
@@ -308,8 +314,9 @@ class DicomFile:
     def read_pixels(self, stream: BinaryIO, frames: Sequence[Frame]) -> list[Array]:
         """Return some frames' rescaled values (rows, columns), from the file opened again."""
         stream, decoder = self._inflated or stream, get_decoder(self._syntax)
+        package, plugin = _codec_for(self._syntax)
         if not decoder.is_available:
-            raise MissingCodecError(self._syntax.name, _codec_for(self._syntax))
+            raise MissingCodecError(self._syntax.name, package)
         n_bits = self._header.count("BitsAllocated")
         options: dict[str, Any] = {
             "rows": self.shape[0],
@@ -322,6 +329,7 @@ class DicomFile:
             "pixel_representation": self._header.count("PixelRepresentation"),
             "pixel_keyword": "PixelData",
             "pixel_vr": "OW",
+            "decoding_plugin": plugin if plugin in decoder.available_plugins else "",
         }
         pictures = {}
         for index in sorted({frame.index for frame in frames}):
@@ -345,7 +353,10 @@ def _read_csa(dataset: Dataset) -> dict[str, list[Any]]:
     return {name: tag["items"] for name, tag in csa["tags"].items()} if csa else {}
 
 
-def _codec_for(syntax: uid.UID) -> str:
+def _codec_for(syntax: uid.UID) -> tuple[str, str]:
+    """Return a package and its plugin. GDCM comes last, as damaged data can abort the process."""
     if syntax in uid.JPEGLSTransferSyntaxes:
-        return "pyjpegls"
-    return "pylibjpeg-openjpeg" if syntax in uid.JPEG2000TransferSyntaxes else "python-gdcm"
+        return "pyjpegls", "pyjpegls"
+    if syntax in uid.JPEG2000TransferSyntaxes:
+        return "pylibjpeg-openjpeg", "pylibjpeg"
+    return "python-gdcm", "gdcm" if syntax in uid.JPEGTransferSyntaxes else "pydicom"

@@ -1,6 +1,7 @@
 """Arrange frames as volumes on a voxel grid, and read their pixels."""
 
 import logging
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -21,7 +22,7 @@ LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _SAME_POSITION_MM = 0.02
 # A slice is on a regular grid if it is within this fraction of the slice distance of it.
 _GRID_TOLERANCE = 0.05
-_MAX_VOXELS = 2**28
+_MAX_GAP_SLICES, _MAX_VOXELS = 10, 2**28
 
 
 class Slice(NamedTuple):
@@ -66,37 +67,45 @@ def arrange(slices: Iterable[Slice]) -> Iterator[Stack]:
         groups[plane, each.frame.shape, each.frame.contrast].append(each)
     for group in groups.values():
         with np.errstate(all="ignore"):
-            stack = _stack(group)
-        if is_usable_affine(stack.affine) and 0 < np.prod(stack.shape) <= _MAX_VOXELS:
-            yield stack
+            stacks = list(_stacks_of(group))
+        for stack in stacks:
+            if is_usable_affine(stack.affine) and 0 < math.prod(stack.shape) <= _MAX_VOXELS:
+                yield stack
 
 
-def _stack(slices: list[Slice]) -> Stack:
+def _stacks_of(slices: list[Slice]) -> Iterator[Stack]:
+    """Stack slices as converters do, and again with gaps if files may have been lost since."""
     slices.sort(key=lambda each: (each.frame.order, each.location, each.frame.index))
     first = slices[0].frame
     along_row, along_column = np.reshape(first.orientation, (2, 3))
     normal = np.cross(along_row, along_column)
     positions = np.array([each.frame.position for each in slices])
     depths = positions @ normal
+    if not np.isfinite(depths).all():
+        return
     ordered = np.sort(depths)
     levels = ordered[np.diff(ordered, prepend=-np.inf) > _SAME_POSITION_MM]
-    numbers, is_even = np.arange(max(len(levels), 1)), True
-    if len(levels) > 2:
-        # A gap of a whole number of slices is taken to be files that are missing.
-        gaps = np.diff(levels) / np.diff(levels).min()
-        is_even = bool(np.abs(gaps - np.rint(gaps)).max() < _GRID_TOLERANCE and gaps.max() < 10)
-        if is_even:
-            numbers = np.cumsum([0, *np.rint(gaps).astype(int)])
-
-    by_position: list[list[Slice]] = [[] for _ in range(numbers[-1] + 1)]
+    by_level: list[list[Slice]] = [[] for _ in levels]
     for each, level in zip(slices, np.searchsorted(levels, depths, "right") - 1, strict=True):
-        by_position[numbers[level]].append(each)
-    start, end = positions[depths.argmin()], positions[depths.argmax()]
-    affine = np.eye(4)
-    affine[:3, 0] = (end - start) / numbers[-1] if numbers[-1] else normal
-    affine[:3, 1], affine[:3, 2] = along_column * first.spacing[0], along_row * first.spacing[1]
-    affine[:3, 3] = start
-    return Stack(LPS_TO_RAS @ affine, (len(by_position), *first.shape), by_position, is_even)
+        by_level[level].append(each)
+
+    def stack(by_position: list[list[Slice]], is_even: bool) -> Stack:
+        start, end = positions[depths.argmin()], positions[depths.argmax()]
+        affine = np.eye(4)
+        affine[:3, 0] = (end - start) / (len(by_position) - 1) if len(levels) > 1 else normal
+        affine[:3, 1], affine[:3, 2] = along_column * first.spacing[0], along_row * first.spacing[1]
+        affine[:3, 3] = start
+        return Stack(LPS_TO_RAS @ affine, (len(by_position), *first.shape), by_position, is_even)
+
+    gaps = np.diff(levels) / np.diff(levels).min(initial=np.inf)
+    is_even = np.allclose(gaps, 1, rtol=0, atol=_GRID_TOLERANCE)
+    yield stack(by_level, is_even)
+    is_on_grid = np.allclose(gaps, np.rint(gaps), rtol=0, atol=_GRID_TOLERANCE)
+    if not is_even and is_on_grid and gaps.max() <= _MAX_GAP_SLICES:
+        with_gaps = by_level[:1]
+        for gap, own in zip(np.rint(gaps).astype(int), by_level[1:], strict=True):
+            with_gaps += [[]] * (gap - 1) + [own]
+        yield stack(with_gaps, True)
 
 
 class StackReader:

@@ -206,19 +206,22 @@ def _up_to_date(
             files = select_gradient_files(root, context.cache.sidecars.paths_for(record.image))
             table = read_gradient_files(*files, scan.n_volumes, root, derived=False).table
         outcome = compare_with_dicoms(scan, index, table)
-    except InputError as error:
-        logger.warning("Not compared with the DICOMs: %s", error)
+        result, source = outcome.result, outcome.source if outcome.result.true_axes else None
+        figure = dicom_figure(outcome.first_volume, source, result) if source else None
+    except Exception as error:
+        # The other images go on, and the next run tries this one again.
+        logger.debug("while comparing %s", record.image, exc_info=True)
+        cause = error.cause if isinstance(error, InputError) else type(error).__name__
+        logger.warning("%s was not compared with the DICOMs: %s", record.image, cause)
         return stored
-    result = outcome.result
     if stored and stored.result.series_hash and not result.series_hash:
         return replace(stored, index_digest=index.digest)
-    source = outcome.source if result.true_axes else None
     return StoredComparison(
         result=result,
         checksum=record.sha256,
         table_checksums=record.gradient_file_checksums,
         index_digest=index.digest,
-        figure=dicom_figure(outcome.first_volume, source, result) if source else None,
+        figure=figure,
     )
 
 

@@ -100,7 +100,7 @@ def _csa_header(**tags):
     return content
 
 
-def mosaic(data, affine, csa=True):
+def mosaic(data, affine, gradients=None, csa=True):
     """Return a Siemens mosaic of 3 x 3 tiles for each volume."""
     corner = affine @ nib.affines.from_matvec(np.eye(3), [-data.shape[0], -data.shape[1], 0])
     files = classic(
@@ -112,11 +112,16 @@ def mosaic(data, affine, csa=True):
         AcquisitionMatrix=[data.shape[0], 0, 0, data.shape[1]],
     )
     normal = (affine[:3, 2] * [-1, -1, 1] / 4).round(8).tolist()
-    header = _csa_header(
-        NumberOfImagesInMosaic=(b"US", [data.shape[2]]), SliceNormalVector=(b"FD", normal)
-    )
-    for file in files if csa else ():
-        file.private_block(0x29, "SIEMENS CSA HEADER", create=True).add_new(0x10, "OB", header)
+    tags = {
+        "NumberOfImagesInMosaic": (b"US", [data.shape[2]]),
+        "SliceNormalVector": (b"FD", normal),
+    }
+    for volume, file in enumerate(files if csa else ()):
+        if gradients is not None:
+            tags["B_value"] = b"IS", [1000 * gradients[volume].any()]
+            tags["DiffusionGradientDirection"] = b"FD", gradients[volume].tolist()
+        block = file.private_block(0x29, "SIEMENS CSA HEADER", create=True)
+        block.add_new(0x10, "OB", _csa_header(**tags))
     return files
 
 

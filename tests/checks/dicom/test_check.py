@@ -203,6 +203,25 @@ def test_the_bvec_file_is_compared_with_the_dicoms(tmp_path, plane, damage, verd
     assert len(result.findings) == (verdict == "MISMATCH")
 
 
+@pytest.mark.parametrize("plane", series.PLANES)
+def test_a_mosaics_gradients_are_paired_with_reordered_volumes(tmp_path, plane):
+    [path] = convert(tmp_path, series.mosaic(volumes(4), affine_of(plane), GRADIENTS))
+    image, order = nib.load(path, mmap=False), [2, 3, 0, 1]
+    save(path, nifti(np.asarray(image.dataobj)[..., order], image.affine))
+    for table in path.with_suffix(".bval"), path.with_suffix(".bvec"):
+        np.savetxt(table, np.loadtxt(table, ndmin=2)[:, order])
+    assert check_dicom(path, tmp_path / "dicom").gradients == "MATCH"
+
+
+@pytest.mark.parametrize("was_converted", [True, False])
+def test_a_missing_slice_does_not_matter(tmp_path, was_converted):
+    files = classic(volumes(), affine_of())
+    write_series(tmp_path, files[:2] + files[3:])
+    data = volumes() if was_converted else np.delete(volumes(), 2, axis=2)
+    result = check_dicom(nifti(data, affine_of()), tmp_path)
+    assert (result.verdict, result.affine is not None) == ("MATCH", was_converted)
+
+
 def test_the_command(converted, tmp_path):
     image, dicoms = converted
     path = save(tmp_path / "image.nii", nifti(image.dataobj[::-1], image.affine))
