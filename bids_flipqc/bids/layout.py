@@ -4,6 +4,7 @@ pybids is imported on first use, because only the participant level needs it.
 """
 
 import logging
+import os
 import re
 import shutil
 import uuid
@@ -60,13 +61,21 @@ class Selection:
         """The entities that any of the filters names."""
         return set(self.labels).union(*self.queries.values())
 
+    def match_labels(self, path: str) -> dict[str, bool]:
+        """Return, for each entity of `labels` that a path has, whether its label is wanted."""
+        is_wanted = {}
+        for entity, labels in self.labels.items():
+            if found := re.search(_entity_patterns()[entity], f"/{path}"):
+                is_wanted[entity] = "*" in labels or found[1] in _pybids_values(entity, [*labels])
+        return is_wanted
+
 
 class ParticipantLayout:
     """A `BIDSLayout` of one participant's images, to be used in a ``with`` block.
 
-    It is the saved index in `database_dir` if that has every image on disk, and otherwise a new
-    one. `paths` also has the images that pybids cannot index. No filter excludes those, so that
-    none goes unchecked.
+    It is the saved index in `database_dir` if that has every image on disk and no metadata that a
+    filter would match, and otherwise a new one. `paths` also has the images that pybids cannot
+    index. No filter excludes those, so that none goes unchecked.
     """
 
     def __init__(
@@ -85,7 +94,7 @@ class ParticipantLayout:
             self._root = Path(self._layout.root)
             self._scope: Query = {"subject": [participant.removeprefix("sub-")]}
             self._indexed = self.matching({})
-        if self._indexed != set(self.paths):
+        if self._indexed != set(self.paths) or self._has_metadata_named_like_a_filter():
             self._index_afresh(listing.root.resolve())
 
     def __enter__(self) -> Self:
@@ -116,6 +125,14 @@ class ParticipantLayout:
         """Return the images with other labels. One that lacks the entity passes, as a T1w does."""
         labels = self._selection.labels
         return self._indexed - self.matching({entity: [*labels[entity], None] for entity in labels})
+
+    def _has_metadata_named_like_a_filter(self) -> bool:
+        """`BIDSLayout.get` would take a sidecar's key, such as "task", for the path's entity."""
+        if self._layout is None:
+            return False
+        entities = {"datatype", *self._selection.entities}
+        files = (self._layout.get_file(self._root / path) for path in self._indexed)
+        return any(entities.intersection(file.get_entities(metadata=True)) for file in files)
 
     def _index_afresh(self, root: Path) -> None:
         _close(self._layout)
@@ -210,7 +227,13 @@ def prepare_database(listing: Listing, database_dir: Path, participants: Collect
             _create_database(listing.root, database_dir)
         indexed = _files_in_database(listing.root, database_dir, participants)
     except Exception as error:  # pybids passes on whatever SQLite and its JSON parser raise.
-        logger.warning("%s: not used (%s). The files on disk are checked.", database_dir, error)
+        message = "%s: not used (%s). The files on disk are checked."
+        if not os.path.exists(database_dir / _DATABASE_FILE):  # noqa: PTH110 (Path's may raise)
+            message += (
+                " Every job will try to index the whole dataset again, until you correct this or "
+                "leave out --bids-database-dir."
+            )
+        logger.warning(message, database_dir, error)
         return False
     for participant in participants:
         images, _ = listing.walk(participant)

@@ -75,7 +75,7 @@ def plan_jobs(options: Options, reviews: Reviews) -> list[Job]:
         for name in chosen
     ]
     _require_queries_to_match(options, listing, list(dict.fromkeys([*chosen, *present])))
-    _require_labels_to_match(jobs)
+    _require_labels_to_match(jobs, listing)
     if options.template:
         load_template(options.template)
     return jobs
@@ -84,9 +84,14 @@ def plan_jobs(options: Options, reviews: Reviews) -> list[Job]:
 def describe_jobs(jobs: list[Job]) -> Iterator[str]:
     """Yield a line for each image that the jobs would check, naming its first reference."""
     for job in jobs:
-        images = select_images(job)
-        ranking = Participant(job.options, images.usable, job.person).ranking
-        lines, pending = {}, list(images.selected)
+        if job.options.selection.entities:
+            images = select_images(job)
+            usable, selected = images.usable, images.selected
+        else:  # An index would exclude nothing, and take most of the time.
+            paths, _ = Listing(job.options.bids_dir).walk(job.participant)
+            usable = selected = parse_images(paths)
+        ranking = Participant(job.options, usable, job.person).ranking
+        lines, pending = {}, list(selected)
         while pending:
             image = pending.pop()
             if exempt := suffixes.exemption_reason(image.path):
@@ -130,24 +135,26 @@ def _require_queries_to_match(options: Options, listing: Listing, participants: 
         logger.warning("The filter file's query %r names no suffix or datatype here.", name)
 
 
-def _require_labels_to_match(jobs: list[Job]) -> None:
+def _require_labels_to_match(jobs: list[Job], listing: Listing) -> None:
     """Refuse a session, task or run label that no image has.
 
     An image without the entity passes the filter, as a T1w passes any task label. So it is not
     enough that some image is selected.
     """
-    options, labels = jobs[0].options, jobs[0].options.selection.labels
+    options = jobs[0].options
+    selection, labels = options.selection, options.selection.labels
     unmatched, never_used, any_selected = set(labels), set(labels), False
     for job in jobs:
-        with _index(options, job.participant) as layout:
-            selected = set(layout.paths) - layout.excluded_by_queries()
-            selected -= layout.excluded_by_labels()
-            any_selected |= bool(selected)
-            for entity in sorted(unmatched):
-                if layout.matching({entity: ["*"]}):
-                    never_used.discard(entity)
-                if selected & layout.matching({entity: list(labels[entity])}):
-                    unmatched.remove(entity)
+        paths, _ = listing.walk(job.participant)
+        matches = [selection.match_labels(path) for path in paths]
+        never_used.difference_update(*matches)
+        passing = [match for match in matches if all(match.values())]
+        # An index is slow to build, so it is asked only if the names could settle something.
+        if any(not any_selected or unmatched.intersection(match) for match in passing):
+            for image in select_images(job).selected:
+                any_selected = True
+                match = selection.match_labels(image.path)
+                unmatched -= {entity for entity, is_wanted in match.items() if is_wanted}
         if any_selected and not unmatched:
             return
     # A dataset need not use sessions or runs, but a task label always names wanted runs.

@@ -1,21 +1,24 @@
 """The pybids index of a participant, and the saved one of --bids-database-dir."""
 
 import os
+from dataclasses import replace
 from unittest import mock
 
 import pytest
 from bids import BIDSLayout, BIDSLayoutIndexer
 
 from bids_flipqc.bids.layout import Selection
+from bids_flipqc.exits import FatalError
 from bids_flipqc.gate.reviews import Reviews
 from bids_flipqc.workflow.options import Options
-from bids_flipqc.workflow.plan import plan_jobs, select_images
+from bids_flipqc.workflow.plan import describe_jobs, plan_jobs, select_images
 from tests.helpers import make_dataset, save, tree
 
 T1W = "sub-1/anat/sub-1_T1w.nii.gz"
 REST = "sub-1/func/sub-1_task-rest_run-01_echo-02_bold.nii.gz"
 MOTOR = "sub-1/func/sub-1_task-motor_run-2_bold.nii"
 IMAGES = dict.fromkeys([T1W, MOTOR, REST, "sub-10/anat/sub-10_T1w.nii.gz"], "")
+SUB_1 = {T1W, REST, MOTOR}
 ONLY_REST = Selection(labels={"task": ("rest",)})
 
 
@@ -89,9 +92,10 @@ def test_broken_metadata_does_not_stop_the_index_and_nothing_is_written(root):
     assert tree(root) == before
 
 
-def test_a_participant_that_pybids_cannot_index_is_still_checked(root, caplog):
+@pytest.mark.parametrize("selection", [Selection(), ONLY_REST])
+def test_a_participant_that_pybids_cannot_index_is_still_checked(root, selection, caplog):
     save(root / "sub-1/layout_config.json", "{")
-    assert selected(root, Selection()) == {T1W, REST, MOTOR}
+    assert selected(root, selection) == {T1W, REST, MOTOR}
     assert "pybids cannot index it" in caplog.text
 
 
@@ -107,6 +111,8 @@ def test_no_index_is_saved_if_pybids_cannot_read_a_sidecar(root, database, caplo
     assert selected(root, database_dir=database) == {T1W, REST}
     assert list(database.iterdir()) == []
     assert "not used" in caplog.text
+    assert "bold.json" in caplog.text
+    assert "Every job will try to index the whole dataset again" in caplog.text
 
 
 def test_another_apps_index_is_queried_and_left_unchanged(root, database):
@@ -138,9 +144,79 @@ def test_a_damaged_index_is_not_used(root, database, caplog):
     save(database / "layout_index.sqlite", "not a database")
     assert selected(root, database_dir=database) == {T1W, REST}
     assert "not used" in caplog.text
+    assert "Every job" not in caplog.text
 
 
 def test_an_index_with_entities_from_above_the_dataset_is_not_used(tmp_path, database, caplog):
     root = make_dataset(tmp_path / "task-motor" / "bids", IMAGES)
     assert selected(root, database_dir=database) == {T1W, REST}
     assert "every file's task" in caplog.text
+
+
+@pytest.mark.parametrize("is_saved", [False, True])
+@pytest.mark.parametrize(
+    ("sidecar", "selection", "expected"),
+    [
+        ({"task": "none"}, ONLY_REST, {T1W, REST}),
+        ({"acquisition": "mprage"}, Selection(queries={"t1w": {"acquisition": [None]}}), SUB_1),
+    ],
+)
+def test_filters_do_not_see_sidecars(root, database, is_saved, sidecar, selection, expected):
+    make_dataset(root, {"sub-1/anat/sub-1_T1w.json": sidecar})
+    assert selected(root, selection, database if is_saved else None) == expected
+
+
+def test_a_sidecar_cannot_satisfy_a_query(root, database):
+    make_dataset(root, {"sub-1/func/sub-1_task-motor_run-2_bold.json": {"echo": "02"}})
+    assert selected(root, Selection(queries={"bold": {"echo": ["2"]}}), database) == {T1W, REST}
+
+
+@pytest.fixture
+def cohort(tmp_path):
+    """Options for four participants with a rest run, of whom the last has a motor run too."""
+    runs = [f"sub-{n}/func/sub-{n}_task-rest_run-01_bold.nii" for n in range(4)]
+    runs.append("sub-3/func/sub-3_task-motor_run-02_bold.nii")
+    root = make_dataset(tmp_path / "bids", dict.fromkeys(runs, ""))
+    return Options(bids_dir=root, out_dir=tmp_path / "out")
+
+
+@pytest.fixture
+def indexer():
+    """A spy that counts the layouts that pybids builds."""
+    index = BIDSLayoutIndexer.__call__
+    with mock.patch.object(BIDSLayoutIndexer, "__call__", autospec=True, side_effect=index) as spy:
+        yield spy
+
+
+@pytest.mark.parametrize(
+    "labels", [{"session": ("1",)}, {"task": ("motor",)}, {"run": ("2",)}, {"task": ("*",)}]
+)
+def test_planning_indexes_only_a_participant_with_the_labels(cohort, indexer, labels):
+    assert len(plan_jobs(replace(cohort, selection=Selection(labels)), Reviews())) == 4
+    assert indexer.call_count == 1
+
+
+@pytest.mark.parametrize(
+    ("labels", "cause"),
+    [
+        ({"task": ("typo",)}, "no image has task typo"),
+        ({"task": ("rest",), "run": ("2",)}, "no image has run 2 and task rest"),
+    ],
+)
+def test_labels_that_no_name_has_are_refused_without_an_index(cohort, indexer, labels, cause):
+    with pytest.raises(FatalError, match=cause):
+        plan_jobs(replace(cohort, selection=Selection(labels)), Reviews())
+    indexer.assert_not_called()
+
+
+def test_a_label_whose_images_the_filter_file_excludes_is_refused(cohort):
+    selection = Selection({"task": ("motor",)}, {"bold": {"run": ["1"]}})
+    with pytest.raises(FatalError, match="no image has task motor"):
+        plan_jobs(replace(cohort, selection=selection), Reviews())
+
+
+def test_a_dry_run_without_filters_needs_no_index(cohort, indexer):
+    jobs = plan_jobs(cohort, Reviews())
+    indexer.reset_mock()
+    assert len(list(describe_jobs(jobs))) == 5
+    indexer.assert_not_called()
