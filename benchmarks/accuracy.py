@@ -121,6 +121,7 @@ STRESSES = {
     "protocol": (Dataset.own_t1w_pairs, cases.paper_protocol),
     "plain": (Dataset.own_t1w_pairs, cases.mirrored_and_reordered),
     "header": (Dataset.own_t1w_pairs, cases.header_errors),
+    "position": (Dataset.own_t1w_pairs, cases.head_positions),
     "slabs": (Dataset.own_t1w_pairs, cases.central_slabs),
     "outer": (Dataset.own_t1w_pairs, cases.outer_slabs),
     "degraded": (Dataset.own_t1w_pairs, cases.degraded),
@@ -138,6 +139,10 @@ STRESSES = {
     "any_strangers": (
         lambda data: data.different_subject_pairs(data.images),
         cases.different_subjects_any_reference,
+    ),
+    "turned_strangers": (
+        lambda data: data.different_subject_pairs(data.images),
+        cases.different_subjects_head_positions,
     ),
     "one_scanner": (lambda data: data.same_subject_pairs(data.epis), cases.shared_artifacts),
     "scanner_strangers": (
@@ -237,7 +242,9 @@ def run_tasks(root, seed, tasks, checkpoint, nprocs):
 
 
 def outcome(row):
-    """Return "right", "wrong" or "inconclusive"."""
+    """Return "right", "wrong" or "inconclusive". No stress mislabels the axes of a scan."""
+    if row["reason_code"] == InconclusiveReason.AXES_MISORIENTED:
+        return "wrong"
     if row["verdict"] == "INCONCLUSIVE":
         return "inconclusive"
     return "right" if row["flipped"] == (row["verdict"] == "DO_FLIP") else "wrong"

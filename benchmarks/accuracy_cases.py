@@ -97,6 +97,34 @@ def header_errors(case, rng):
     yield case.variant("origin lost", image=stresses.origin_lost(case.image))
 
 
+def head_positions(case, rng):
+    """Yield heads that are turned about the bore by up to 90 degrees, each in its own scan.
+
+    The slices of half of the scans follow the head. The others are resampled, which blurs them.
+    """
+    side = rng.choice([-1, 1])
+    turns = {
+        "heads turned 30 to 90 degrees opposite ways": side * rng.uniform(30, 90, 2) * [1, -1],
+        "heads turned 30 to 90 degrees the same way": side * rng.uniform(30, 90, 2),
+        "heads turned 60 degrees opposite ways": side * np.array([60, -60]),
+        "one head on its side": side * rng.permutation([0, 90]),
+        "heads on opposite sides": side * np.array([90, -90]),
+        "heads on the same side": side * np.array([90, 90]),
+    }
+    for label, angles in turns.items():
+        reference, image = (
+            rng.choice([stresses.turned, stresses.turned_in_grid])(volume, degrees)
+            for volume, degrees in zip((case.reference, case.image), angles, strict=True)
+        )
+        yield case.variant(_with_subject_label(case, label), reference=reference, image=image)
+
+
+def different_subjects_head_positions(case, rng):
+    """Yield different subjects in a random one of the head positions."""
+    positions = list(head_positions(replace(case, flipped=None), rng))
+    yield positions[rng.integers(len(positions))].variant("different people, heads turned")
+
+
 def central_slabs(case, rng):
     """Yield slabs through the brain's centre."""
     geometries = {name: (axes, 0) for name, axes in stresses.SLAB_AXES.items()}

@@ -11,6 +11,7 @@ from nibabel import orientations
 from scipy import ndimage, sparse
 from scipy.spatial.transform import Rotation
 
+from bids_flipqc.checks.flip.posture import turn_matrix
 from bids_flipqc.image import masks
 from bids_flipqc.image.masks import Head, brain_mask
 from bids_flipqc.image.volume import Volume, apply_transform
@@ -18,6 +19,7 @@ from bids_flipqc.registration.interpolation import resample
 from bids_flipqc.registration.transforms import (
     MIRROR_X,
     affine_from,
+    reflection_normal,
     rotation_matrix,
     translation_matrix,
 )
@@ -65,6 +67,21 @@ def displaced(volume, rng, degrees, shift_mm):
     centre = apply_transform(volume.affine, (np.array(volume.data.shape)[:, None] - 1) / 2)[:, 0]
     rigid = affine_from(rotation_matrix(axis * np.radians(degrees)), centre + direction * shift_mm)
     return Volume(volume.data, rigid @ translation_matrix(-centre) @ volume.affine)
+
+
+def turned(volume, degrees):
+    """Turn the head about the bore (z), with its slices planned on it. The header stays true."""
+    return Volume(volume.data, affine_from(turn_matrix(degrees)) @ volume.affine)
+
+
+def turned_in_grid(volume, degrees):
+    """Turn the head about the bore inside a grid that keeps its axes, and grows to hold it."""
+    head = turned(Head(volume).volume, degrees)
+    linear = volume.affine[:3, :3]
+    corners = np.indices((2, 2, 2)).reshape(3, -1) * (np.array(head.data.shape)[:, None] - 1)
+    voxels = np.linalg.solve(linear, apply_transform(head.affine, corners))
+    affine = affine_from(linear, linear @ voxels.min(axis=1))
+    return Volume(resample(head, affine, tuple(np.ptp(voxels, axis=1).astype(int) + 1)), affine)
 
 
 def origin_lost(volume):
@@ -118,7 +135,7 @@ def hemisphere(volume, reflection, direction, beyond_mm):
     beyond_mm : float
         How far the slab reaches past the midline.
     """
-    normal = _reflection_normal(reflection)
+    normal = reflection_normal(reflection)
     normal *= np.sign(normal @ direction)
     centre = cerebrum_centre(volume)
     on_midline = (centre + apply_transform(reflection, centre[:, None])[:, 0]) / 2
@@ -399,12 +416,6 @@ def symmetric(volume, reflection):
 
 def nearest_reflection(transform, point):
     """Return the exact reflection that best approximates a transform (4, 4) near a point (3,)."""
-    normal = _reflection_normal(transform)
+    normal = reflection_normal(transform)
     on_plane = (point + apply_transform(transform, point[:, None])[:, 0]) / 2
     return affine_from(np.eye(3) - 2 * np.outer(normal, normal), 2 * (on_plane @ normal) * normal)
-
-
-def _reflection_normal(transform):
-    """Return the unit normal of the plane in which a transform (4, 4) approximately reflects."""
-    linear = transform[:3, :3]
-    return np.linalg.eigh(linear + linear.T)[1][:, 0]

@@ -16,7 +16,6 @@ from scipy import fft
 from bids_flipqc.arrays import Array
 from bids_flipqc.image.masks import RegistrationError
 from bids_flipqc.image.reference_volume import ReferenceVolume
-from bids_flipqc.image.volume import Volume
 from bids_flipqc.registration.images import (
     BROAD,
     COARSE,
@@ -27,16 +26,17 @@ from bids_flipqc.registration.images import (
     MovingImage,
     PyramidLevel,
 )
-from bids_flipqc.registration.interpolation import Interpolator
 from bids_flipqc.registration.optimisers import refine_at_level, refine_transforms
+from bids_flipqc.registration.symmetry import find_midplane, symmetry_planes
 from bids_flipqc.registration.transforms import (
     MIRROR_X,
     affine_from,
     angle_between_degrees,
+    axis_reflection,
     is_mirrored,
     nearest_orthogonal,
     rms_distance_mm,
-    rotation_matrix,
+    rotations_between_planes,
     signed_permutations,
     translation_matrix,
 )
@@ -50,8 +50,6 @@ _DISTINCT_MM = 4.0
 # The extent of the cross-correlation's grid. The correlation is circular, so the grid must hold a
 # whole brain even if the image is a slab.
 _MIN_EXTENT_MM, _MAX_EXTENT_MM = 180.0, 360.0
-# The starting tilts of the midsagittal plane, about each of the two axes that lie in it.
-_MIDLINE_TILTS_DEGREES = (-32, -16, 0, 16, 32)
 
 
 @dataclass(frozen=True)
@@ -170,7 +168,7 @@ class PreparedImage:
 
     @cached_property
     def as_fixed(self) -> FixedImage | None:
-        """The image as a fixed image, to measure its quality. None if it shows too little brain."""
+        """The image as a fixed image, for its quality and pose. None if it has too little brain."""
         try:
             return FixedImage(self.image.volume, self.moving.scale, head=self.moving.head)
         except RegistrationError:
@@ -182,7 +180,8 @@ class HandednessSearch:
 
     The worst error would be for one handedness to converge while the other does not, because that
     looks like evidence. So the two start from mirror-image transforms, and at the medium and fine
-    levels the search is restarted from the reflection of the best transform so far.
+    levels the search is restarted from the best transform so far, reflected about the fixed image's
+    own midsagittal plane. Both then have the same pose, however the heads lie.
 
     A whole search is ``refine_fine(refine_medium(refine_coarse(initial_candidates(...)[sign])))``.
     A pair of transforms is always ordered as stored and then mirrored.
@@ -194,16 +193,28 @@ class HandednessSearch:
         self.fixed, self.moving, self._translation_search = fixed, moving, translation_search
         self._voxel_mirror = self._voxel_axes_to_world(MIRROR_X[:3, :3])
 
-    def initial_candidates(
-        self, rotations: Array, per_handedness: int, band: FeatureBand = BROAD
-    ) -> dict[int, Candidates]:
-        """Run the `TranslationSearch` at rotations (k, 3, 3) and at their mirror images.
+    def orientations_from_header(self, rotations: Array) -> Array:
+        """Return the headers' orientation under rotations (k, 3, 3), and their k mirror images.
 
         They are applied about the fixed image's voxel axes, so that reversing its voxels gives the
         mirror image of the same search.
         """
         as_stored = self._voxel_axes_to_world(rotations)
-        orientations = np.concatenate([as_stored, as_stored @ self._voxel_mirror])
+        return np.concatenate([as_stored, as_stored @ self._voxel_mirror])
+
+    def orientations_from_midplanes(self, moving_normal: Array) -> Array:
+        """Return the orientations (k, 3, 3), of each handedness, that align the midsagittal planes.
+
+        `moving_normal` (3,) is that of the moving image's plane. The headers play no part.
+        """
+        midplane = find_midplane(self.fixed)
+        as_stored = rotations_between_planes(midplane.normal, moving_normal, ROTATION_STEP_DEGREES)
+        return np.concatenate([as_stored, as_stored @ midplane.reflection[:3, :3]])
+
+    def initial_candidates(
+        self, orientations: Array, per_handedness: int, band: FeatureBand = BROAD
+    ) -> dict[int, Candidates]:
+        """Run the `TranslationSearch` in orientations (k, 3, 3), and keep the best by sign."""
         found = self._translation_search(self.fixed, orientations, band)
         return {sign: self.select_best(found[sign], per_handedness) for sign in found}
 
@@ -288,7 +299,7 @@ class HandednessSearch:
         expected = [np.eye(3)]
         if is_mirrored(fixed_to_moving):
             # In a very oblique grid, the axis that crosses the head need not be that nearest x.
-            across_head = _axis_reflection(self._left_right_axis(fixed_to_moving))
+            across_head = axis_reflection(self._left_right_axis(fixed_to_moving))
             expected = [
                 self._voxel_mirror,
                 self._voxel_axes_to_world(across_head),
@@ -330,14 +341,23 @@ class HandednessSearch:
         moving image's x axis, at the point onto which the fixed image's centre maps.
         """
         best = candidates.best_transform
-        reflections = [best @ midline for midline in self._midlines(self._left_right_axis(best))]
+        reflections = [best @ midline for midline in self._midlines(best)]
         to_centre = translation_matrix(best[:3, 3])
         reflections.append(to_centre @ MIRROR_X @ np.linalg.inv(to_centre) @ best)
         return Candidates(np.array(reflections), np.zeros(len(reflections)), candidates.sign)
 
-    def _midlines(self, axis: int) -> Array:
-        """Return up to two reflections under which the fixed image matches itself, best first."""
-        return self.select_best(_find_symmetry_planes(self.fixed, axis), 2).transforms
+    def _midlines(self, fixed_to_moving: Array) -> Array:
+        """Return reflections (k, 4, 4) under which the fixed image matches itself, likeliest first.
+
+        If it has no clear midsagittal plane, the moving image's x is the first guess of its normal.
+        """
+        midplane = find_midplane(self.fixed)
+        first = midplane.axis if midplane.is_clear else self._left_right_axis(fixed_to_moving)
+        planes = [
+            Candidates(*symmetry_planes(self.fixed, axis), sign=1)
+            for axis in dict.fromkeys([first, midplane.axis])
+        ]
+        return np.concatenate([self.select_best(each, 2).transforms for each in planes])
 
     def _left_right_axis(self, fixed_to_moving: Array) -> int:
         """Return the voxel axis of the fixed image that maps closest to the moving image's x."""
@@ -346,47 +366,3 @@ class HandednessSearch:
     def _voxel_axes_to_world(self, linear: Array) -> Array:
         """Express matrices (..., 3, 3) that act on the fixed image's voxel axes in world axes."""
         return np.asarray(self.fixed.axes @ linear @ self.fixed.axes.T)
-
-
-def mirror_symmetry(fixed: FixedImage) -> float:
-    """Return the fine level's LPC of an image with its reflection about the midsagittal plane.
-
-    If the image holds both hemispheres, it is well above 0 for anatomy, and near 0 for noise.
-    """
-    image = fixed.volume.blurred(FINE.blur_fwhm_mm * fixed.scale)
-    _, scores = refine_transforms(
-        fixed.levels[FINE],
-        Interpolator(Volume(image.data, fixed.world_to_centred @ image.affine)),
-        _find_symmetry_planes(fixed, axis=0).best_transform[None],
-        sign=1,
-        affine=False,
-        step_mm=fixed.scale,
-        iterations=8,
-    )
-    return float(scores[0])
-
-
-def _find_symmetry_planes(fixed: FixedImage, axis: int) -> Candidates:
-    """Register an image to its reflection along a voxel axis, from several tilts of the plane."""
-    if axis in fixed.symmetry_planes:
-        return Candidates(*fixed.symmetry_planes[axis], sign=1)
-    angles = _MIDLINE_TILTS_DEGREES
-    # Every second pair of angles, as on a chessboard, is enough.
-    tilts = [np.roll((0, first, second), axis) for first in angles for second in angles][::2]
-    tilted_axes = fixed.axes @ rotation_matrix(np.radians(tilts))
-    reflections, scores = refine_transforms(
-        fixed.levels[COARSE],
-        fixed.as_moving,
-        affine_from(tilted_axes @ _axis_reflection(axis) @ tilted_axes.mT),
-        sign=1,
-        affine=False,
-        step_mm=4 * fixed.scale,
-        iterations=14,
-    )
-    fixed.symmetry_planes[axis] = reflections, scores
-    return Candidates(reflections, scores, sign=1)
-
-
-def _axis_reflection(axis: int) -> Array:
-    """Return the matrix (3, 3) that reverses one axis."""
-    return np.diag(np.roll([-1.0, 1.0, 1.0], axis))

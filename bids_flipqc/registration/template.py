@@ -261,7 +261,8 @@ def register_mirror_averaged(symmetric: FixedImage, mirror: Array, t1w: Prepared
     search = HandednessSearch(symmetric, t1w.moving, t1w.translation_search)
     for inner_degrees, outer_degrees in pairwise(_MIRROR_SEARCH_DEGREES):
         rotations = rotation_shell(inner_degrees, outer_degrees, ROTATION_STEP_DEGREES)
-        initial = search.initial_candidates(rotations, per_handedness=6)[1]
+        orientations = search.orientations_from_header(rotations)
+        initial = search.initial_candidates(orientations, per_handedness=6)[1]
         final = search.refine_fine(search.refine_medium(search.refine_coarse(initial)))
         if final.scores.min() >= _FINE_LIMITS.min_lpc:
             break

@@ -12,8 +12,8 @@ MIRROR_X = np.diag([-1.0, 1.0, 1.0, 1.0])
 # The derivatives (3, 3, 3) of a rotation matrix by the angles about x, y and z, at zero.
 ROTATION_GENERATORS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])
 
-# A larger rotation means that the header mislabels the axes. No head is rotated this far in a
-# coil, and the nearest permutation of the axes is then less than 30 degrees away.
+# A larger rotation suggests that the header mislabels the axes. A head is rotated this far only
+# about the bore, and the nearest permutation of the axes is then less than 30 degrees away.
 MISORIENTED_DEGREES = 65.0
 
 _AXIS_NAMES = ("left-right (x)", "anterior-posterior (y)", "inferior-superior (z)")
@@ -40,6 +40,24 @@ def rotation_matrix(vectors: Array) -> Array:
     # Written with sinc, the formula needs no special case for an angle of 0.
     sinc, half_sinc = np.sinc(angle / np.pi), np.sinc(angle / (2 * np.pi))
     return np.asarray(np.eye(3) + sinc * cross + half_sinc**2 / 2 * cross @ cross)
+
+
+def axis_reflection(axis: int) -> Array:
+    """Return the matrix (3, 3) that reverses one axis."""
+    return np.diag(np.roll([-1.0, 1.0, 1.0], axis))
+
+
+def reflection_normal(transforms: Array) -> Array:
+    """Return the unit normals (..., 3) of the planes in which transforms (..., 4, 4) reflect."""
+    linear = transforms[..., :3, :3]
+    return np.asarray(np.linalg.eigh(linear + linear.mT)[1][..., 0])
+
+
+def rotation_from_x(direction: Array) -> Array:
+    """Return the least rotation (3, 3) that takes the x axis onto the line of a vector (3,)."""
+    unit = direction / np.copysign(np.linalg.norm(direction), direction[0])
+    angle = np.arccos(min(unit[0], 1))
+    return rotation_matrix(np.cross([1, 0, 0], unit) / np.sinc(angle / np.pi))
 
 
 def nearest_orthogonal(matrix: Array) -> Array:
@@ -80,6 +98,17 @@ def rotation_shell(inner_degrees: float, outer_degrees: float, step_degrees: flo
     vectors = np.concatenate([cube, cube + 0.5]) * step_degrees
     angle = np.linalg.norm(vectors, axis=1)
     return rotation_matrix(np.radians(vectors[(angle >= inner_degrees) & (angle < outer_degrees)]))
+
+
+def rotations_between_planes(source: Array, target: Array, step_degrees: float) -> Array:
+    """Return evenly spaced rotations (k, 3, 3) that lay one plane on another, either way round.
+
+    The planes are given by their normals (3,).
+    """
+    angles = np.radians(np.arange(0, 360, step_degrees))
+    in_plane = rotation_matrix(angles[:, None] * [1, 0, 0])
+    either_way = np.concatenate([in_plane, in_plane @ np.diag([-1, -1, 1])])
+    return np.asarray(rotation_from_x(target) @ either_way @ rotation_from_x(source).T)
 
 
 def signed_permutations() -> Array:

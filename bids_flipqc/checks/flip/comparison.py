@@ -12,6 +12,8 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.registration.costs import SIGN_INVARIANT, LocalPearson
 from bids_flipqc.registration.images import FINE, FixedImage, MovingImage
 from bids_flipqc.registration.optimisers import covered_weights
+from bids_flipqc.registration.symmetry import find_midplane
+from bids_flipqc.registration.transforms import affine_from, rotation_from_x
 
 # A floor on the SD in the evidence. In a symmetric brain both registrations are nearly the same
 # in every block, and a tiny advantage, such as from interpolation, would count as consistent.
@@ -141,8 +143,9 @@ def compare_registrations(
     self_similarity = (
         self_z * np.abs(self_z) @ shared_lpc.block_weights / max(shared_weights.sum(), 1e-6)
     )
+    to_head = _straightened(fixed, transforms, winner)
     mirror_error_mm, bilateral_width_ratio = _mirror_geometry(
-        points.positions[:, shared_weights > 0], transforms
+        points.positions[:, shared_weights > 0], to_head
     )
     return Comparison(
         transforms=transforms,
@@ -155,7 +158,7 @@ def compare_registrations(
         self_similarity=float(self_similarity),
         mirror_error_mm=mirror_error_mm / fixed.scale,
         bilateral_width_ratio=bilateral_width_ratio,
-        width_ratio=_width_ratio(transforms[winner] @ points.positions[:, weights[winner] > 0]),
+        width_ratio=_width_ratio(to_head[winner] @ points.positions[:, weights[winner] > 0]),
     )
 
 
@@ -165,6 +168,15 @@ def _evidence(advantages: Array) -> float:
         return 0.0
     effect_size = advantages.mean() / max(advantages.std(), _MIN_Z_DIFFERENCE_SD)
     return float(max(0.0, effect_size * np.sqrt(advantages.size)))
+
+
+def _straightened(fixed: FixedImage, transforms: Array, winner: int) -> Array:
+    """Rotate the target of transforms (2, 4, 4) so that x crosses the head, if that is clear."""
+    midplane = find_midplane(fixed)
+    if not midplane.is_clear:
+        return transforms
+    normal = transforms[winner, :3, :3] @ midplane.normal
+    return np.asarray(affine_from(rotation_from_x(normal).T) @ transforms)
 
 
 def _mirror_geometry(positions: Array, transforms: Array) -> tuple[float, float]:
@@ -183,7 +195,7 @@ def _mirror_geometry(positions: Array, transforms: Array) -> tuple[float, float]
 
 
 def _width_ratio(positions: Array) -> float:
-    """Return the left-right width over the length of points (4, n) in the reference's world."""
+    """Return the width over the length of points (4, n), where x is left-right."""
     if positions.shape[1] < 2:
         return 0.0
     positions = positions[:3]

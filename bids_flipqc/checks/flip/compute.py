@@ -12,6 +12,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.flip.comparison import Blocks, Comparison
+from bids_flipqc.checks.flip.posture import possible_turns_degrees
 from bids_flipqc.checks.flip.reasons import explain_inconclusive, explain_outline_only
 from bids_flipqc.checks.flip.result import COSTS, FlipResult, InconclusiveReason, Matrix
 from bids_flipqc.checks.flip.rounds import FlipSearch, compare
@@ -90,7 +91,7 @@ def compute_flip(
     comparison, transforms, costs = _refine_with_cost(cost, search, comparison)
     cost_original, cost_flipped = round(costs[0], 6), round(costs[1], 6)
 
-    misoriented = _explain_misoriented_axes(search, comparison)
+    misoriented = _explain_misoriented_axes(search, reference, comparison)
     if not (image.geometry.oriented and reference.image.geometry.oriented):
         trusted = is_decisive(comparison) and not (misoriented or why_undecided)
         why = _explain_unoriented(image, comparison if trusted else None)
@@ -271,12 +272,15 @@ def _refine_with_cost(
 
 
 def _explain_misoriented_axes(
-    search: HandednessSearch, comparison: Comparison
+    search: HandednessSearch, reference: PreparedImage, comparison: Comparison
 ) -> Explanation | None:
-    """Explain that the winning transform swaps or reverses y or z. Return None if it does not."""
-    change, rotation_degrees = search.nearest_axis_change(comparison.transforms[comparison.winner])
+    """Explain that the winning transform swaps or reverses y or z, unless a posture does that."""
+    winner = comparison.transforms[comparison.winner]
+    change, rotation_degrees = search.nearest_axis_change(winner)
     keeps_y_and_z = change[1, 1] == change[2, 2] == 1
     if rotation_degrees <= MISORIENTED_DEGREES or keeps_y_and_z:
+        return None
+    if possible_turns_degrees(search.fixed, reference, winner):
         return None
     return explain(
         InconclusiveReason.AXES_MISORIENTED,

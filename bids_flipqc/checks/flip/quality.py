@@ -5,7 +5,7 @@ import numpy as np
 from bids_flipqc.findings import Explanation, explain
 from bids_flipqc.image.masks import Head
 from bids_flipqc.registration.images import COARSE, FINE, FixedImage
-from bids_flipqc.registration.search import mirror_symmetry
+from bids_flipqc.registration.symmetry import mirror_symmetry
 
 # In brain images the SD of the coarse detail is at least 0.014 of the mean intensity, and 0.29 to
 # 0.40 of the SD of the fine detail. Noise lowers that ratio, and blur raises it.

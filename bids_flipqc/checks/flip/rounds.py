@@ -39,6 +39,7 @@ from bids_flipqc.registration.search import (
     HandednessSearch,
     PreparedImage,
 )
+from bids_flipqc.registration.symmetry import find_midplane
 from bids_flipqc.registration.transforms import (
     axis_permuted_rotations,
     rms_distance_mm,
@@ -81,12 +82,12 @@ _SAME_POSITION_MM = 10.0
 class _Round:
     """One round of the search over rotations and translations, in each handedness.
 
-    The best translation is found for each of `rotations` (k, 3, 3), on the features of `band`. The
-    best `n_starts` of these are then optimised from `first_level`, and with `include_header` so is
-    the alignment that the headers give.
+    The best translation is found for each of `orientations` (k, 3, 3), on the features of `band`.
+    The best `n_starts` of these are then optimised from `first_level`, and with `include_header` so
+    is the alignment that the headers give.
     """
 
-    rotations: Array
+    orientations: Array
     n_starts: int
     include_header: bool = False
     band: FeatureBand = BROAD
@@ -103,7 +104,7 @@ class FlipSearch:
 
     def __init__(self, fixed: FixedImage, reference: PreparedImage, signs: tuple[int, ...]) -> None:
         self.handedness = HandednessSearch(fixed, reference.moving, reference.translation_search)
-        self._signs = signs
+        self._reference, self._signs = reference, signs
         self._near = rotation_shell(0, NEAR_DEGREES, ROTATION_STEP_DEGREES)
         # Signed and sign-invariant scores cannot be compared, so the best of each kind is kept.
         self._best: dict[str, Comparison] = {}
@@ -115,9 +116,10 @@ class FlipSearch:
 
         Return the first decisive comparison that no earlier one beats, or else the most similar.
         """
+        near = self.handedness.orientations_from_header(self._near)
         return (
-            self._run(_Round(self._near, n_starts=3, include_header=True))
-            or self._run(_Round(self._near, n_starts=3, include_header=True, band=EDGES))
+            self._run(_Round(near, n_starts=3, include_header=True))
+            or self._run(_Round(near, n_starts=3, include_header=True, band=EDGES))
             or self._run_from_header()
             or self._most_similar()
         )
@@ -134,7 +136,7 @@ class FlipSearch:
         return bool(scores.max() > max(_MIN_PROMISING_SCORE, _MIN_PROMISING_RATIO * scores.min()))
 
     def search_wide(self) -> Comparison:
-        """Extend `search_near` to large rotations, small slabs' detail, and mislabelled axes."""
+        """Extend `search_near` to turned heads, large rotations, small slabs and wrong axes."""
         for search_round in self._wide_rounds():
             if decisive := self._run(search_round):
                 return decisive
@@ -167,20 +169,34 @@ class FlipSearch:
 
     def _wide_rounds(self) -> Iterator[_Round]:
         """Yield the rounds that may still help, judging each after the one before has run."""
-        far = rotation_shell(NEAR_DEGREES, _FAR_DEGREES, ROTATION_STEP_DEGREES)
+        if (turned := self._orientations_of_turned_heads()) is not None:
+            yield _Round(turned, n_starts=4)
+            if self._best_score["signed"] < _SINGLE_SIGN_SIMILARITY:
+                yield _Round(turned, n_starts=4, band=EDGES)
+        from_header = self.handedness.orientations_from_header
+        far = from_header(rotation_shell(NEAR_DEGREES, _FAR_DEGREES, ROTATION_STEP_DEGREES))
         if not self._are_brains_registered():
             yield _Round(far, n_starts=10)
         if not self._is_whole_brain():
             # A small slab has too few features for the broad band and the coarse level.
-            slab = rotation_shell(0, _SLAB_DEGREES, _SLAB_STEP_DEGREES)
+            slab = from_header(rotation_shell(0, _SLAB_DEGREES, _SLAB_STEP_DEGREES))
             yield _Round(slab, n_starts=4, include_header=True, band=NARROW, first_level=MEDIUM)
         # A brain that is back to front can match as well as another subject's, so this always runs.
-        yield _Round(axis_permuted_rotations(self._near), n_starts=6)
+        yield _Round(from_header(axis_permuted_rotations(self._near)), n_starts=6)
         if (
             not self._are_brains_registered()
             and self._best_score["signed"] < _SINGLE_SIGN_SIMILARITY
         ):
             yield _Round(far, n_starts=10, band=EDGES)
+
+    def _orientations_of_turned_heads(self) -> Array | None:
+        """Return the orientations that align the midsagittal planes, unless both are near x = 0."""
+        if self._reference.as_fixed is None:
+            return None
+        own, other = map(find_midplane, (self.handedness.fixed, self._reference.as_fixed))
+        if min(abs(own.normal[0]), abs(other.normal[0])) > np.cos(np.radians(NEAR_DEGREES)):
+            return None
+        return self.handedness.orientations_from_midplanes(other.normal)
 
     def _is_whole_brain(self) -> bool:
         return bool(self._best) and len(self._most_similar().blocks) >= _WHOLE_BRAIN_BLOCKS
@@ -283,7 +299,7 @@ def _starting_points(
     if search_round.band.edges:
         if SIGN_INVARIANT in signs:
             starts = search.initial_candidates(
-                search_round.rotations, search_round.n_starts, search_round.band
+                search_round.orientations, search_round.n_starts, search_round.band
             )
             # Edges correlate positively between any two contrasts.
             yield replace(starts[1], sign=SIGN_INVARIANT), True
@@ -293,7 +309,7 @@ def _starting_points(
     if not signed:
         return
     starts = search.initial_candidates(
-        search_round.rotations, search_round.n_starts, search_round.band
+        search_round.orientations, search_round.n_starts, search_round.band
     )
     peaks = {sign: starts[sign].scores.max() for sign in signed}
     for sign in sorted(signed, key=lambda sign: -peaks[sign]):
