@@ -27,7 +27,7 @@ from bids_flipqc.registration.images import (
     PyramidLevel,
 )
 from bids_flipqc.registration.optimisers import refine_at_level, refine_transforms
-from bids_flipqc.registration.symmetry import find_midplane, symmetry_planes
+from bids_flipqc.registration.symmetry import Midplane, find_midplane, symmetry_planes
 from bids_flipqc.registration.transforms import (
     MIRROR_X,
     affine_from,
@@ -174,6 +174,11 @@ class PreparedImage:
         except RegistrationError:
             return None
 
+    @cached_property
+    def midplane(self) -> Midplane | None:
+        """Its plane of symmetry, which is slow to find. None if it shows too little brain."""
+        return find_midplane(self.as_fixed) if self.as_fixed else None
+
 
 class HandednessSearch:
     """The search for the best transform of each handedness between one pair of images.
@@ -187,10 +192,9 @@ class HandednessSearch:
     A pair of transforms is always ordered as stored and then mirrored.
     """
 
-    def __init__(
-        self, fixed: FixedImage, moving: MovingImage, translation_search: TranslationSearch
-    ) -> None:
-        self.fixed, self.moving, self._translation_search = fixed, moving, translation_search
+    def __init__(self, fixed: FixedImage, reference: PreparedImage) -> None:
+        self.fixed, self.moving, self.reference = fixed, reference.moving, reference
+        self.midplane = find_midplane(fixed)
         self._voxel_mirror = self._voxel_axes_to_world(MIRROR_X[:3, :3])
 
     def orientations_from_header(self, rotations: Array) -> Array:
@@ -207,7 +211,7 @@ class HandednessSearch:
 
         `moving_normal` (3,) is that of the moving image's plane. The headers play no part.
         """
-        midplane = find_midplane(self.fixed)
+        midplane = self.midplane
         as_stored = rotations_between_planes(midplane.normal, moving_normal, ROTATION_STEP_DEGREES)
         return np.concatenate([as_stored, as_stored @ midplane.reflection[:3, :3]])
 
@@ -215,7 +219,7 @@ class HandednessSearch:
         self, orientations: Array, per_handedness: int, band: FeatureBand = BROAD
     ) -> dict[int, Candidates]:
         """Run the `TranslationSearch` in orientations (k, 3, 3), and keep the best by sign."""
-        found = self._translation_search(self.fixed, orientations, band)
+        found = self.reference.translation_search(self.fixed, orientations, band)
         return {sign: self.select_best(found[sign], per_handedness) for sign in found}
 
     def header_candidates(self, sign: int) -> Candidates:
@@ -284,6 +288,18 @@ class HandednessSearch:
         starts = self._reflect_best(candidates).transforms
         return self._refine(starts, candidates.sign, MEDIUM, affine=False, iterations=6).transforms
 
+    def left_right_direction(self, fixed_to_moving: Array) -> Array | None:
+        """Return the midsagittal plane's normal (3,) in the moving world, if either shows one."""
+        if self.midplane.is_clear:
+            return np.asarray(nearest_orthogonal(fixed_to_moving) @ self.midplane.normal)
+        other = self.reference.midplane
+        return other.normal if other and other.is_clear else None
+
+    def across_head(self, fixed_to_moving: Array) -> Array:
+        """Return the `left_right_direction`, or else the moving image's x."""
+        direction = self.left_right_direction(fixed_to_moving)
+        return np.array([1.0, 0, 0]) if direction is None else direction
+
     def nearest_axis_change(self, fixed_to_moving: Array) -> tuple[Array, float]:
         """Return the signed permutation (3, 3) nearest to a transform (4, 4), and its rotation.
 
@@ -337,21 +353,23 @@ class HandednessSearch:
     def _reflect_best(self, candidates: Candidates) -> Candidates:
         """Return unscored reflections of the best transform, to start the other handedness from.
 
-        Those about the fixed image's own midsagittal plane come first. The last is about the
-        moving image's x axis, at the point onto which the fixed image's centre maps.
+        Those about the fixed image's own midsagittal plane come first. The last reverses the
+        moving image's left-right axis, at the point onto which the fixed image's centre maps.
         """
         best = candidates.best_transform
         reflections = [best @ midline for midline in self._midlines(best)]
         to_centre = translation_matrix(best[:3, 3])
-        reflections.append(to_centre @ MIRROR_X @ np.linalg.inv(to_centre) @ best)
+        across = self.across_head(best)
+        mirror = affine_from(np.eye(3) - 2 * np.outer(across, across))
+        reflections.append(to_centre @ mirror @ np.linalg.inv(to_centre) @ best)
         return Candidates(np.array(reflections), np.zeros(len(reflections)), candidates.sign)
 
     def _midlines(self, fixed_to_moving: Array) -> Array:
         """Return reflections (k, 4, 4) under which the fixed image matches itself, likeliest first.
 
-        If it has no clear midsagittal plane, the moving image's x is the first guess of its normal.
+        If it has no clear midsagittal plane, the moving image gives the first guess.
         """
-        midplane = find_midplane(self.fixed)
+        midplane = self.midplane
         first = midplane.axis if midplane.is_clear else self._left_right_axis(fixed_to_moving)
         planes = [
             Candidates(*symmetry_planes(self.fixed, axis), sign=1)
@@ -360,8 +378,9 @@ class HandednessSearch:
         return np.concatenate([self.select_best(each, 2).transforms for each in planes])
 
     def _left_right_axis(self, fixed_to_moving: Array) -> int:
-        """Return the voxel axis of the fixed image that maps closest to the moving image's x."""
-        return int(np.abs(fixed_to_moving[0, :3] @ self.fixed.axes).argmax())
+        """Return the voxel axis of the fixed image that maps closest to `across_head`."""
+        voxel_axes = fixed_to_moving[:3, :3] @ self.fixed.axes
+        return int(np.abs(self.across_head(fixed_to_moving) @ voxel_axes).argmax())
 
     def _voxel_axes_to_world(self, linear: Array) -> Array:
         """Express matrices (..., 3, 3) that act on the fixed image's voxel axes in world axes."""

@@ -258,7 +258,7 @@ def register_mirror_averaged(symmetric: FixedImage, mirror: Array, t1w: Prepared
     raised if the head has the wrong size, no transform matches, or the two disagree.
     """
     _require_similar_size(t1w, symmetric.scale, _FINE_LIMITS)
-    search = HandednessSearch(symmetric, t1w.moving, t1w.translation_search)
+    search = HandednessSearch(symmetric, t1w)
     for inner_degrees, outer_degrees in pairwise(_MIRROR_SEARCH_DEGREES):
         rotations = rotation_shell(inner_degrees, outer_degrees, ROTATION_STEP_DEGREES)
         orientations = search.orientations_from_header(rotations)

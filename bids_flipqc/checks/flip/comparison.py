@@ -10,9 +10,9 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.registration.costs import SIGN_INVARIANT, LocalPearson
-from bids_flipqc.registration.images import FINE, FixedImage, MovingImage
+from bids_flipqc.registration.images import FINE
 from bids_flipqc.registration.optimisers import covered_weights
-from bids_flipqc.registration.symmetry import find_midplane
+from bids_flipqc.registration.search import HandednessSearch
 from bids_flipqc.registration.transforms import affine_from, rotation_from_x
 
 # A floor on the SD in the evidence. In a symmetric brain both registrations are nearly the same
@@ -26,6 +26,8 @@ _EXTENT_QUANTILES = (0.02, 0.98)
 # A midline block, which both transforms map to the same tissue, correlates almost perfectly with
 # itself. This cap keeps it from outweighing all the other blocks.
 _MAX_SELF_SIMILARITY_Z = 2.0
+# One hemisphere is 0.37 to 0.51 as wide as it is long, and two are 0.65 or more.
+MAX_HEMISPHERE_WIDTH_RATIO = 0.58
 
 
 @dataclass(frozen=True)
@@ -111,14 +113,13 @@ class Comparison:
         return min(self.similarities)
 
 
-def compare_registrations(
-    fixed: FixedImage, moving: MovingImage, transforms: Array, sign: int
-) -> Comparison:
-    """Compare two registrations of the checked image, `fixed`, block by block at the finest level.
+def compare(search: HandednessSearch, transforms: Array, sign: int) -> Comparison:
+    """Compare two registrations of a search's fixed image, block by block at the finest level.
 
     `transforms` (2, 4, 4) and `sign` are as in `Comparison`.
     """
-    points, reference = fixed.levels[FINE], moving.levels[FINE]
+    fixed = search.fixed
+    points, reference = fixed.levels[FINE], search.moving.levels[FINE]
     weights = covered_weights(points, reference, transforms)
     coverages = weights.sum(axis=1) / points.weights.sum()
     samples = reference.sample(transforms, points.positions)
@@ -143,7 +144,9 @@ def compare_registrations(
     self_similarity = (
         self_z * np.abs(self_z) @ shared_lpc.block_weights / max(shared_weights.sum(), 1e-6)
     )
-    to_head = _straightened(fixed, transforms, winner)
+    covered = points.positions[:, weights[winner] > 0]
+    left_right = _left_right_direction(search, transforms[winner], covered)
+    to_head = affine_from(rotation_from_x(left_right).T) @ transforms
     mirror_error_mm, bilateral_width_ratio = _mirror_geometry(
         points.positions[:, shared_weights > 0], to_head
     )
@@ -158,7 +161,7 @@ def compare_registrations(
         self_similarity=float(self_similarity),
         mirror_error_mm=mirror_error_mm / fixed.scale,
         bilateral_width_ratio=bilateral_width_ratio,
-        width_ratio=_width_ratio(to_head[winner] @ points.positions[:, weights[winner] > 0]),
+        width_ratio=_width_ratio(to_head[winner] @ covered),
     )
 
 
@@ -170,13 +173,21 @@ def _evidence(advantages: Array) -> float:
     return float(max(0.0, effect_size * np.sqrt(advantages.size)))
 
 
-def _straightened(fixed: FixedImage, transforms: Array, winner: int) -> Array:
-    """Rotate the target of transforms (2, 4, 4) so that x crosses the head, if that is clear."""
-    midplane = find_midplane(fixed)
-    if not midplane.is_clear:
-        return transforms
-    normal = transforms[winner, :3, :3] @ midplane.normal
-    return np.asarray(affine_from(rotation_from_x(normal).T) @ transforms)
+def _left_right_direction(search: HandednessSearch, winner: Array, covered: Array) -> Array:
+    """Return the direction (3,) across the head in the reference's world.
+
+    If neither scan has a clear midsagittal plane, and the `covered` points (4, n) are narrow in
+    some horizontal direction, they are taken for one hemisphere of a head that is turned that way.
+    """
+    if (direction := search.left_right_direction(winner)) is not None:
+        return direction
+    if covered.shape[1] > 1:
+        horizontal = (winner @ covered)[:2]
+        principal_axes = np.linalg.eigh(np.cov(horizontal))[1].T
+        width_mm, length_mm = _extents(principal_axes @ horizontal)
+        if width_mm < MAX_HEMISPHERE_WIDTH_RATIO * length_mm:
+            return np.append(principal_axes[0], 0)
+    return np.asarray(winner[:3, :3] @ search.midplane.normal)
 
 
 def _mirror_geometry(positions: Array, transforms: Array) -> tuple[float, float]:

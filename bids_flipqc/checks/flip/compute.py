@@ -11,11 +11,11 @@ import numpy as np
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.flip import xforms
-from bids_flipqc.checks.flip.comparison import Blocks, Comparison
+from bids_flipqc.checks.flip.comparison import Blocks, Comparison, compare
 from bids_flipqc.checks.flip.posture import possible_turns_degrees
 from bids_flipqc.checks.flip.reasons import explain_inconclusive, explain_outline_only
 from bids_flipqc.checks.flip.result import COSTS, FlipResult, InconclusiveReason, Matrix
-from bids_flipqc.checks.flip.rounds import FlipSearch, compare
+from bids_flipqc.checks.flip.rounds import FlipSearch
 from bids_flipqc.checks.flip.sizes import explain_by_rescaling, explain_by_widths
 from bids_flipqc.checks.flip.verdict import (
     has_clear_winner,
@@ -91,14 +91,12 @@ def compute_flip(
     comparison, transforms, costs = _refine_with_cost(cost, search, comparison)
     cost_original, cost_flipped = round(costs[0], 6), round(costs[1], 6)
 
-    misoriented = _explain_misoriented_axes(search, reference, comparison)
+    misoriented = _explain_misoriented_axes(search, comparison)
     if not (image.geometry.oriented and reference.image.geometry.oriented):
         trusted = is_decisive(comparison) and not (misoriented or why_undecided)
         why = _explain_unoriented(image, comparison if trusted else None)
     elif why_undecided or not is_decisive(comparison):
-        why = why_undecided or explain_inconclusive(
-            comparison, search, lambda: reference.as_fixed, SIGN_INVARIANT in signs
-        )
+        why = why_undecided or explain_inconclusive(comparison, search, SIGN_INVARIANT in signs)
     else:
         findings = tuple(
             xforms.annotate_image_finding(
@@ -272,7 +270,7 @@ def _refine_with_cost(
 
 
 def _explain_misoriented_axes(
-    search: HandednessSearch, reference: PreparedImage, comparison: Comparison
+    search: HandednessSearch, comparison: Comparison
 ) -> Explanation | None:
     """Explain that the winning transform swaps or reverses y or z, unless a posture does that."""
     winner = comparison.transforms[comparison.winner]
@@ -280,7 +278,7 @@ def _explain_misoriented_axes(
     keeps_y_and_z = change[1, 1] == change[2, 2] == 1
     if rotation_degrees <= MISORIENTED_DEGREES or keeps_y_and_z:
         return None
-    if possible_turns_degrees(search.fixed, reference, winner):
+    if possible_turns_degrees(search, winner):
         return None
     return explain(
         InconclusiveReason.AXES_MISORIENTED,

@@ -3,9 +3,7 @@
 import numpy as np
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.registration.images import FixedImage
-from bids_flipqc.registration.search import PreparedImage
-from bids_flipqc.registration.symmetry import find_midplane
+from bids_flipqc.registration.search import HandednessSearch
 from bids_flipqc.registration.transforms import (
     MISORIENTED_DEGREES,
     nearest_orthogonal,
@@ -16,9 +14,7 @@ from bids_flipqc.registration.transforms import (
 MAX_TURN_DEGREES = 115.0
 
 
-def possible_turns_degrees(
-    image: FixedImage, reference: PreparedImage, image_to_reference: Array
-) -> list[float]:
+def possible_turns_degrees(search: HandednessSearch, image_to_reference: Array) -> list[float]:
     """Return each turn of the image's head with which both heads lie as a head can.
 
     A turn is a rotation about z, from facing +y. The midsagittal plane gives it only up to a half
@@ -28,7 +24,7 @@ def possible_turns_degrees(
     orientation = nearest_orthogonal(image_to_reference)
     if orientation[2, 2] < np.cos(np.radians(MISORIENTED_DEGREES)):
         return []
-    forward = np.cross([0, 0, 1], _left_right_direction(image, reference, orientation))
+    forward = np.cross([0, 0, 1], orientation.T @ search.across_head(image_to_reference))
     turns = [(_turn(each), _turn(orientation @ each)) for each in (forward, -forward)]
     return [own for own, other in turns if max(abs(own), abs(other)) <= MAX_TURN_DEGREES]
 
@@ -36,15 +32,6 @@ def possible_turns_degrees(
 def turn_matrix(degrees: float) -> Array:
     """Return the rotation (3, 3) about z that turns a head from facing +y."""
     return rotation_matrix(np.radians([0, 0, degrees]))
-
-
-def _left_right_direction(image: FixedImage, reference: PreparedImage, orientation: Array) -> Array:
-    """Return the normal (3,) of the image's midsagittal plane, or x if neither scan shows one."""
-    if (midplane := find_midplane(image)).is_clear:
-        return midplane.normal
-    if reference.as_fixed and (midplane := find_midplane(reference.as_fixed)).is_clear:
-        return np.asarray(orientation.T @ midplane.normal)
-    return np.array([1.0, 0, 0])
 
 
 def _turn(forward: Array) -> float:

@@ -1,9 +1,8 @@
 """Explain why a comparison gave no verdict. Nothing here changes a verdict."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
-from bids_flipqc.checks.flip.comparison import Comparison
+from bids_flipqc.checks.flip.comparison import MAX_HEMISPHERE_WIDTH_RATIO, Comparison
 from bids_flipqc.checks.flip.quality import find_defect
 from bids_flipqc.checks.flip.result import (
     EVIDENCE_THRESHOLD,
@@ -13,7 +12,6 @@ from bids_flipqc.checks.flip.verdict import (
     ABOVE_CHANCE_SIMILARITY,
     CLOSE_SIMILARITY,
     HIGH_SELF_SIMILARITY,
-    MAX_HEMISPHERE_WIDTH_RATIO,
     MIN_BLOCKS,
     has_clear_winner,
     is_registered,
@@ -44,14 +42,10 @@ _MIN_HUMAN_SCALE = 0.6
 
 
 def explain_inconclusive(
-    comparison: Comparison,
-    search: HandednessSearch,
-    prepare_reference: Callable[[], FixedImage | None],
-    tried_sign_invariant: bool,
+    comparison: Comparison, search: HandednessSearch, tried_sign_invariant: bool
 ) -> Explanation:
     """Give the most likely `InconclusiveReason` why a comparison is not decisive.
 
-    `prepare_reference` is slow, so it is called only if the reference's quality must be measured.
     `tried_sign_invariant` says whether the cost allowed the LPC that suits any two contrasts.
     """
     if len(comparison.blocks) < MIN_BLOCKS or comparison.coverage < _MIN_COVERAGE:
@@ -66,7 +60,7 @@ def explain_inconclusive(
         return _explain_symmetric(comparison)
     if why := _explain_poor_quality(InconclusiveReason.POOR_IMAGE, "image", search.fixed):
         return why
-    reference = prepare_reference()
+    reference = search.reference.as_fixed
     if reference is not None:
         why = _explain_poor_quality(InconclusiveReason.POOR_REFERENCE, "reference", reference)
         if why:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.checks.flip.comparison import Comparison, compare_registrations
+from bids_flipqc.checks.flip.comparison import Comparison, compare
 from bids_flipqc.checks.flip.verdict import (
     CLOSE_SIMILARITY,
     HIGH_SELF_SIMILARITY,
@@ -39,7 +39,6 @@ from bids_flipqc.registration.search import (
     HandednessSearch,
     PreparedImage,
 )
-from bids_flipqc.registration.symmetry import find_midplane
 from bids_flipqc.registration.transforms import (
     axis_permuted_rotations,
     rms_distance_mm,
@@ -103,8 +102,8 @@ class FlipSearch:
     """
 
     def __init__(self, fixed: FixedImage, reference: PreparedImage, signs: tuple[int, ...]) -> None:
-        self.handedness = HandednessSearch(fixed, reference.moving, reference.translation_search)
-        self._reference, self._signs = reference, signs
+        self.handedness = HandednessSearch(fixed, reference)
+        self._signs = signs
         self._near = rotation_shell(0, NEAR_DEGREES, ROTATION_STEP_DEGREES)
         # Signed and sign-invariant scores cannot be compared, so the best of each kind is kept.
         self._best: dict[str, Comparison] = {}
@@ -191,9 +190,9 @@ class FlipSearch:
 
     def _orientations_of_turned_heads(self) -> Array | None:
         """Return the orientations that align the midsagittal planes, unless both are near x = 0."""
-        if self._reference.as_fixed is None:
+        own, other = self.handedness.midplane, self.handedness.reference.midplane
+        if other is None:
             return None
-        own, other = map(find_midplane, (self.handedness.fixed, self._reference.as_fixed))
         if min(abs(own.normal[0]), abs(other.normal[0])) > np.cos(np.radians(NEAR_DEGREES)):
             return None
         return self.handedness.orientations_from_midplanes(other.normal)
@@ -357,8 +356,3 @@ def _compare_optima(search: HandednessSearch, optima: Candidates) -> Comparison:
             if is_decisive(restarted) and spans_the_midline(restarted):
                 return restarted
     return comparison
-
-
-def compare(search: HandednessSearch, transforms: Array, sign: int) -> Comparison:
-    """Compare two transforms (2, 4, 4) between the images of a search."""
-    return compare_registrations(search.fixed, search.moving, transforms, sign)

@@ -5,7 +5,7 @@ The thresholds were set with `benchmarks/accuracy.py`, and docs/accuracy.md give
 
 from dataclasses import dataclass
 
-from bids_flipqc.checks.flip.comparison import Comparison
+from bids_flipqc.checks.flip.comparison import MAX_HEMISPHERE_WIDTH_RATIO, Comparison
 from bids_flipqc.checks.flip.result import (
     EVIDENCE_THRESHOLD,
     SIGN_INVARIANT_EVIDENCE_THRESHOLD,
@@ -43,10 +43,8 @@ CLOSE_SIMILARITY = 0.5
 _VERY_CLOSE_SIMILARITY = 0.8
 _MIN_BILATERAL_WIDTH_RATIO = 0.55
 _MAX_MIRROR_ERROR_MM = 15.0
-# One hemisphere is 0.37 to 0.51 as wide as it is long, and two are 0.65 or more. Anything narrower
-# than one hemisphere is a sagittal slab.
+# Anything narrower than one hemisphere is a sagittal slab.
 _MIN_HEMISPHERE_WIDTH_RATIO = 0.3
-MAX_HEMISPHERE_WIDTH_RATIO = 0.58
 # A healthy brain's similarity is at most this many times that of its true mirror image.
 _MAX_SIMILARITY_RATIO = 4.3
 

@@ -41,9 +41,7 @@ NO_WINNER = {"evidence": 1.0, "similarities": (0.31, 0.3)}
 @pytest.fixture(scope="module")
 def search():
     image = PreparedImage(reference_volume(open_scan(epi())))
-    return HandednessSearch(
-        FixedImage(image.image.volume, 1.0), image.moving, image.translation_search
-    )
+    return HandednessSearch(FixedImage(image.image.volume, 1.0), image)
 
 
 def test_the_unchanged_comparison_is_decisive():
@@ -73,7 +71,7 @@ def test_each_reason_has_a_code_and_quotes_its_measure(
 ):
     comparison = replace(DECISIVE, **changes)
     assert not is_decisive(comparison)
-    why = explain_inconclusive(comparison, search, lambda: None, tried_sign_invariant)
+    why = explain_inconclusive(comparison, search, tried_sign_invariant)
     assert why.reason_code == reason_code
     assert why.values["n_blocks"] == len(comparison.blocks)
     assert quoted in why.text
@@ -83,9 +81,7 @@ def test_scans_that_lie_where_their_headers_say_are_not_of_another_person(search
     comparison = replace(
         DECISIVE, **NO_WINNER, transforms=search.header_candidates(1).transforms[:2]
     )
-    assert (
-        explain_inconclusive(comparison, search, lambda: None, True).reason_code == "same_position"
-    )
+    assert explain_inconclusive(comparison, search, True).reason_code == "same_position"
 
 
 def test_the_manual_lists_every_reason_code():
