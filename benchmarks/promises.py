@@ -10,6 +10,9 @@ from functools import cached_property
 from posixpath import dirname
 from typing import Any
 
+from nibabel.orientations import axcodes2ornt, inv_ornt_aff
+from numpy.linalg import det
+
 from bids_flipqc import DatasetSummary
 
 DECIDED = ("NO_FLIP", "DO_FLIP")
@@ -63,6 +66,12 @@ class Condition:
         return len(self.axes) > 1
 
     @property
+    def are_reflections(self) -> set[bool]:
+        """Whether each of `axes` mirrors the head."""
+        affines = (inv_ornt_aff(axcodes2ornt(each), (1, 1, 1)) for each in self.axes)
+        return {bool(det(each) < 0) for each in affines}
+
+    @property
     def xforms_differ(self) -> bool:
         return self.qform_axes != self.axes[0]
 
@@ -111,6 +120,13 @@ def participant(path: str) -> str:
     return path.split("/")[0]
 
 
+def _connected(image: str, pairs: list[set[str]]) -> set[str]:
+    connected = {image}
+    for _ in pairs:
+        connected = connected.union(*(pair for pair in pairs if pair & connected))
+    return connected
+
+
 @dataclass
 class Run:
     """One run of both levels: the truth and the stored result of each image, and the reviews."""
@@ -157,13 +173,29 @@ class Run:
             for pair in self._pairs
             if through_accepted_flips or not self._is_accepted({pair[0]}, "DO_FLIP")
         ]
-        linked = {self._parent_or_self(image)}
-        for _ in pairs:
-            linked = linked.union(*(pair for pair in pairs if pair & linked))
-        return linked
+        return _connected(self._parent_or_self(image), pairs)
+
+    def _lying_alike(self, image: str) -> set[str]:
+        """Return the linked images whose registrations show the same anterior as this one's."""
+        pairs = [set(pair) for pair in self._pairs if not self._is_turned_from_reference(pair[0])]
+        return _connected(self._parent_or_self(image), pairs)
+
+    def _is_turned_from_reference(self, image: str) -> bool:
+        flip = self._measured(image, "flip")
+        matrix = flip["transform_flipped" if flip["verdict"] == "DO_FLIP" else "transform_original"]
+        return bool(matrix) and matrix[1][1] < abs(matrix[1][0])
+
+    def _is_quarter_turned(self, image: str) -> bool:
+        """Return whether a template finds it turned by a quarter about the bore."""
+        rotation = self._measured(image, "orientation", "rotation")
+        return bool(rotation) and rotation[2][2] == 1 and rotation[0][0] == 0
 
     def _agree(self, first: str, second: str) -> bool:
-        return not set(self.conditions[first].axes).isdisjoint(self.conditions[second].axes)
+        """Return whether two images have the same fault, or if turned apart the same handedness."""
+        own, other = self.conditions[first], self.conditions[second]
+        if second in self._linked(first) - self._lying_alike(first):
+            return not own.are_reflections.isdisjoint(other.are_reflections)
+        return not set(own.axes).isdisjoint(other.axes)
 
     def _may_differ(self, first: str, second: str) -> bool:
         return len({*self.conditions[first].axes, *self.conditions[second].axes}) > 1
@@ -180,6 +212,10 @@ class Run:
                 own | partners, "DO_FLIP"
             )
         if name == "laterality":
+            # To accept a quarter turn says that it is a posture, and so where the head's left is.
+            turned = set(filter(self._is_quarter_turned, self._lying_alike(image)))
+            if self.conditions[image].is_rotated and self._is_accepted(turned, "axes_misoriented"):
+                return True
             agreeing = {other for other in self._linked(image) if self._agree(image, other)}
             return self._is_accepted(agreeing, "anatomical_mirrored")
         codes = {
@@ -237,12 +273,17 @@ class Run:
         return self.conditions[image].geometry_fault != "orientation"
 
     def _orientation_may_fail(self, image: str) -> bool:
-        """It or its parent is misoriented, or else a reference is, and no template shows that."""
+        """It or its parent is misoriented, or else a reference is, and no template shows that.
+
+        A head on its side fails too, until a review tells it from a fault.
+        """
         references = [
             self.records[other]["reference"]
             for other in self._linked(image)
             if self._measured(other, "flip", "reason_code") == "axes_misoriented"
         ]
+        if any(map(self._is_quarter_turned, self._lying_alike(image))):
+            return True
         own = (self.conditions[each] for each in (image, self._parent_or_self(image)))
         return any(each.geometry_fault == "orientation" for each in own) or any(
             self.conditions[reference].is_rotated
@@ -278,7 +319,7 @@ class Run:
 
     def _due_results(self, image: str) -> Iterator[tuple[str, str]]:
         """Yield each property that the evidence on an image decides, with its result."""
-        condition, linked = self.conditions[image], self._linked(image)
+        condition, linked = self.conditions[image], self._lying_alike(image)
         codes = {finding["code"] for finding in self.records[image]["findings"]}
         codes.add(self._measured(image, "flip", "verdict"))
         for code in codes & _FAILED_BY.keys():
@@ -290,7 +331,8 @@ class Run:
             yield "gradients", "pass"
         if condition.changes_side or not self._follows_parent(image):
             return
-        if self._has_known_laterality(image) and not condition.is_rotated:
+        is_turned = condition.is_rotated or any(map(self._is_quarter_turned, linked))
+        if self._has_known_laterality(image) and not is_turned:
             yield "laterality", "pass" if condition.axes == ("RAS",) else "fail"
         templates = {self._measured(other, "orientation", "verdict") for other in linked}
         if "MISORIENTED" in templates and not self._is_accepted(linked, "axes_misoriented"):
@@ -383,6 +425,12 @@ class Run:
             is_mirrored = after[image].axes != before.axes and not before.is_rotated
             if is_mirrored and self._is_accepted({image}, "DO_FLIP", "anatomical_mirrored"):
                 yield f"the flip of {image} was accepted, and was repaired"
+            alike = self._lying_alike(image)
+            is_answered = any(self._answer(other, "axes_misoriented") for other in alike)
+            is_rotated_back = before.is_rotated and not after[image].is_rotated
+            may_be_posture = any(map(self._is_quarter_turned, alike)) and not before.xforms_differ
+            if is_rotated_back and may_be_posture and not is_answered:
+                yield f"the quarter turn of {image} was repaired without an answer"
             if after[image] != before and self._is_blocked(image):
                 yield f"{image} was repaired, which hides another error"
             left = (other for other in self._acquisition_of(image) if after[other].axes != ("RAS",))
@@ -433,10 +481,12 @@ class Run:
                 xforms[0] == "RAS" or xforms == ("LAS", "RAS")
             )
         if not condition.is_rotated:
+            if any(map(self._is_quarter_turned, self._lying_alike(image))):
+                return False
             return self._has_known_laterality(image) and not self._is_answer_forgotten(image)
-        linked = self._linked(image)
-        if any(self.conditions[other].xforms_differ for other in linked):
+        if any(self.conditions[other].xforms_differ for other in self._linked(image)):
             return False
+        linked = self._lying_alike(image)
         return any(
             self._answer(other, "axes_misoriented") or self._is_decided_after_rotation(other)
             for other in linked
@@ -453,6 +503,8 @@ class Run:
     def _is_decided_after_rotation(self, image: str) -> bool:
         """Return whether a template gives its rotation, and a laterality then its handedness."""
         if self._measured(image, "orientation", "verdict") != "MISORIENTED":
+            return False
+        if self._is_quarter_turned(image):
             return False
         if self._measured(image, "orientation", "laterality", "side") in ("TYPICAL", "MIRRORED"):
             return True

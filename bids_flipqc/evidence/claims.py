@@ -7,7 +7,7 @@ rest on the checksums of those results' inputs, and end when an input changes.
 from dataclasses import dataclass
 from enum import StrEnum
 
-from bids_flipqc.evidence.axes import AxisChanges
+from bids_flipqc.evidence.axes import UPRIGHT, AxisChanges
 from bids_flipqc.findings import Explanation
 
 
@@ -46,6 +46,8 @@ class Claim:
     accepted : bool
         Whether a reviewer accepted the image as it is, against a check. That clears the image, but
         is no evidence that another image is wrong, and no reason to change a file.
+    needs_answer : bool
+        Whether the change may be a posture and no fault, so that only a reviewer can order it.
     in_header : bool
         Whether even a mere left-right flip is to be corrected in the header, not in the voxels.
     linked_reason_code : str or None
@@ -61,6 +63,7 @@ class Claim:
     code: str | None = None
     decisive: bool = True
     accepted: bool = False
+    needs_answer: bool = False
     in_header: bool = False
     linked_reason_code: str | None = None
     affine: tuple[tuple[float, ...], ...] | None = None
@@ -89,6 +92,7 @@ class Relation:
     def needs_true_x(self) -> bool:
         """Whether it holds only if the headers' x is the heads' left-right axis.
 
-        A registration mirrors along x, so with swapped axes it misses a true left-right flip.
+        Releases up to 0.3.0 mirrored along x, so with swapped axes their results may have missed a
+        true left-right flip. One between heads that are turned far apart is not of that kind.
         """
-        return self.basis is Basis.REGISTRATION
+        return self.basis is Basis.REGISTRATION and self.differences <= UPRIGHT

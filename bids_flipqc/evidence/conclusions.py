@@ -69,6 +69,12 @@ class Conclusion:
         return [each.claim for each in self.supports if each.claim.decisive and not each.holds]
 
     @property
+    def needs_answer(self) -> bool:
+        """Whether a claim that it is misoriented may have seen only how the head lay."""
+        against = (each for each in self.supports if each.implied <= axes.MISORIENTED)
+        return any(each.holds and each.claim.needs_answer for each in against)
+
+    @property
     def laterality(self) -> Support | None:
         """The evidence that decides whether its left is left, unless its other axes are wrong."""
         mirrored = _is_mirrored(self.possible)

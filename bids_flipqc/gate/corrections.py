@@ -68,7 +68,9 @@ def _change_axes(conclusion: Conclusion) -> Diagnosis | None:
             continue
         # Only a reviewer or the DICOMs overrule a check that found these axes right.
         is_disputed = claim.basis not in (Basis.REVIEW, Basis.DICOM) and bool(conclusion.conflicts)
-        if len(conclusion.possible) == len(support.implied) == 1 and not is_disputed:
+        # Only true axes, as a review or the DICOMs give them, show that a turn was no posture.
+        is_open = is_disputed or (conclusion.needs_answer and not claim.in_header)
+        if len(conclusion.possible) == len(support.implied) == 1 and not is_open:
             [change] = conclusion.possible
             correction = Correction(axis_change=None if change == axes.IDENTITY else change)
             why = support.why.within("Its true axes are known: {text}.")
@@ -80,6 +82,11 @@ def _change_axes(conclusion: Conclusion) -> Diagnosis | None:
 def _mirror(conclusion: Conclusion) -> Diagnosis | None:
     support = conclusion.laterality
     if support is None or support.claim.accepted or support.claim.in_header:
+        return None
+    # In a turned head, the voxel axis that is nearest to x may run from front to back.
+    upright = (each for each in conclusion.supports if each.implied <= axes.UPRIGHT)
+    is_straight = any(each.holds and not each.claim.accepted for each in upright)
+    if support.mirrored and not is_straight and support.claim.basis is not Basis.REVIEW:
         return None
     template = "It is mirrored: {text}." if support.mirrored else "It is not mirrored: {text}."
     correction = Correction(mirror=bool(support.mirrored))

@@ -191,7 +191,7 @@ class PropertyRules:
         opposed = group.mirrored_relative_to(root) if group.consistent else list(group.opposite)
         why = explain("opposed_to_root", "It is mirrored relative to {root:name}.", root=root)
         found = dict.fromkeys(opposed, why)
-        if root not in self._confirmed:
+        if root not in self._confirmed and self._solution.is_mirrored(root) is None:
             why = explain(
                 "flip_without_suspect", "Either it or what was checked against it is mirrored."
             )

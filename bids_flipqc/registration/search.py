@@ -30,6 +30,7 @@ from bids_flipqc.registration.optimisers import refine_at_level, refine_transfor
 from bids_flipqc.registration.symmetry import Midplane, find_midplane, symmetry_planes
 from bids_flipqc.registration.transforms import (
     MIRROR_X,
+    X_AXIS,
     affine_from,
     angle_between_degrees,
     axis_reflection,
@@ -50,6 +51,11 @@ _DISTINCT_MM = 4.0
 # The extent of the cross-correlation's grid. The correlation is circular, so the grid must hold a
 # whole brain even if the image is a slab.
 _MIN_EXTENT_MM, _MAX_EXTENT_MM = 180.0, 360.0
+
+
+def is_near_x(direction: Array) -> bool:
+    """Return whether the unit normal (3,) of a midsagittal plane is that of an unturned head."""
+    return bool(abs(direction[0]) > np.cos(np.radians(NEAR_DEGREES)))
 
 
 @dataclass(frozen=True)
@@ -295,11 +301,6 @@ class HandednessSearch:
         other = self.reference.midplane
         return other.normal if other and other.is_clear else None
 
-    def across_head(self, fixed_to_moving: Array) -> Array:
-        """Return the `left_right_direction`, or else the moving image's x."""
-        direction = self.left_right_direction(fixed_to_moving)
-        return np.array([1.0, 0, 0]) if direction is None else direction
-
     def nearest_axis_change(self, fixed_to_moving: Array) -> tuple[Array, float]:
         """Return the signed permutation (3, 3) nearest to a transform (4, 4), and its rotation.
 
@@ -359,7 +360,7 @@ class HandednessSearch:
         best = candidates.best_transform
         reflections = [best @ midline for midline in self._midlines(best)]
         to_centre = translation_matrix(best[:3, 3])
-        across = self.across_head(best)
+        across = self._across_head(best)
         mirror = affine_from(np.eye(3) - 2 * np.outer(across, across))
         reflections.append(to_centre @ mirror @ np.linalg.inv(to_centre) @ best)
         return Candidates(np.array(reflections), np.zeros(len(reflections)), candidates.sign)
@@ -378,9 +379,14 @@ class HandednessSearch:
         return np.concatenate([self.select_best(each, 2).transforms for each in planes])
 
     def _left_right_axis(self, fixed_to_moving: Array) -> int:
-        """Return the voxel axis of the fixed image that maps closest to `across_head`."""
+        """Return the voxel axis of the fixed image that maps closest to `_across_head`."""
         voxel_axes = fixed_to_moving[:3, :3] @ self.fixed.axes
-        return int(np.abs(self.across_head(fixed_to_moving) @ voxel_axes).argmax())
+        return int(np.abs(self._across_head(fixed_to_moving) @ voxel_axes).argmax())
+
+    def _across_head(self, fixed_to_moving: Array) -> Array:
+        """Return the moving image's x (3,), or the `left_right_direction` if that is far off."""
+        direction = self.left_right_direction(fixed_to_moving)
+        return X_AXIS if direction is None or is_near_x(direction) else direction
 
     def _voxel_axes_to_world(self, linear: Array) -> Array:
         """Express matrices (..., 3, 3) that act on the fixed image's voxel axes in world axes."""

@@ -8,6 +8,7 @@ from bids_flipqc.arrays import Array
 
 # The reflection about the plane x = 0, which swaps left and right.
 MIRROR_X = np.diag([-1.0, 1.0, 1.0, 1.0])
+X_AXIS = np.array([1.0, 0.0, 0.0])
 
 # The derivatives (3, 3, 3) of a rotation matrix by the angles about x, y and z, at zero.
 ROTATION_GENERATORS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])
@@ -57,7 +58,7 @@ def rotation_from_x(direction: Array) -> Array:
     """Return the least rotation (3, 3) that takes the x axis onto the line of a vector (3,)."""
     unit = direction / np.copysign(np.linalg.norm(direction), direction[0])
     angle = np.arccos(min(unit[0], 1))
-    return rotation_matrix(np.cross([1, 0, 0], unit) / np.sinc(angle / np.pi))
+    return rotation_matrix(np.cross(X_AXIS, unit) / np.sinc(angle / np.pi))
 
 
 def nearest_orthogonal(matrix: Array) -> Array:
@@ -106,7 +107,7 @@ def rotations_between_planes(source: Array, target: Array, step_degrees: float) 
     The planes are given by their normals (3,).
     """
     angles = np.radians(np.arange(0, 360, step_degrees))
-    in_plane = rotation_matrix(angles[:, None] * [1, 0, 0])
+    in_plane = rotation_matrix(angles[:, None] * X_AXIS)
     either_way = np.concatenate([in_plane, in_plane @ np.diag([-1, -1, 1])])
     return np.asarray(rotation_from_x(target) @ either_way @ rotation_from_x(source).T)
 

@@ -230,6 +230,13 @@ class _Planner:
 
     def _explain_flip(self, flag: Flag) -> Remark:
         for image in (flag.image, flag.reference):
+            if image in self._assessment.suspects and self._is_known_mirrored(image):
+                why = explain(
+                    "head_turned",
+                    "It is mirrored, but a head is turned so far that the axis to reverse is "
+                    "unknown. Find the true axes in the source scans, and use `flipqc reorient`.",
+                )
+                return Remark(image, why)
             if image in self._assessment.suspects:
                 why = explain(
                     "outvoted",
@@ -244,6 +251,10 @@ class _Planner:
             reference=str(flag.reference),
         )
         return Remark(str(flag.image), why)
+
+    def _is_known_mirrored(self, image: str) -> bool:
+        solution = self._assessment.solutions[self._records[image].participant_id]
+        return bool(solution.is_mirrored(image))
 
     def _explain_bvec(self, flag: Flag) -> Remark:
         record = self._records[str(flag.image)]
@@ -266,6 +277,14 @@ class _Planner:
     def _explain_axes(self, flag: Flag) -> Remark | None:
         record = self._records[str(flag.image)]
         result = record.orientation
+        if result and result.may_be_posture:
+            why = explain(
+                "head_turned",
+                "The head may have lain on its side, so its header is corrected only if a review "
+                "of its axes_misoriented gives the true axis codes. {cause}",
+                cause=result.reason,
+            )
+            return Remark(record.image, why)
         if result and result.true_axis_codes:
             why = explain(
                 "handedness_unproved",

@@ -40,7 +40,7 @@ def satisfies(relation):
     for j, other in enumerate(MATRICES):
         for difference in relation.differences:
             expected = [other @ np.array(difference)]
-            if relation.basis is Basis.REGISTRATION and other[0, 0] == 0:
+            if relation.needs_true_x and other[0, 0] == 0:
                 expected.append(X_FLIP @ expected[0])
             for matrix in expected:
                 allowed[(matrix == MATRICES).all(axis=(1, 2)), j] = True

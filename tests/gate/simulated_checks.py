@@ -65,10 +65,12 @@ def head_to_world(image):
     return image.volume.affine @ nib.affines.from_matvec(1.0 * head_of(image).axes, [3.5] * 3)
 
 
-def add_scan(truth, person, name, storage="RAS", abstains=0):
+def add_scan(truth, person, name, storage="RAS", abstains=0, on_its_side=False):
     """Add an image such as "anat/T1w" to a dataset, with its gradient table if it has one."""
     data = np.full((8, 8, 8), 100, np.int16)
     data[6, 5, 4] = 1000 + 32 * person + abstains
+    if on_its_side:
+        data = np.rot90(data).copy()
     data[0, 0, 0] = 101 + len(truth)
     if name.endswith("mask"):
         data = (data > 999).astype(np.int16)
@@ -120,6 +122,22 @@ def true_bvecs(head, affine):
     return MIRROR @ along_voxels if np.linalg.det(affine) > 0 else along_voxels
 
 
+def may_be_posture(head):
+    return head.axes[2, 2] == 1 and head.axes[1, 1] >= 0
+
+
+def verdict_on_turned_heads(ours, theirs, findings):
+    matching, opposite = (theirs.axes @ each @ ours.axes.T for each in (IDENTITY, MIRROR))
+    is_flipped = np.linalg.det(matching) < 0
+    original, flipped = (opposite, matching) if is_flipped else (matching, opposite)
+    return FlipResult(
+        verdict="DO_FLIP" if is_flipped else "NO_FLIP",
+        transform_original=nib.affines.from_matvec(original.astype(float)).tolist(),
+        transform_flipped=nib.affines.from_matvec(flipped.astype(float)).tolist(),
+        findings=findings,
+    )
+
+
 def flip_check(reference, image, cost):
     ours, theirs = head_of(image), head_of(reference.image)
     findings, relation = image.geometry.findings, ours.axes @ theirs.axes.T
@@ -128,8 +146,10 @@ def flip_check(reference, image, cost):
     elif ours.person != theirs.person:
         reason_code = "possibly_different_subject"
     elif not ours.axes[0, 0] and (ours.axes[:, 1:] == theirs.axes[:, 1:]).all():
-        # The real check mirrors the header's x, so it is blind to a flip along another axis.
+        # Results that 0.3.0 stored mirrored the header's x, and missed a flip along another axis.
         return FlipOutcome(FlipResult(verdict="NO_FLIP", findings=findings))
+    elif all(map(may_be_posture, (ours, theirs))) and not ours.axes[0, 0] * theirs.axes[0, 0]:
+        return FlipOutcome(verdict_on_turned_heads(ours, theirs, findings))
     elif (relation[1:, 1:] != IDENTITY[1:, 1:]).any():
         reason_code = "axes_misoriented"
         findings += (make_finding(Code.AXES_MISORIENTED, WHY),)

@@ -32,6 +32,8 @@ SCANS = {
     "unplaced_t1w": (0, "anat/T1w", Abstains.LATERALITY | Abstains.ORIENTATION),
     "mask": (0, "anat/mod-T1w_defacemask", 0),
     "t2w": (0, "anat/T2w", 0),
+    "t1w_on_its_side": (0, "anat/T1w", 0),
+    "run_on_its_side": (0, "func/task-d_sbref", 0),
     "run": (0, "func/task-a_sbref", 0),
     "unregistered_run": (0, "func/task-b_sbref", Abstains.FLIP),
     "echo1": (0, "func/task-c_echo-1_sbref", 0),
@@ -115,6 +117,13 @@ SCRIPTS = {
     "rotation of all": ("t1w t2w", turn("t1w t2w", PITCH)),
     "rotation and flips": ("t1w t2w", mirror("t1w"), turn("t1w t2w", PITCH)),
     "rotation that hides a flip": ("t1w t2w", mirror("t2w"), turn("t1w t2w", YAW)),
+    "heads on their sides": ("t1w_on_its_side run_on_its_side",),
+    "a T1w on its side": ("t1w_on_its_side t2w run",),
+    "a run on its side": ("t1w t2w run_on_its_side",),
+    "flip of a run on its side": ("t1w t2w run_on_its_side", mirror("run_on_its_side")),
+    "flip against a T1w on its side": ("t1w_on_its_side t2w run", mirror("run")),
+    "quarter turn of a run": ("t1w run", turn("run", YAW)),
+    "swapped x and y of a run": ("t1w run", turn("run", YAW @ MIRROR)),
     "rotation and flip of a run": ("t1w run", mirror("run"), turn("run", PITCH)),
     "rotation without a laterality": ("t2w run", mirror("t2w run"), turn("t2w run", PITCH)),
     "rotation without a template": ("unplaced_t1w run", turn("unplaced_t1w", PITCH)),
@@ -147,7 +156,9 @@ def scripted_history(folder, scans, *faults):
     truth = {}
     for scan in scans.split():
         person, name, abstains = SCANS[scan]
-        simulated_checks.add_scan(truth, person, name, abstains=abstains)
+        simulated_checks.add_scan(
+            truth, person, name, abstains=abstains, on_its_side=scan.endswith("on_its_side")
+        )
     history = History(folder, truth, random.Random(0))
     for fault in faults:
         fault(history)
@@ -221,7 +232,7 @@ def test_the_promises_hold_in_random_histories(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "script", ["flip", "mirrored sform", "rotation that hides a flip", "flipped tables"]
+    "script", ["flip", "mirrored sform", "rotation and flips", "flipped tables"]
 )
 def test_the_promises_demand_the_repair_of_each_kind_of_fault(tmp_path, script):
     history = scripted_history(tmp_path, *SCRIPTS[script])
@@ -240,6 +251,29 @@ def answered_doubt(tmp_path):
     assert f"review {path_of('t2w')} laterality_doubtful: image" in history.log
     history.run()
     return history
+
+
+@pytest.mark.parametrize(
+    "script", ["rotation that hides a flip", "quarter turn of a run", "swapped x and y of a run"]
+)
+def test_a_quarter_turn_about_the_bore_is_repaired_only_on_an_answer(tmp_path, script):
+    history = scripted_history(tmp_path, *SCRIPTS[script])
+    assert not history.run()
+    history.repair()
+    assert not history.counts["files repaired"]
+    history.answer_all()
+    history.run()
+    history.repair()
+    history.require_pass()
+
+
+@pytest.mark.parametrize(
+    "script", ["heads on their sides", "a T1w on its side", "a run on its side"]
+)
+def test_a_head_on_its_side_passes_once_its_one_flag_is_accepted(tmp_path, script):
+    history = scripted_history(tmp_path, *SCRIPTS[script])
+    history.accept(1)
+    history.require_pass()
 
 
 @pytest.mark.xfail(strict=True, reason="an answer to a doubt from the scanner lasts one run")

@@ -4,6 +4,7 @@ The image being checked is the fixed image of the registration, and its referenc
 one. A handedness is "as stored" or "mirrored", and pairs of values are always in that order.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -54,11 +55,15 @@ _MAX_ALIGNED_VOXELS_PER_AXIS = 320
 
 @dataclass(frozen=True)
 class FlipOutcome:
-    """A flip result, and the data for its figures, which are None if no registration was run."""
+    """A flip result, and the data for its figures, which are None if no registration was run.
+
+    `turns_degrees` are the ways in which the image's head may face; see `possible_turns_degrees`.
+    """
 
     result: FlipResult
     fixed: FixedImage | None = None
     comparison: Comparison | None = None
+    turns_degrees: Sequence[float] = ()
 
     @property
     def blocks(self) -> Blocks | None:
@@ -91,7 +96,9 @@ def compute_flip(
     comparison, transforms, costs = _refine_with_cost(cost, search, comparison)
     cost_original, cost_flipped = round(costs[0], 6), round(costs[1], 6)
 
-    misoriented = _explain_misoriented_axes(search, comparison)
+    winner = comparison.transforms[comparison.winner]
+    turns_degrees = possible_turns_degrees(search, winner)
+    misoriented = None if turns_degrees else _explain_misoriented_axes(search, winner)
     if not (image.geometry.oriented and reference.image.geometry.oriented):
         trusted = is_decisive(comparison) and not (misoriented or why_undecided)
         why = _explain_unoriented(image, comparison if trusted else None)
@@ -125,7 +132,7 @@ def compute_flip(
     )
     if why:
         result = replace(result, verdict=Verdict.INCONCLUSIVE).explained_by(why)
-    return FlipOutcome(result, fixed, comparison)
+    return FlipOutcome(result, fixed, comparison, turns_degrees)
 
 
 def _search(
@@ -269,16 +276,11 @@ def _refine_with_cost(
     return comparison, comparison.transforms, costs
 
 
-def _explain_misoriented_axes(
-    search: HandednessSearch, comparison: Comparison
-) -> Explanation | None:
-    """Explain that the winning transform swaps or reverses y or z, unless a posture does that."""
-    winner = comparison.transforms[comparison.winner]
+def _explain_misoriented_axes(search: HandednessSearch, winner: Array) -> Explanation | None:
+    """Explain that the winning transform swaps or reverses y or z. Return None if it does not."""
     change, rotation_degrees = search.nearest_axis_change(winner)
     keeps_y_and_z = change[1, 1] == change[2, 2] == 1
     if rotation_degrees <= MISORIENTED_DEGREES or keeps_y_and_z:
-        return None
-    if possible_turns_degrees(search, winner):
         return None
     return explain(
         InconclusiveReason.AXES_MISORIENTED,

@@ -4,7 +4,7 @@
 in mm are for an adult human, and are multiplied by the scene's scale.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypedDict
 
 import numpy as np
@@ -26,6 +26,7 @@ from bids_flipqc.checks.flip.overlays import (
     draw_block_map,
     draw_edge_figures,
 )
+from bids_flipqc.checks.flip.posture import turn_matrix
 from bids_flipqc.checks.flip.result import DECIDED_VERDICTS
 from bids_flipqc.image.volume import apply_transform
 from bids_flipqc.plotting import raster
@@ -36,6 +37,10 @@ from bids_flipqc.plotting.raster import (
     draw_text,
 )
 from bids_flipqc.plotting.slices import PLANES, Plane, SliceGrid, smooth_slices
+from bids_flipqc.registration.transforms import affine_from
+
+# A head that is turned about the bore by more than this is turned back for the figures.
+_MAX_DRAWN_TURN_DEGREES = 25.0
 
 
 class BlockMapFigure(TypedDict):
@@ -70,6 +75,8 @@ class FlipFigures(TypedDict, total=False):
 
     `blocks` and `close_ups` are absent if the two registrations share too little brain. `key` is
     the group page's data URI. It is absent without close-ups, and for ``NO_FLIP`` without findings.
+    `turn_degrees` is present if the head was turned back to face the top of the axial slices, and
+    `sides_unknown` if it may face the bottom instead.
     """
 
     sheets: ViewerMosaics
@@ -78,24 +85,36 @@ class FlipFigures(TypedDict, total=False):
     blocks: BlockMapFigure
     close_ups: list[CloseUpFigure]
     key: str
+    turn_degrees: int
+    sides_unknown: bool
 
 
 def flip_figures(outcome: FlipOutcome, underlay: Underlay, *, oriented: bool) -> FlipFigures:
     """Draw all figures of a flip check, if it registered the images, in the checked image's world.
 
-    Unless the image's header is `oriented`, the key figure's sides are labelled "?".
+    The sides are labelled "?" unless the image's header is `oriented`, and if both heads lie on
+    their sides: the registration does not tell their fronts from their backs.
     """
     if outcome.fixed is None:
         return {}
     result = outcome.result
     image_to_reference = np.array([result.transform_original, result.transform_flipped])
-    scene = Scene.from_registration(outcome.fixed, underlay, image_to_reference)
+    turn_degrees = round(min(outcome.turns_degrees, key=abs, default=0))
+    if abs(turn_degrees) <= _MAX_DRAWN_TURN_DEGREES:
+        turn_degrees = 0
+    to_scene = affine_from(turn_matrix(-turn_degrees))
+    scene = Scene.from_registration(outcome.fixed, underlay, image_to_reference, to_scene)
     mosaics, planes, overlays = draw_edge_figures(scene)
     figures = FlipFigures(sheets=mosaics, planes=planes, stills=overlays)
+    if turn_degrees:
+        figures["turn_degrees"] = turn_degrees
+    if len(outcome.turns_degrees) > 1:
+        figures["sides_unknown"], oriented = True, False
 
     block_map = None
     if outcome.blocks:
-        block_map = draw_block_map(scene, outcome.blocks)
+        centres_mm = apply_transform(to_scene, outcome.blocks.centres_mm)
+        block_map = draw_block_map(scene, replace(outcome.blocks, centres_mm=centres_mm))
         figures["blocks"] = BlockMapFigure(
             uri=raster.data_uri(block_map.mosaic, 80, effort=0),
             plane=scene.main_plane,
@@ -105,7 +124,7 @@ def flip_figures(outcome: FlipOutcome, underlay: Underlay, *, oriented: bool) ->
 
     close_ups = _find_close_ups(scene)
     if close_ups:
-        conclusive = result.verdict in DECIDED_VERDICTS
+        conclusive = oriented and result.verdict in DECIDED_VERDICTS
         figures["close_ups"] = [_encode(scene, close_up, conclusive) for close_up in close_ups]
         if result.verdict != Verdict.NO_FLIP or result.findings:
             figures["key"] = _key_figure(scene, close_ups[0], block_map, oriented)

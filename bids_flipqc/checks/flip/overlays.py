@@ -1,7 +1,8 @@
 """Whole-slice figures of a flip check: the edge overlays, the viewer's mosaics and the block map.
 
-All are drawn in the image's own world coordinates, with the subject's left on the left. Lengths in
-mm are for an adult human. They are multiplied by `scale`, the head's relative size.
+All are drawn in the image's own world coordinates, with a turned head turned back and the subject's
+left on the left. Lengths in mm are for an adult human. They are multiplied by `scale`, the head's
+relative size.
 """
 
 from dataclasses import dataclass, replace
@@ -80,10 +81,15 @@ class Scene:
 
     @classmethod
     def from_registration(
-        cls, fixed: FixedImage, underlay: Underlay, image_to_reference: Array
+        cls, fixed: FixedImage, underlay: Underlay, image_to_reference: Array, to_scene: Array
     ) -> "Scene":
-        """Build the scene of a checked image, its reference, and their transforms (2, 4, 4)."""
-        image, brain, core = fixed.head.volume, fixed.mask, fixed.mask.with_data(fixed.eroded_mask)
+        """Build the scene of a checked image, its reference, and their transforms (2, 4, 4).
+
+        `to_scene` (4, 4) rotates the image's world into the one that is drawn.
+        """
+        volumes = fixed.head.volume, fixed.mask, fixed.mask.with_data(fixed.eroded_mask)
+        image, brain, core = (Volume(each.data, to_scene @ each.affine) for each in volumes)
+        image_to_reference = image_to_reference @ to_scene.T
         if image.affine[0, 0] < _MIN_LEFT_RIGHT_COSINE * image.voxel_size_mm[0]:
             image, brain, core = (_deobliqued(volume, brain) for volume in (image, brain, core))
             brain, core = (mask.with_data(mask.data > 0.5) for mask in (brain, core))

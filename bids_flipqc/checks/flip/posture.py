@@ -6,6 +6,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.registration.search import HandednessSearch
 from bids_flipqc.registration.transforms import (
     MISORIENTED_DEGREES,
+    X_AXIS,
     nearest_orthogonal,
     rotation_matrix,
 )
@@ -24,7 +25,8 @@ def possible_turns_degrees(search: HandednessSearch, image_to_reference: Array) 
     orientation = nearest_orthogonal(image_to_reference)
     if orientation[2, 2] < np.cos(np.radians(MISORIENTED_DEGREES)):
         return []
-    forward = np.cross([0, 0, 1], orientation.T @ search.across_head(image_to_reference))
+    direction = search.left_right_direction(image_to_reference)
+    forward = np.cross([0, 0, 1], orientation.T @ (X_AXIS if direction is None else direction))
     turns = [(_turn(each), _turn(orientation @ each)) for each in (forward, -forward)]
     return [own for own, other in turns if max(abs(own), abs(other)) <= MAX_TURN_DEGREES]
 

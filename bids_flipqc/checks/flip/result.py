@@ -143,6 +143,22 @@ def without_verdict(
     return FlipResult(verdict=verdict, findings=findings).explained_by(why)
 
 
+def shares_axes(result: FlipResult) -> bool:
+    """Return whether a verdict shows that two images have the same anterior and superior.
+
+    A registration that ended nearer to a swap or reversal of axes than to none shows only the
+    handedness, since either the head or the header may have been turned. For ``DO_FLIP`` both
+    registrations count: a head that is turned the opposite way and mirrored looks merely mirrored.
+    """
+    if result.verdict not in DECIDED_VERDICTS:
+        return False
+    matrices = [result.transform_original]
+    if result.verdict == Verdict.DO_FLIP:
+        matrices.append(result.transform_flipped)
+    rows = [(axis, matrix[axis][:3]) for matrix in matrices if matrix for axis in (1, 2)]
+    return all(row[axis] >= max(map(abs, row)) for axis, row in rows)
+
+
 def describe_verdict(result: FlipResult, reference: str | None) -> str:
     """Describe a verdict in a sentence, or give the reason why there is none."""
     name = file_name(reference or "its reference")

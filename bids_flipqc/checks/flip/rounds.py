@@ -38,6 +38,7 @@ from bids_flipqc.registration.search import (
     Candidates,
     HandednessSearch,
     PreparedImage,
+    is_near_x,
 )
 from bids_flipqc.registration.transforms import (
     axis_permuted_rotations,
@@ -191,9 +192,7 @@ class FlipSearch:
     def _orientations_of_turned_heads(self) -> Array | None:
         """Return the orientations that align the midsagittal planes, unless both are near x = 0."""
         own, other = self.handedness.midplane, self.handedness.reference.midplane
-        if other is None:
-            return None
-        if min(abs(own.normal[0]), abs(other.normal[0])) > np.cos(np.radians(NEAR_DEGREES)):
+        if other is None or (is_near_x(own.normal) and is_near_x(other.normal)):
             return None
         return self.handedness.orientations_from_midplanes(other.normal)
 

@@ -18,7 +18,7 @@ from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.flip.compute import aligned_volume
 from bids_flipqc.checks.flip.figures import flip_figures
 from bids_flipqc.checks.flip.group import COLUMNS, list_flip_checks, report_flip_checks
-from bids_flipqc.checks.flip.result import FlipResult, without_verdict
+from bids_flipqc.checks.flip.result import FlipResult, shares_axes, without_verdict
 from bids_flipqc.checks.flip.schedule import pending_check_gaps
 from bids_flipqc.checks.participant import ParticipantResults
 from bids_flipqc.checks.record import Record
@@ -110,16 +110,10 @@ FLIP = FlipCheck()
 
 
 def _axis_differences(result: FlipResult) -> AxisChanges:
-    """Return the changes that may take an image's world to its reference's, given a verdict.
-
-    A registration that ended nearer to a swap or reversal of axes than to none shows only the
-    handedness, since either the head or the header may have been turned.
-    """
-    is_flipped = result.verdict == Verdict.DO_FLIP
-    matrix = result.transform_flipped if is_flipped else result.transform_original
-    if matrix and any(matrix[axis][axis] < max(map(abs, matrix[axis][:3])) for axis in (1, 2)):
-        return axes.REFLECTIONS if is_flipped else axes.ROTATIONS
-    return axes.MIRRORED if is_flipped else axes.CORRECT
+    """Return the changes that may take an image's world to its reference's, given a verdict."""
+    if result.verdict == Verdict.DO_FLIP:
+        return axes.MIRRORED if shares_axes(result) else axes.REFLECTIONS
+    return axes.CORRECT if shares_axes(result) else axes.ROTATIONS
 
 
 def is_conclusive(result: FlipResult) -> bool:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from bids_flipqc.checks.laterality.result import LateralityResult
+from bids_flipqc.evidence.axes import QUARTER_TURNS, as_axis_change
 from bids_flipqc.findings import Explanation, Values
 
 
@@ -71,6 +72,11 @@ class OrientationResult:
     true_axis_codes: str | None = None
     sphinx: bool = False
     laterality: LateralityResult | None = None
+
+    @property
+    def may_be_posture(self) -> bool:
+        """Whether `rotation` is a quarter turn about the bore, as for a head on its side."""
+        return self.rotation is not None and as_axis_change(self.rotation) in QUARTER_TURNS
 
     @classmethod
     def explained(cls, verdict: OrientationVerdict, why: Explanation) -> "OrientationResult":

@@ -18,7 +18,7 @@ from bids_flipqc.checks.base import (
     ImageContext,
     StepResult,
 )
-from bids_flipqc.checks.flip.result import DECIDED_VERDICTS
+from bids_flipqc.checks.flip.result import shares_axes
 from bids_flipqc.checks.images import LoadedImage
 from bids_flipqc.checks.laterality.model import load_model
 from bids_flipqc.checks.laterality.result import Side
@@ -53,8 +53,8 @@ class OrientationCheck(Check[OrientationResult]):
     """Whether the header says correctly where anterior and superior are, judged by a template.
 
     An image whose flip check is decided is oriented as its reference is, and is tested only if
-    that reference shows too little of the brain. So the check runs on each participant's best
-    image, and on every image that no verdict links to a better one.
+    the heads are turned far apart or that reference shows too little of the brain. So the check
+    runs on each participant's best image, and on every image that no verdict links to a better one.
     """
 
     name = "orientation"
@@ -66,7 +66,7 @@ class OrientationCheck(Check[OrientationResult]):
 
     def run(self, context: ImageContext) -> StepResult[OrientationResult]:
         flip = context.comparison.result if context.comparison else None
-        if flip and flip.verdict in DECIDED_VERDICTS and not self._has_slab_reference(context):
+        if flip and shares_axes(flip) and not self._has_slab_reference(context):
             return StepResult()
         loaded, who = context.loaded, context.demographics
         outcome, findings = check_loaded_orientation(loaded, context.options.template, who)
@@ -114,14 +114,17 @@ def _claims_of(record: Record, participant: ParticipantResults) -> Iterator[Clai
     if result and result.rotation:
         rotation = axes.as_axis_change(result.rotation)
         why = explain(result.reason_code, "axes match the template only after a rotation")
-        yield Claim(image, axes.with_or_without_mirror(rotation), Basis.TEMPLATE, why, code)
+        possible, needs_answer = axes.with_or_without_mirror(rotation), result.may_be_posture
+        yield Claim(image, possible, Basis.TEMPLATE, why, code, needs_answer=needs_answer)
         if result.laterality and result.laterality.side != Side.UNDECIDED:
             is_mirrored = result.laterality.side == Side.MIRRORED
             change = axes.compose(axes.MIRROR, rotation) if is_mirrored else rotation
             why = describe_asymmetry(result.laterality, "laterality_after_rotation").within(
                 "anatomy matches the template only after a rotation, and then {text}"
             )
-            yield Claim(image, frozenset({change}), Basis.ANATOMY, why, code)
+            yield Claim(
+                image, frozenset({change}), Basis.ANATOMY, why, code, needs_answer=needs_answer
+            )
         return
 
     for finding in record.findings:
@@ -161,7 +164,7 @@ def check_loaded_orientation(
             if outcome.result.verdict == OrientationVerdict.CORRECT:
                 return outcome, ()
             if outcome.result.verdict == OrientationVerdict.MISORIENTED:
-                result = _with_laterality(outcome.result, image, who)
+                result = _with_posture(_with_laterality(outcome.result, image, who))
                 why = Explanation(result.reason_code, result.reason, result.values)
                 return replace(outcome, result=result), (make_finding(Code.AXES_MISORIENTED, why),)
             unknown.append(outcome.result)
@@ -248,6 +251,17 @@ def _with_laterality(
     answer = "it is" if outcome.result.side == Side.MIRRORED else "it is not"
     reason = f"{result.reason} Its laterality after the rotation shows that {answer} mirrored."
     return replace(result, laterality=outcome.result, reason=reason)
+
+
+def _with_posture(result: OrientationResult) -> OrientationResult:
+    """Add to a MISORIENTED result that a quarter turn about the bore need not be a fault."""
+    if not result.may_be_posture:
+        return result
+    if result.laterality and result.laterality.side == Side.MIRRORED:
+        advice = "The turn may be how the head lay, but the image is mirrored in any case."
+    else:
+        advice = "The turn may be how the head lay. If so, the header is true: accept this flag."
+    return replace(result, reason=f"{result.reason} {advice}")
 
 
 def rotated_image(image: LoadedImage, rotation: Array) -> LoadedImage:

@@ -10,7 +10,7 @@ import pytest
 from benchmarks import stresses
 from bids_flipqc import check_flip
 from bids_flipqc.checks.flip.compute import compute_flip
-from bids_flipqc.checks.flip.result import COSTS
+from bids_flipqc.checks.flip.result import COSTS, shares_axes
 from bids_flipqc.image.masks import Head
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.reference_volume import reference_volume
@@ -129,6 +129,32 @@ def test_a_bad_header_position_changes_no_verdict(rng):
         == CORRECT_VERDICTS
     )
     assert verdicts_both_ways(t1w(), changed(epi(), stresses.origin_lost)) == CORRECT_VERDICTS
+
+
+@pytest.mark.parametrize(
+    ("turn", "degrees", "same_axes"),
+    [
+        (stresses.turned, (60, -60), [False, False]),
+        (stresses.turned, (90, -90), [False, False]),
+        (stresses.turned_in_grid, (0, 90), [False, False]),
+        (stresses.turned_in_grid, (-90, -90), [True, False]),
+        (stresses.turned_in_grid, (15, -15), [True, True]),
+    ],
+)
+@pytest.mark.slow
+def test_turned_heads_get_the_correct_verdicts(turn, degrees, same_axes):
+    anat = changed(t1w(), turn, degrees[0])
+    images = (changed(each, turn, degrees[1]) for each in (epi(), mirrored(epi())))
+    results = [check_flip(anat, image) for image in images]
+    assert [(each.verdict, each.findings) for each in results] == [
+        (verdict, ()) for verdict in CORRECT_VERDICTS
+    ]
+    assert [shares_axes(each) for each in results] == same_axes
+
+
+def test_a_head_that_is_turned_further_than_onto_its_side_is_misoriented():
+    anat, image = changed(t1w(), stresses.turned, -20), changed(epi(), stresses.turned, 135)
+    assert inconclusive(anat, image).reason_code == "axes_misoriented"
 
 
 def test_an_oblique_slab_gets_the_correct_verdicts():

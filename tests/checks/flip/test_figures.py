@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from benchmarks import stresses
 from bids_flipqc.checks.flip.comparison import Blocks
 from bids_flipqc.checks.flip.compute import compute_flip
 from bids_flipqc.checks.flip.figures import KEY_GAP_PX, KEY_PANEL_PX, flip_figures
@@ -16,7 +17,7 @@ from bids_flipqc.image.reference_volume import reference_volume
 from bids_flipqc.plotting import raster
 from bids_flipqc.plotting.raster import HANDEDNESS_COLOURS, LINE_HEIGHT_PX, draw_side_labels
 from bids_flipqc.registration.search import PreparedImage
-from tests.helpers import epi, like, mirrored, non_empty, stored_as, t1w, voxels
+from tests.helpers import changed, epi, like, mirrored, non_empty, stored_as, t1w, voxels
 
 pytestmark = pytest.mark.slow
 
@@ -108,6 +109,30 @@ def test_close_ups_favour_the_correct_orientation_and_name_their_hemisphere(
                 :KEY_PANEL_PX, :KEY_PANEL_PX
             ]
             assert is_unmirrored(panel, decode(first[layer]))
+
+
+def turned_figures(anat_degrees, image_degrees):
+    anat = changed(with_marker(t1w(), 3000), stresses.turned, anat_degrees)
+    image = changed(with_marker(epi("T1w"), 3000), stresses.turned, image_degrees)
+    return flip_figures(*check_pair(anat, image), oriented=True)
+
+
+@pytest.mark.parametrize("degrees", [(60, -60), (0, 100), (-20, -90)])
+def test_a_turned_head_is_drawn_with_its_left_on_the_left(degrees):
+    figures = turned_figures(*degrees)
+    assert figures["turn_degrees"] == pytest.approx(degrees[1], abs=5)
+    assert "sides_unknown" not in figures
+    sheet = decode(figures["sheets"]["image"])
+    size_px = len(sheet) // 3
+    row = list(figures["planes"]).index("axial")
+    tile = sheet[row * size_px :, 6 * size_px :][:size_px, :size_px]
+    assert marker_x(tile) < 0.4
+
+
+def test_the_sides_are_not_named_if_both_heads_lie_on_their_sides():
+    figures = turned_figures(90, -90)
+    assert figures["sides_unknown"]
+    assert {each["place"] for each in figures["close_ups"]} == {"Axial"}
 
 
 @pytest.mark.parametrize("order", ["RAS", "ILP"])

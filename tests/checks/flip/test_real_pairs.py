@@ -40,6 +40,14 @@ def test_opposite_hemispheres_give_no_verdict(shared):
     )
     right, left = anat.slicer[anat_midline:], epi.slicer[:epi_midline]
     assert check_flip(right, left).verdict == "INCONCLUSIVE"
+    turned = (changed(each, stresses.turned, 80) for each in (right, left))
+    assert check_flip(*turned).reason_code == "one_hemisphere"
+
+
+def test_heads_that_are_turned_opposite_ways_agree(shared):
+    anat, epi = real_pair(shared, "sub-06")
+    result = check_flip(changed(anat, stresses.turned, 60), changed(epi, stresses.turned, -60))
+    assert (result.verdict, result.findings) == ("NO_FLIP", ())
 
 
 def test_a_flip_is_found_in_a_thin_occipital_slab(shared):

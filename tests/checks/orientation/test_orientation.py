@@ -174,6 +174,19 @@ def test_only_unlinked_images_are_tested_and_each_fault_is_reported_once(shared,
     assert f"its true axes are {true_codes}" in (tmp_path / "out/sub-a.html").read_text("utf-8")
 
 
+def test_a_run_that_is_turned_from_its_reference_is_tested_itself(shared, tmp_path):
+    source = shared / "data/real/sub-06"
+    run = nib.load(source / "func/sub-06_task-rest_bold.nii.gz")
+    swapped = "sub-a/func/sub-a_task-a_sbref.nii"
+    files = {
+        "sub-a/anat/sub-a_T1w.nii": like(nib.load(source / "anat/sub-06_T1w.nii.gz")),
+        swapped: in_world(like(run, voxels(run).mean(axis=3)), np.eye(3)[[1, 0, 2]]),
+    }
+    results, misoriented = run_app(tmp_path, files)
+    assert misoriented == [swapped]
+    assert "may be how the head lay" in results[swapped]["reason"]
+
+
 def test_an_animal_needs_a_template_and_is_checked_again_when_it_gets_one(shared, tmp_path):
     macaque = nib.load(shared / "data/animals/macaque_T1w.nii.gz")
     name = "sub-m/anat/sub-m_T2w.nii"
