@@ -51,6 +51,9 @@ _DISTINCT_MM = 4.0
 # The extent of the cross-correlation's grid. The correlation is circular, so the grid must hold a
 # whole brain even if the image is a slab.
 _MIN_EXTENT_MM, _MAX_EXTENT_MM = 180.0, 360.0
+# A lesion can be symmetric about any plane, and most heads lie straight. So the reflection about a
+# turned plane must score higher by this factor.
+_GUESSED_PLANE_PREFERENCE = 1.4
 
 
 def is_near_x(direction: Array) -> bool:
@@ -273,6 +276,8 @@ class HandednessSearch:
         best_reflection = self.select_best(self.refine_coarse(reflections), 1)
         restarts = np.concatenate([best_reflection.transforms, reflections.transforms[:1]])
         rigid += self._refine(restarts, sign, MEDIUM, affine=False, iterations=8)
+        if not self.midplane.is_clear:
+            rigid += self._restarts_as_if_turned(rigid)
         starts = self.select_best(rigid, 1).transforms
         return self._refine(starts, sign, MEDIUM, affine=True, iterations=16)
 
@@ -358,25 +363,39 @@ class HandednessSearch:
         moving image's left-right axis, at the point onto which the fixed image's centre maps.
         """
         best = candidates.best_transform
-        reflections = [best @ midline for midline in self._midlines(best)]
+        reflections = [best @ midline for midline in self._midlines(self._mirror_axis(best))]
         to_centre = translation_matrix(best[:3, 3])
         across = self._across_head(best)
         mirror = affine_from(np.eye(3) - 2 * np.outer(across, across))
         reflections.append(to_centre @ mirror @ np.linalg.inv(to_centre) @ best)
         return Candidates(np.array(reflections), np.zeros(len(reflections)), candidates.sign)
 
-    def _midlines(self, fixed_to_moving: Array) -> Array:
-        """Return reflections (k, 4, 4) under which the fixed image matches itself, likeliest first.
+    def _midlines(self, axis: int) -> Array:
+        """Return up to two reflections under which the fixed image matches itself, best first."""
+        planes = Candidates(*symmetry_planes(self.fixed, axis), sign=1)
+        return self.select_best(planes, 2).transforms
 
-        If it has no clear midsagittal plane, the moving image gives the first guess.
+    def _restarts_as_if_turned(self, rigid: Candidates) -> Candidates:
+        """Reflect the best transform about the other upright planes, and keep a far better result.
+
+        This is for a fixed image without a clear midsagittal plane, whose head may be turned.
         """
-        midplane = self.midplane
-        first = midplane.axis if midplane.is_clear else self._left_right_axis(fixed_to_moving)
-        planes = [
-            Candidates(*symmetry_planes(self.fixed, axis), sign=1)
-            for axis in dict.fromkeys([first, midplane.axis])
-        ]
-        return np.concatenate([self.select_best(each, 2).transforms for each in planes])
+        best = rigid.best_transform
+        axes = {0, 1} - {self._mirror_axis(best)}
+        starts = np.concatenate([best @ self._midlines(axis) for axis in axes])
+        coarse = self.refine_coarse(Candidates(starts, np.zeros(len(starts)), rigid.sign))
+        restarted = self._refine(
+            coarse.best_transform[None], rigid.sign, MEDIUM, affine=False, iterations=8
+        )
+        rivals = rigid.scores[is_mirrored(rigid.transforms) != is_mirrored(best)]
+        kept = restarted.scores > _GUESSED_PLANE_PREFERENCE * rivals.max()
+        return Candidates(restarted.transforms[kept], restarted.scores[kept], rigid.sign)
+
+    def _mirror_axis(self, fixed_to_moving: Array) -> int:
+        """Return the voxel axis that crosses the fixed image's plane, or else the moving one's."""
+        if self.midplane.is_clear:
+            return self.midplane.axis
+        return self._left_right_axis(fixed_to_moving)
 
     def _left_right_axis(self, fixed_to_moving: Array) -> int:
         """Return the voxel axis of the fixed image that maps closest to `_across_head`."""

@@ -32,7 +32,8 @@ class Midplane:
     """The plane about which an image is most symmetric.
 
     `reflection` (4, 4) is in the centred space, and was found by reversing the voxel `axis`.
-    Unless it `is_clear`, it need not be the midsagittal plane: the image may show one hemisphere.
+    Unless it `is_clear`, it need not be the midsagittal plane: the image may show one hemisphere,
+    or a large lesion.
     """
 
     reflection: Array
@@ -57,6 +58,9 @@ def find_midplane(image: FixedImage) -> Midplane:
     normals = reflection_normal(reflections)
     is_distinct = np.abs(normals @ normals[best]) < np.cos(np.radians(_DISTINCT_DEGREES))
     is_clear = scores[best] > _CLEAR_RATIO * scores[is_distinct].max(initial=0)
+    if not is_clear:
+        # A head turns about z, so its plane is likelier to be one of the upright ones.
+        best = int(scores[: 2 * len(scores) // 3].argmax())
     return Midplane(reflections[best], axis=3 * best // len(scores), is_clear=bool(is_clear))
 
 

@@ -13,7 +13,7 @@ from bids_flipqc.registration.costs import SIGN_INVARIANT, LocalPearson
 from bids_flipqc.registration.images import FINE
 from bids_flipqc.registration.optimisers import covered_weights
 from bids_flipqc.registration.search import HandednessSearch
-from bids_flipqc.registration.transforms import affine_from, rotation_from_x
+from bids_flipqc.registration.transforms import affine_from, reflection_normal, rotation_from_x
 
 # A floor on the SD in the evidence. In a symmetric brain both registrations are nearly the same
 # in every block, and a tiny advantage, such as from interpolation, would count as consistent.
@@ -145,7 +145,7 @@ def compare(search: HandednessSearch, transforms: Array, sign: int) -> Compariso
         self_z * np.abs(self_z) @ shared_lpc.block_weights / max(shared_weights.sum(), 1e-6)
     )
     covered = points.positions[:, weights[winner] > 0]
-    left_right = _left_right_direction(search, transforms[winner], covered)
+    left_right = _left_right_direction(search, transforms, winner, covered)
     to_head = affine_from(rotation_from_x(left_right).T) @ transforms
     mirror_error_mm, bilateral_width_ratio = _mirror_geometry(
         points.positions[:, shared_weights > 0], to_head
@@ -173,21 +173,29 @@ def _evidence(advantages: Array) -> float:
     return float(max(0.0, effect_size * np.sqrt(advantages.size)))
 
 
-def _left_right_direction(search: HandednessSearch, winner: Array, covered: Array) -> Array:
+def _left_right_direction(
+    search: HandednessSearch, transforms: Array, winner: int, covered: Array
+) -> Array:
     """Return the direction (3,) across the head in the reference's world.
 
     If neither scan has a clear midsagittal plane, and the `covered` points (4, n) are narrow in
     some horizontal direction, they are taken for one hemisphere of a head that is turned that way.
+    Otherwise the plane is the one about which the transforms (2, 4, 4) mirror each other.
     """
-    if (direction := search.left_right_direction(winner)) is not None:
+    if (direction := search.left_right_direction(transforms[winner])) is not None:
         return direction
     if covered.shape[1] > 1:
-        horizontal = (winner @ covered)[:2]
+        horizontal = (transforms[winner] @ covered)[:2]
         principal_axes = np.linalg.eigh(np.cov(horizontal))[1].T
         width_mm, length_mm = _extents(principal_axes @ horizontal)
         if width_mm < MAX_HEMISPHERE_WIDTH_RATIO * length_mm:
             return np.append(principal_axes[0], 0)
-    return np.asarray(winner[:3, :3] @ search.midplane.normal)
+    return mirror_plane_normal(transforms)
+
+
+def mirror_plane_normal(transforms: Array) -> Array:
+    """Return the normal (3,) of the plane in the reference about which two transforms mirror."""
+    return reflection_normal(transforms[1] @ np.linalg.inv(transforms[0]))
 
 
 def _mirror_geometry(positions: Array, transforms: Array) -> tuple[float, float]:

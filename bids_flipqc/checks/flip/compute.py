@@ -97,7 +97,7 @@ def compute_flip(
     cost_original, cost_flipped = round(costs[0], 6), round(costs[1], 6)
 
     winner = comparison.transforms[comparison.winner]
-    turns_degrees = possible_turns_degrees(search, winner)
+    turns_degrees = possible_turns_degrees(search, comparison)
     misoriented = None if turns_degrees else _explain_misoriented_axes(search, winner)
     if not (image.geometry.oriented and reference.image.geometry.oriented):
         trusted = is_decisive(comparison) and not (misoriented or why_undecided)

@@ -112,8 +112,8 @@ def test_close_ups_favour_the_correct_orientation_and_name_their_hemisphere(
 
 
 def turned_figures(anat_degrees, image_degrees):
-    anat = changed(with_marker(t1w(), 3000), stresses.turned, anat_degrees)
-    image = changed(with_marker(epi("T1w"), 3000), stresses.turned, image_degrees)
+    anat = changed(with_marker(t1w(), 1300), stresses.turned, anat_degrees)
+    image = changed(with_marker(epi("T1w"), 1300), stresses.turned, image_degrees)
     return flip_figures(*check_pair(anat, image), oriented=True)
 
 
