@@ -69,7 +69,8 @@ def _change_axes(conclusion: Conclusion) -> Diagnosis | None:
         # Only a reviewer or the DICOMs overrule a check that found these axes right.
         is_disputed = claim.basis not in (Basis.REVIEW, Basis.DICOM) and bool(conclusion.conflicts)
         # Only true axes, as a review or the DICOMs give them, show that a turn was no posture.
-        is_open = is_disputed or (conclusion.needs_answer and not claim.in_header)
+        gives_axes = claim.in_header or claim.affine is not None
+        is_open = is_disputed or (conclusion.needs_answer and not gives_axes)
         if len(conclusion.possible) == len(support.implied) == 1 and not is_open:
             [change] = conclusion.possible
             correction = Correction(axis_change=None if change == axes.IDENTITY else change)
