@@ -18,6 +18,7 @@ BARS = {
     "As stored, mirrored or reordered": ("protocol", "plain"),
     "Any image as the reference": ("any_reference", "one_scanner"),
     "Header off by up to 45° and 40 mm": ("header",),
+    "Heads turned by up to 90°": ("position",),
     "Scaled to an animal's size": ("sizes",),
     "5 mm slices": ("thick",),
     "Lesions of radius 30 and 50 mm": ("lesions",),
@@ -32,7 +33,7 @@ BARS = {
     "Opposite hemispheres*": ("hemispheres",),
     "Different people*": (
         *("strangers", "stranger_slabs", "crowd"),
-        *("any_strangers", "scanner_strangers", "made_strangers"),
+        *("any_strangers", "scanner_strangers", "made_strangers", "turned_strangers"),
     ),
 }
 COLOURS = {"right": "#0072b2", "inconclusive": "#cccccc", "wrong": "#d55e00"}
