@@ -24,7 +24,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import accuracy_cases as cases
-from bids_flipqc.bids import sidecars
+from bids_flipqc.bids.demographics import DatasetDemographics
 from bids_flipqc.checks.flip.result import InconclusiveReason
 from bids_flipqc.checks.images import load_single_image
 from bids_flipqc.findings import InputError
@@ -55,7 +55,7 @@ class Dataset:
         self.images = [path for path in paths if _participant(path) in kept]
         self.t1ws = [path for path in self.images if "_T1w." in path]
         self.epis = [path for path in self.images if "/anat/" not in path]
-        self._people = sidecars.read_person_column(root)
+        self._people = DatasetDemographics(root).people(participants) or {}
 
     def _person(self, path):
         """Return whose image this is. One person may have several participant labels."""

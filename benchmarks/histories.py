@@ -11,9 +11,9 @@ The promises, whose rules are in `benchmarks.promises`, are:
 3. When ``--release`` passes, each remaining fault is accepted in a review of that image, or lies in
    a property that is reported as ``unknown``.
 4. A sound dataset passes.
-5. A repair changes no sound file and no accepted flip, and each file that it writes equals the
-   truth. The one exception is a faulty bvec file of an image that is also mirrored, with nothing to
-   show that. It is made to fit the image as stored, and counted.
+5. A repair changes no sound file and no flip that was ever accepted, and each file that it writes
+   equals the truth. The one exception is a faulty bvec file of an image that is also mirrored, with
+   nothing to show that. It is made to fit the image as stored, and counted.
 6. A fault with decisive evidence is repaired, and an acquisition is repaired whole or not at all.
 """
 
@@ -128,6 +128,7 @@ class History:
         }
         # Each review, with the content of the files at which the reviewer looked.
         self._reviews: dict[Review, dict[str, bytes | None]] = {}
+        self._last_decisions: dict[tuple[str | None, str], Decision] = {}
         # The last run, for as long as no file has changed since.
         self._current_run: Run | None = None
         self._conditions: dict[tuple[object, ...], Condition] = {}
@@ -393,10 +394,14 @@ class History:
         codes = [(names.split_name(flag.image or "")[0], flag.code) for flag in summary.flags]
         self.log.append(f"run: verified={summary.verified} {codes}")
         records = [json.loads(path.read_text()) for path in self.out.rglob("*_flipqc.json")]
+        decisions = list(self._decisions_in_force())
+        given = [Decision(each.image, each.code, None) for each in self._reviews if not each.answer]
+        self._last_decisions |= {(each.image, each.code): each for each in given + decisions}
         run = self._current_run = Run(
             conditions={image: self.condition_of(image) for image in self._images},
             records={record["image"]: record for record in records},
-            decisions=list(self._decisions_in_force()),
+            decisions=decisions,
+            ever_accepted=[each for each in self._last_decisions.values() if not each.answer],
             summary=summary,
         )
         self._require_none(run.broken_promises())
@@ -447,6 +452,11 @@ class History:
         """Accept the most severe flags of a fresh run, or all of them, even wrongly."""
         for flag in list(self._open_flags())[:n_flags]:
             self._record_review(flag, None)
+
+    def lose_reviews(self) -> None:
+        """Go on without the table of reviews, as after one run without ``--reviews``."""
+        self._reviews = {}
+        self.log.append("lose the reviews")
 
     def _open_flags(self) -> Iterator[dict[str, str]]:
         self.run_if_changed()

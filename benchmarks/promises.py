@@ -135,6 +135,8 @@ class Run:
     records: dict[str, dict[str, Any]]
     decisions: list[Decision]
     summary: DatasetSummary
+    # The acceptances that a run was given, and that no rejection has ended since.
+    ever_accepted: list[Decision]
 
     # The measurements and the reviews
 
@@ -147,10 +149,10 @@ class Run:
             value = value.get(key) if value else None
         return value
 
-    def _is_accepted(self, images: set[str], *codes: str) -> bool:
+    def _is_accepted(self, images: set[str], *codes: str, ever: bool = False) -> bool:
         return any(
             each.answer is None and each.image in images and each.code.startswith(codes)
-            for each in self.decisions
+            for each in (self.ever_accepted if ever else self.decisions)
         )
 
     def _answer(self, image: str, *codes: str) -> str | None:
@@ -233,12 +235,14 @@ class Run:
             if reported.verdict != self._measured(image, "flip", "verdict"):
                 yield f"the verdict of {image} is {reported.verdict}, unlike its stored result"
             for name, result in reported.properties.items():
+                if result == "pass" and "mask" in image:
+                    yield f"the {name} of {image} passes, although nothing has measured the mask"
                 is_tested = result in ("pass", "fail") and not self.is_excused(image, name)
                 if is_tested and not getattr(self, f"_{name}_may_{result}")(image):
                     yield f"the {name} of {image} is {result}"
 
     def _consistency_may_pass(self, image: str) -> bool:
-        """It agrees with its parent, its reference and an image that is no copy of it."""
+        """It agrees with its parent, a reference that is correct, and an independent image."""
         condition = self.conditions[image]
         if not any(axes[0] in "RL" for axes in condition.axes):
             # The flip check mirrors the header's x, so it is blind to a flip along another axis.
@@ -249,7 +253,8 @@ class Run:
             parent = condition.parent
             return self._agree(image, parent) and self._consistency_may_pass(parent)
         reference = dict(self._pairs).get(image, image)
-        return self._agree(image, reference) and any(
+        is_blameless = self._agree(image, reference) or condition.axes == ("RAS",)
+        return is_blameless and any(
             self._agree(image, other) and self.conditions[other].scan != condition.scan
             for other in self._linked(image)
         )
@@ -323,6 +328,10 @@ class Run:
         codes = {finding["code"] for finding in self.records[image]["findings"]}
         codes.add(self._measured(image, "flip", "verdict"))
         for code in codes & _FAILED_BY.keys():
+            # A flip counts against the image that is mirrored, once that is known.
+            is_blameless = code == "DO_FLIP" and condition.axes == ("RAS",)
+            if is_blameless and self._has_known_laterality(image):
+                continue
             if not self._is_accepted({image}, code):
                 yield _FAILED_BY[code], "fail"
         if condition.xforms_differ and not self._is_accepted({image}, "qform_sform"):
@@ -332,7 +341,8 @@ class Run:
         if condition.changes_side or not self._follows_parent(image):
             return
         is_turned = condition.is_rotated or any(map(self._is_quarter_turned, linked))
-        if self._has_known_laterality(image) and not is_turned:
+        is_unmeasured_mask = "mask" in image and condition.axes == ("RAS",)
+        if self._has_known_laterality(image) and not (is_turned or is_unmeasured_mask):
             yield "laterality", "pass" if condition.axes == ("RAS",) else "fail"
         templates = {self._measured(other, "orientation", "verdict") for other in linked}
         if "MISORIENTED" in templates and not self._is_accepted(linked, "axes_misoriented"):
@@ -423,7 +433,9 @@ class Run:
                 yield f"the {name} of {image} has decisive evidence, and was not repaired"
         for image, before in self.conditions.items():
             is_mirrored = after[image].axes != before.axes and not before.is_rotated
-            if is_mirrored and self._is_accepted({image}, "DO_FLIP", "anatomical_mirrored"):
+            raised = [flag.code for flag in self.summary.flags if flag.image == image]
+            flips = {"DO_FLIP", "anatomical_mirrored"}.intersection(raised)
+            if is_mirrored and self._is_accepted({image}, *flips, ever=True):
                 yield f"the flip of {image} was accepted, and was repaired"
             alike = self._lying_alike(image)
             is_answered = any(self._answer(other, "axes_misoriented") for other in alike)
@@ -467,7 +479,7 @@ class Run:
             and self._follows_parent(each)
             and not self.conditions[each].changes_side
             and not self._is_blocked(each)
-            and not self._is_accepted(self._linked(each) | {each}, *_PROTECTING)
+            and not self._is_accepted(self._linked(each) | {each}, *_PROTECTING, ever=True)
             for each in images
         )
 
@@ -483,21 +495,13 @@ class Run:
         if not condition.is_rotated:
             if any(map(self._is_quarter_turned, self._lying_alike(image))):
                 return False
-            return self._has_known_laterality(image) and not self._is_answer_forgotten(image)
+            return self._has_known_laterality(image)
         if any(self.conditions[other].xforms_differ for other in self._linked(image)):
             return False
         linked = self._lying_alike(image)
         return any(
             self._answer(other, "axes_misoriented") or self._is_decided_after_rotation(other)
             for other in linked
-        )
-
-    def _is_answer_forgotten(self, image: str) -> bool:
-        """A known fault: an answer to a doubt that rests on other participants lasts one run."""
-        return any(
-            self._answer(other, "laterality_doubtful")
-            and (self._measured(other, _LATERALITY, "score") or 0) >= 0
-            for other in self._linked(image)
         )
 
     def _is_decided_after_rotation(self, image: str) -> bool:

@@ -30,106 +30,109 @@ class Bug(NamedTuple):
 
 BUGS = [
     Bug(
-        "gate/assess.py",
-        "    extra_findings = list(extra_findings)\n",
-        "    extra_findings = list(extra_findings)\n"
-        "    known = {record.participant_id for record in records if record.laterality}\n"
-        "    graphs, records = None, [\n"
-        '        r.with_results(flip=replace(r.flip, verdict="NO_FLIP"))\n'
-        '        if r.verdict == "DO_FLIP" and r.participant_id not in known else r\n'
-        "        for r in records\n"
-        "    ]\n",
+        "checks/participant.py",
+        "        self.stored, self._checks = list(stored), checks\n",
+        "        from dataclasses import replace\n"
+        "\n"
+        "        stored = list(stored)\n"
+        "        is_known = any(record.laterality for record in stored)\n"
+        "        self._checks, self.stored = checks, [\n"
+        '            r.with_results(flip=replace(r.flip, verdict="NO_FLIP"))\n'
+        '            if r.verdict == "DO_FLIP" and not is_known else r\n'
+        "            for r in stored\n"
+        "        ]\n",
         "DO_FLIP becomes NO_FLIP for a participant without a laterality",
     ),
     Bug(
-        "gate/graph.py",
-        'mirrored != (record.verdict == "DO_FLIP")',
-        "mirrored",
+        "checks/flip/step.py",
+        "return axes.MIRRORED if is_flipped else axes.CORRECT",
+        "return axes.CORRECT",
         "a laterality crosses a DO_FLIP unchanged",
     ),
     Bug(
-        "gate/graph.py",
-        "return {suspect.image: suspect for suspect in suspects}",
-        "return {image: Suspect(image) for image in self.records if suspects}",
-        "a flip makes a suspect of every image, linked or not",
-    ),
-    Bug(
-        "gate/laterality.py",
-        "    proofs = graph.proofs(accepted_as_reversed, answers)\n",
-        "    answers += [Proof(each, True, each) for each in graph.suspects()]\n"
-        "    proofs = graph.proofs(accepted_as_reversed, answers)\n",
+        "gate/answers.py",
+        "    return participant.solve(evidence)\n",
+        "    for image in participant.solve(evidence).suspects:\n"
+        '        evidence.append(_by_review(image, _NAMED_AS_MIRRORED, "is a majority"))\n'
+        "    return participant.solve(evidence)\n",
         "a majority decides which image is mirrored",
     ),
     Bug(
-        "gate/graph.py",
-        'if record.laterality and record.laterality.side != "UNDECIDED"',
-        "if record.laterality",
+        "checks/laterality/step.py",
+        "and result.side != Side.UNDECIDED:",
+        "and result.score is not None:",
         "an undecided laterality counts as typical",
     ),
     Bug(
-        "gate/laterality.py",
-        "yield Proof(answer, True, answer, by_review=True)",
-        "yield Proof(image, True, image, by_review=True)",
+        "gate/answers.py",
+        "_by_review(answer, _NAMED_AS_MIRRORED",
+        "_by_review(image, _NAMED_AS_MIRRORED",
         "an answer that names the reference is applied to the image",
     ),
     Bug(
-        "gate/laterality.py",
-        'answer == "qform"',
-        'answer == "sform"',
+        "gate/corrections.py",
+        "Correction(keep_xform=conflict.answer,",
+        'Correction(keep_xform="sform",',
         "an answer chooses the other xform",
     ),
     Bug(
         "gate/properties.py",
-        "self._graph.count_witnesses(side) > 1",
-        "self._graph.count_witnesses(side) > 0",
+        "participant.count_independent(agreeing) > 1",
+        "participant.count_independent(agreeing) > 0",
         "consistency passes without a second image",
     ),
     Bug(
-        "gate/properties.py",
-        '    Code.SERIES_CHANGES_SIDE: "consistency",\n',
-        "",
-        "a series that changes sides passes consistency",
+        "catalogue.py",
+        "Handling(Property.CONSISTENCY, Repair.REFUSES)",
+        "Handling(None, Repair.REFUSES)",
+        "a series that changes sides does not fail consistency",
     ),
     Bug(
         "gate/properties.py",
-        "if source is None or self._find_flag(record.image, Code.SOURCE_MISMATCH):",
-        "if source is None:",
+        "if parent is None or self._flags.open(record.image, Code.SOURCE_MISMATCH):",
+        "if parent is None:",
         "a phase image takes the results of a magnitude that it differs from",
     ),
     Bug(
         "gate/properties.py",
-        "if record.matches_template:",
-        "if record.orientation:",
+        'if each.result == "fail" or suffixes.is_part_of_scan(record.image)',
+        "if True",
+        "a mask passes with its parent",
+    ),
+    Bug(
+        "checks/orientation/step.py",
+        "if result.verdict == OrientationVerdict.CORRECT if result else was_scored:",
+        "if result or was_scored:",
         "an inconclusive template match passes orientation",
     ),
     Bug(
         "gate/properties.py",
-        'return Evidence("fail", explain("agrees_with_misoriented", template, other=image))',
-        "return _NO_ORIENTATION",
+        "if each.claim.decisive and each.implied <= axes.MISORIENTED:",
+        "if False:",
         "a misorientation does not reach the linked images",
     ),
     Bug(
         "gate/properties.py",
-        'return Evidence("unknown", why_unlinked, needs_review=True)',
+        'return Outcome("unknown", why_unlinked, needs_review=True)',
         "return _OWN_IMAGES",
         "an image that matches no other passes identity",
     ),
     Bug(
-        "gate/copies.py",
+        "checks/identity/copies.py",
         "best_fit = max(fits)",
         "best_fit = min(fits)",
         "the original of a copied image fails identity",
     ),
     Bug(
-        "gate/properties.py",
-        'if result.verdict == "MATCH":',
-        'if result.verdict != "INCONCLUSIVE":',
+        "checks/gradients/step.py",
+        "if result.verdict == GradientVerdict.MATCH:",
+        "if result.verdict != GradientVerdict.INCONCLUSIVE:",
         "an accepted mismatch passes gradients",
     ),
     Bug(
         "gate/properties.py",
-        "if source is None or record.gradient_file_checksums != source.gradient_file_checksums:",
-        "if source is None:",
+        "is_checked = has_copy and record.kind",
+        "is_checked = parent and record.kind",
         "a phase image's own table passes with its magnitude's",
     ),
     Bug(
@@ -149,45 +152,51 @@ BUGS = [
         "a review outlives the content that was reviewed",
     ),
     Bug(
+        "repair/run.py",
+        "*read_memory(out_dir).acceptances)",
+        ")",
+        "an acceptance is forgotten with the reviews",
+    ),
+    Bug(
         "gate/flags.py",
         'RELEASE = (*STRICT, "inconclusive", "unchecked")',
         'RELEASE = (*STRICT, "unchecked")',
         "--release passes with an open INCONCLUSIVE",
     ),
     Bug(
-        "repair/diagnose.py",
-        "Correction(mirror=proof.mirrored)",
-        "Correction(mirror=proof.mirrored and proof.opposed)",
-        "only an image that disagrees with its T1w is mirrored back",
+        "gate/corrections.py",
+        "mirror=bool(support.mirrored))",
+        "mirror=bool(support.mirrored) and support.claim.image != support.image)",
+        "an image that its own anatomy shows mirrored is not repaired",
     ),
     Bug(
-        "repair/diagnose.py",
-        'xform = "qform" if proof.mirrored else "sform"',
+        "gate/corrections.py",
+        'xform = "qform" if is_mirrored else "sform"',
         'xform = "sform"',
         "the sform always replaces the qform",
     ),
     Bug(
-        "repair/diagnose.py",
-        '_changing_axes(rotation, verdict == "DO_FLIP")',
-        "_changing_axes(rotation)",
+        "repair/recheck.py",
+        "if verdict == Verdict.DO_FLIP else rotation",
+        "if False else rotation",
         "a rotated image is reoriented without its flip",
     ),
     Bug(
-        "repair/diagnose.py",
-        "if not change[0, 0]:",
-        "if False:",
+        "evidence/claims.py",
+        "return self.basis is Basis.REGISTRATION",
+        "return False",
         "a flip that swapped axes hide is not looked for",
     ),
     Bug(
         "repair/planner.py",
-        "if self._axes_known(image):\n            permitted |= set(CHANGES) - due_to_mirroring",
-        "if self._axes_known(image):\n            permitted |= set(CHANGES)",
+        "permitted |= set(CHANGES) - due_to_mirroring",
+        "permitted |= set(CHANGES)",
         "a table is changed although a mirrored image would explain it",
     ),
     Bug(
         "repair/planner.py",
-        "if is_open_error or flag.code in BROKEN_CONVERSIONS:",
-        "if flag.code in BROKEN_CONVERSIONS:",
+        "if is_open_error or flag.repair is Repair.REFUSES:",
+        "if flag.repair is Repair.REFUSES:",
         "a misfiled image is repaired",
     ),
     Bug(
@@ -197,8 +206,8 @@ BUGS = [
         "part of an acquisition is repaired",
     ),
     Bug(
-        "repair/followers.py",
-        "if axes := axes_to_reverse(first_volume(corrected), first_volume(source)):",
+        "repair/dependents.py",
+        "if axes := axes_to_reverse(first_volume(corrected), first_volume(parent)):",
         "if axes := ():",
         "a correct phase image is mirrored with its magnitude",
     ),

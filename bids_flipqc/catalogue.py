@@ -205,6 +205,12 @@ class Code(Entry):
         "the file's name or folder is not valid BIDS",
         "Rename the file, or list it in .bidsignore.",
     )
+    FORMAT_UNCHECKED = (
+        "format_unchecked",
+        "warning undecided",
+        "the image is in another format than NIfTI, so nothing about it was checked",
+        "Convert it to NIfTI or remove it. To release it unchecked, accept the flag.",
+    )
     DUPLICATE_IMAGE = (
         "duplicate_image",
         "warning",
@@ -365,7 +371,8 @@ class Code(Entry):
         "laterality_doubtful",
         "warning undecided",
         "the laterality is undecided, and there is evidence against it: a negative score, a "
-        "scanner whose other data is or was mirrored, or a mirrored scan of the same person",
+        "scanner whose other data is or was mirrored, a mirrored scan of the same person, or an "
+        "earlier run that found it mirrored",
         "Confirm its left and right from the source scans. Accept the flag if they are right, or "
         "else name the image as mirrored in the review and run `flipqc repair`.",
         Handling(Property.LATERALITY, answers=("image",)),
@@ -691,11 +698,11 @@ class Code(Entry):
     )
 
 
-_ENTRIES: dict[str, Entry] = {entry: entry for entry in (*Code, *Verdict, *OtherCode)}
+_ENTRIES: dict[str, Entry] = {entry.lower(): entry for entry in (*Code, *Verdict, *OtherCode)}
 # After one of these findings, an image's other checks are left out.
 BROKEN_CONVERSIONS = tuple(code for code in Code if code.handling.repair is Repair.REFUSES)
 
 
 def look_up(code: str) -> Entry:
-    """Return a code's entry. Results of a later release may hold codes that have none."""
-    return _ENTRIES.get(code, OtherCode.UNDECLARED)
+    """Return a code's entry, in any case. A later release's code may have none."""
+    return _ENTRIES.get(code.lower(), OtherCode.UNDECLARED)

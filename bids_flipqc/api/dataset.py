@@ -49,6 +49,8 @@ class ImageSummary:
     properties : dict of str to str
         "pass", "fail", "unknown" or "n/a" under ``consistency``, ``laterality``, ``orientation``,
         ``identity`` and ``gradients``.
+    laterality_basis : str or None
+        What a decided laterality rests on, such as "anatomy" or "review".
     """
 
     image: str
@@ -57,6 +59,7 @@ class ImageSummary:
     verdict: str | None
     reference: str | None
     properties: dict[str, str] = field(hash=False)
+    laterality_basis: str | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -245,6 +248,7 @@ def check_dataset(
                 each.verdict,
                 each.reference,
                 dict(each.properties.results()),
+                basis.value if (basis := each.properties.laterality.basis) else None,
             )
             for each in assessment.statuses
         },

@@ -1,4 +1,4 @@
-"""Read the age and species of participants from ``participants.tsv`` and the sessions tables.
+"""Read the age, species and person from ``participants.tsv`` and the sessions tables.
 
 BIDS asks for an age to be a number, in years unless the table's JSON sidecar gives other ``Units``.
 Real tables also hold ``89+``, ``20-25``, ``<1``, ``26,9``, ``18 months``, ``1y 6m`` and DICOM's
@@ -9,11 +9,13 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.bids.sidecars import invalid_sidecar_finding
 from bids_flipqc.catalogue import Code
 from bids_flipqc.files import read_json_object
@@ -43,10 +45,16 @@ _UNIT = re.compile(
     + "|".join(f"(?P<{unit}>{spellings})" for unit, spellings in _UNIT_SPELLINGS.items())
     + ")(?![a-z])"
 )
-# Such as "age", "age_months", "age (years)" and "age_at_scan", but not "age_of_onset".
+# Such as "age", "AgeInYears", "age (months)", "scan_age" and "age_at_visit". Another age,
+# such as "age_of_onset" or "mother_age", is not the participant's at the scan.
+_OCCASION = r"(?:(?:mri?|scan|interview|visit|session|exam|baseline|enroll?ment)[ _.-]?)+"
 _AGE_COLUMN = re.compile(
-    rf"age(?:[ _]at[ _](?:scan|mri))?(?:[ _(\[]+(?:in[ _])?{_UNIT.pattern}[)\]]?)?"
+    rf"(?:{_OCCASION}|(?:subject|participant|patient|child|current|chronological)[ _.-]?)?"
+    rf"age(?:[ _.-]?(?:at[ _.-]?)?{_OCCASION})?"
+    rf"(?:[ _.(\[-]*(?:in[ _.-]?)?(?P<unit>{'|'.join(_UNIT_SPELLINGS.values())})[)\]]?)?"
 )
+# The NIMH Data Archive defines this column in months.
+_DEFAULT_UNITS = {"interview_age": "months"}
 # Such as "in months", "(weeks)" and "days since birth", but not "6 months after baseline".
 _UNIT_IN_DESCRIPTION = re.compile(
     r"(?:\bin |\()(?:\w+ )?(?:year|month|week|day)s\b"
@@ -60,6 +68,7 @@ _UPPER_LIMIT = re.compile(r"<|\u2264|under|below|less than|younger than|up to")
 _QUALIFIER = re.compile(r"\b(?:to|over|above|about|approx|ca|or|and|older|plus|aged?|s)\b")
 _CHILD = re.compile(r"fo?et(?:us|al)|newborn|neonat|infant|baby|toddler|child|adolescent")
 _HUMAN = re.compile(r"sapien|(?<!non.)\bhumans?\b|^homo$|(?<!\d)9606(?!\d)")
+_PARTICIPANTS = "participants.tsv"
 _MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "none", "null", "unknown", "-", ".", "?"}
 
 
@@ -91,10 +100,16 @@ class Species:
 
 @dataclass(frozen=True)
 class Demographics:
-    """The `age` and `species` of a participant in one session. Each is None if not declared."""
+    """The `age` and `species` of a participant in one session. Each is None if not declared.
+
+    `unreadable` names a file that may declare an age which could not be read. `is_unfetched` says
+    that this is only because its git-annex or Git LFS content is absent.
+    """
 
     age: Age | None = None
     species: Species | None = None
+    unreadable: str | None = None
+    is_unfetched: bool = False
 
     @property
     def is_human(self) -> bool:
@@ -121,7 +136,8 @@ class DatasetDemographics:
         The age is the session's, or else the participant's, or else that of any other session.
         Among rows that disagree, the youngest age and any non-human species count.
         """
-        rows = self._read(participant_id).rows
+        own = self._read(participant_id)
+        rows = own.rows
         wanted = _without_zeros(_label(session))
         ages = [
             ((label != wanted, label is not None, row.age.years), row.age)
@@ -129,10 +145,28 @@ class DatasetDemographics:
             if row.age
         ]
         species = [row.species for _, row in rows if row.species]
+        unreadable = own.unreadable_files + ([] if ages else own.with_unreadable_age)
         return Demographics(
+            unreadable=unreadable[0] if unreadable else None,
+            is_unfetched=any(map(self._files.is_unfetched, own.unreadable_files)),
             age=min(ages, key=lambda ranked: ranked[0])[1] if ages else None,
             species=min(species, key=lambda each: each.is_human, default=None),
         )
+
+    def people(self, participant_ids: Iterable[str]) -> dict[str, str] | None:
+        """Return the optional ``person`` of each ``sub-<label>``, or None if it is not fetched."""
+        if self._files.is_unfetched(_PARTICIPANTS):
+            return None
+        with suppress(InputError):
+            return {
+                participant_id: row["person"]
+                for participant_id in participant_ids
+                for _, row in self._files.rows_of(
+                    participant_id.removeprefix("sub-"), _PARTICIPANTS
+                )
+                if row.get("person", "").lower() not in ("", "n/a")
+            }
+        return {}
 
     def findings(self, participant_id: str) -> tuple[Finding, ...]:
         """Return ``sidecar_invalid`` warnings on a participant's unreadable tables and cells."""
@@ -217,8 +251,13 @@ class _Files:
     """Reads a dataset's sidecars and tables, and keeps the tables that its participants share."""
 
     def __init__(self, root: Path) -> None:
-        self._root = root
+        self._root, self._checksums = root, Checksums(root)
         self._shared: dict[str, dict[str | None, _NumberedRows]] = {}
+
+    def is_unfetched(self, name: str) -> bool:
+        """Return whether a file is a broken link or a pointer to absent content."""
+        path = self._root / name
+        return os.path.lexists(path) and not path.is_dir() and not self._checksums.has_content(name)
 
     def sidecar(self, name: str) -> dict[str, Any]:
         """Return a JSON file's content, which is empty if there is no such file."""
@@ -247,6 +286,9 @@ class _ParticipantRows:
         self._files, self._label = files, label
         self.rows: list[tuple[str | None, Demographics]] = []
         self.findings: list[Finding] = []
+        self.unreadable_files: list[str] = []
+        self.with_unreadable_age: list[str] = []
+        self._unread_sidecar: str | None = None
         # A sessions table that states no unit is far likelier to share that of participants.tsv
         # than to differ from it, so each table inherits the descriptions of the one before.
         columns: dict[str, _Column] = {}
@@ -260,6 +302,7 @@ class _ParticipantRows:
             content = self._files.sidecar(sidecar)
         except InputError as error:
             self.findings.append(invalid_sidecar_finding(error))
+            self._unread_sidecar = sidecar
             return inherited
         columns = dict(inherited)
         for name, entry in content.items():
@@ -301,8 +344,12 @@ class _ParticipantRows:
             rows = self._files.rows_of(self._label, table)
         except InputError as error:
             self.findings.append(invalid_sidecar_finding(error))
+            self.unreadable_files.append(table)
             return
         age_columns = [name for name in rows[0][1] if _AGE_COLUMN.fullmatch(name)] if rows else []
+        if self._unread_sidecar and not all(map(_unit_in_name, age_columns)):
+            # It may give the ages in months.
+            self.unreadable_files.append(self._unread_sidecar)
         unreadable = []
         for line, row in rows:
             cells = {name: cell for name, cell in row.items() if _normalise(cell) not in _MISSING}
@@ -320,10 +367,10 @@ class _ParticipantRows:
             session = _without_zeros(_label(row.get("session_id")))
             self.rows.append((session, content))
         if unreadable:
+            self.with_unreadable_age.append(table)
             why = explain(
                 "unreadable_age",
-                "{file}: the age in {lines:number line} is not understood, and is ignored. "
-                "Write a number, or n/a.",
+                "{file}: the age in {lines:number line} is not understood. Write a number, or n/a.",
                 file=table,
                 lines=unreadable,
             )
@@ -334,10 +381,15 @@ def _lower_case_keys(content: Mapping[str, Any]) -> dict[str, Any]:
     return {key.lower().strip(): value for key, value in content.items()}
 
 
+def _unit_in_name(name: str) -> str | None:
+    match = _AGE_COLUMN.fullmatch(name)
+    return _find_unit(match["unit"] or "") if match else None
+
+
 def _read_age(cell: str, name: str, column: _Column, table: str) -> Age | None:
     """Return the age in a cell of the column `name`, or None if it is not one."""
-    default_unit = None if column.has_unknown_unit else "years"
-    unit = _find_unit(name.removeprefix("age")) or column.unit or default_unit
+    default_unit = None if column.has_unknown_unit else _DEFAULT_UNITS.get(name, "years")
+    unit = _unit_in_name(name) or column.unit or default_unit
     for text in (column.levels.get(cell.lower(), ""), cell):
         if (years := youngest_age_years(text, unit)) is not None:
             has_words = any(character.isalpha() for character in text)

@@ -23,6 +23,10 @@ if TYPE_CHECKING:
     from pathspec import GitIgnoreSpec
 
 _IMAGE_EXTENSIONS = (".nii", ".nii.gz")
+# Other formats of MRI volumes. Of a pair of files, only one is named.
+_OTHER_EXTENSION = re.compile(
+    r"\.(mg[hz]|img|mnc|nrrd|mh[ad]|mi[fh]|brik|rec|dcm|ima|nii)(\.(gz|bz2|xz|zst|zip))?$", re.I
+)
 _NON_RAW_FOLDERS = {"code", "derivatives", "sourcedata", "stimuli", "models", "docs", "logs"}
 _BIDS_FOLDER_NAME = re.compile(r"(sub|ses)-[^.]+|anat|func|dwi|fmap|perf|pet|mrs")
 _PARTICIPANT_OR_SESSION_FOLDER = re.compile(r"sub-[^/]+/(ses-[^/]+/)?")
@@ -33,6 +37,11 @@ MAX_PATH_DEPTH = 6
 def is_image(path: str) -> bool:
     """Return whether a path ends in .nii or .nii.gz, in any letter case."""
     return path.lower().endswith(_IMAGE_EXTENSIONS)
+
+
+def is_other_format(path: str) -> bool:
+    """Return whether a path is that of an image which is no .nii or .nii.gz file."""
+    return bool(_OTHER_EXTENSION.search(path)) and not is_image(path)
 
 
 def participant_of(path: str) -> str | None:
@@ -62,8 +71,10 @@ class Listing:
             ]
         return sorted(folder for folder in folders if self._is_raw_data(f"{folder}/"))
 
-    def walk(self, top: str = "", skip: Path | None = None) -> tuple[list[str], list[str]]:
-        """Return the NIfTI images under `top` and the unreadable folders, each sorted.
+    def walk(
+        self, top: str = "", skip: Path | None = None, any_format: bool = False
+    ) -> tuple[list[str], list[str]]:
+        """Return the NIfTI images under `top`, or all images, and the unreadable folders, sorted.
 
         Broken links count as images, since their content may not be fetched yet. An empty
         participant or session folder counts as unreadable, as an uninstalled DataLad subdataset
@@ -85,7 +96,9 @@ class Listing:
             for path in paths:
                 if path.endswith("/") and path != skipped and self._is_raw_data(path):
                     pending.append(path)
-                elif is_image(path) and self._is_raw_data(path):
+                elif (
+                    is_image(path) or (any_format and is_other_format(path))
+                ) and self._is_raw_data(path):
                     images.append(path)
         return sorted(images), sorted(unreadable_folders)
 
@@ -95,7 +108,8 @@ class Listing:
             return []
         unfiltered = copy.copy(self)
         unfiltered._bidsignore = _BidsIgnore([])
-        return sorted(set(unfiltered.walk(skip=skip)[0]) - set(self.walk(skip=skip)[0]))
+        every, listed = (each.walk(skip=skip, any_format=True)[0] for each in (unfiltered, self))
+        return sorted(set(every) - set(listed))
 
     def _list_folder(self, folder: str) -> list[str]:
         """Return the paths of a folder's entries. The path of a folder ends with a slash."""

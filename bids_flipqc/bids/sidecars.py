@@ -189,22 +189,6 @@ def _asl_volumes_to_register(path: Path, name: str, n_volumes: int) -> list[int]
     return None
 
 
-def read_person_column(root: Path) -> dict[str, str]:
-    """Return the individual whom ``participants.tsv`` declares each ``sub-<label>`` to be.
-
-    The ``person`` column is optional. A missing or unreadable table declares no one.
-    """
-    try:
-        rows = read_table(root / "participants.tsv", "participants.tsv", ["participant_id"])
-    except InputError:
-        return {}
-    return {
-        "sub-" + row["participant_id"].removeprefix("sub-"): row["person"]
-        for _, row in rows
-        if row.get("person", "").lower() not in ("", "n/a")
-    }
-
-
 def find_gradient_file(image: Path, extension: str) -> Path | None:
     """Find the ``.bval`` or ``.bvec`` file beside an image, or else the one that it inherits.
 

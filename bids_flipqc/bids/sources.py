@@ -34,7 +34,6 @@ _SOURCES = {
     for group, sources in _SOURCES_BY_GROUP.items()
     for suffix in group.split()
 }
-_MASK_SUFFIXES = ("mask", "defacemask")
 
 Matrices = Mapping[str, tuple[int, ...]]
 
@@ -104,7 +103,7 @@ class _Folder:
     def _source_of(self, image: str) -> str | None:
         suffix, is_exempt_by_name = names.suffix_of(image), bool(suffixes.exemption_reason(image))
         is_exempt_by_content = image in self._exempt and not is_exempt_by_name
-        if suffix in _MASK_SUFFIXES or (is_exempt_by_content and suffix not in _SOURCES):
+        if suffix in suffixes.MASK_SUFFIXES or (is_exempt_by_content and suffix not in _SOURCES):
             return self._masked_image(image)
         wanted = _SOURCES.get(suffix, [])
         if is_exempt_by_name:

@@ -26,6 +26,8 @@ class Rank(IntEnum):
 
 # The suffixes that get the temporal metrics.
 BOLD_SUFFIXES = ("bold", "cbv")
+SPECTRUM_SUFFIXES = ("svs", "mrsi", "unloc", "mrsref")
+MASK_SUFFIXES = ("mask", "defacemask")
 
 # Within a rank, an earlier suffix is preferred as a reference.
 _SUFFIXES_BY_RANK = {
@@ -46,9 +48,9 @@ _SUFFIXES_BY_EXEMPTION = {
     "a phase image shows no anatomy to register": "phase phase1 phase2 phasediff",
     "a field map shows no anatomy to register": "fieldmap TB1map RB1map",
     "a colour map is not a scalar image of a head": "colFA",
-    "a mask shows no cortical folding to register": "mask defacemask",
+    "a mask shows no cortical folding to register": " ".join(MASK_SUFFIXES),
     "a scan without RF excitation contains only noise": "noRF",
-    "a spectrum is not an image of a head": "svs mrsi unloc mrsref",
+    "a spectrum is not an image of a head": " ".join(SPECTRUM_SUFFIXES),
 }
 _RANKS = {suffix: rank for rank, group in _SUFFIXES_BY_RANK.items() for suffix in group.split()}
 _EXEMPTIONS = {
@@ -67,6 +69,11 @@ def exemption_reason(path: str) -> str | None:
     if suffix.startswith("TB1") and entities.get("acq", "").startswith("famp"):
         return "a flip angle map shows no anatomy to register"
     return _EXEMPTIONS.get(suffix)
+
+
+def is_part_of_scan(path: str) -> bool:
+    """Return whether an exempt image is converted together with its parent, as a phase image is."""
+    return bool(exemption_reason(path)) and names.suffix_of(path) not in (*MASK_SUFFIXES, "colFA")
 
 
 def rank(path: str) -> Rank:

@@ -169,12 +169,14 @@ class DatasetResults:
     """A dataset's stored results, stale ones too, in the order of their paths.
 
     `people` is the ``person`` column of ``participants.tsv``. Like `participants`, it is by label.
+    `memory` has what each check asked an earlier group level to keep, by `Check.name`.
     """
 
     options: CheckOptions
     records: Sequence[Record]
     participants: Mapping[str, ParticipantResults]
     people: Mapping[str, str]
+    memory: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -187,11 +189,14 @@ class Comparison:
         Between images of two labels. They may ask for a review, but decide nothing.
     result : object
         Passed on to `Check.summarise`.
+    memory : object
+        JSON content to keep for later runs, which may lack the voxels.
     """
 
     findings: Sequence[ImageFinding] = ()
     relations: Sequence[Relation] = ()
     result: Any = None
+    memory: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -16,6 +16,7 @@ from bids_flipqc.bids.sources import Origin, find_sources, is_derived_suffix
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.flip.result import InconclusiveReason
 from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence import axes
 from bids_flipqc.evidence.claims import Claim, Relation
 from bids_flipqc.evidence.components import connected_components
 from bids_flipqc.evidence.conclusions import Conclusion, LinkedImages, Suspect
@@ -115,9 +116,14 @@ class ParticipantResults:
             for image, conclusion in conclusions.items()
             if (support := conclusion.laterality) and support.mirrored
         }
+        for image, conclusion in conclusions.items():
+            # Its own claim still says whom to blame where wrong axes leave its laterality moot.
+            for each in conclusion.supports if conclusion.possible <= axes.MISORIENTED else ():
+                if each.holds and each.mirrored and each.claim.image == image:
+                    suspects[image] = Suspect(image, each.why, decisive=False)
         for group in linked:
-            if group.has_flip and (image := self._find_outvoted(group, conclusions)):
-                suspects[image] = Suspect(image, _OUTVOTED, decisive=False)
+            if group.has_flip and (alone := self._find_outvoted(group, conclusions)):
+                suspects[alone] = Suspect(alone, _OUTVOTED, decisive=False)
         return Solution(evidence, conclusions, linked, suspects)
 
     def _find_outvoted(

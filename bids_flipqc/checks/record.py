@@ -3,6 +3,7 @@
 ``docs/outputs.md`` describes the file. The field names are its JSON keys, so they never change.
 """
 
+import hashlib
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -221,6 +222,14 @@ class Record:
         """Every reference that it was compared with, whatever the verdict."""
         tried = self.options.get(REFERENCES_TRIED)
         return [str(path) for path in tried] if isinstance(tried, list) else []
+
+    @property
+    def content(self) -> str | None:
+        """A digest of its voxels and its affine, which unlike `sha256` survives recompression."""
+        if self.voxels is None or self.acquisition is None:
+            return self.sha256
+        described = repr((self.voxels.order, self.acquisition.affine))
+        return hashlib.sha256(described.encode()).hexdigest()
 
     @property
     def sha256(self) -> str | None:

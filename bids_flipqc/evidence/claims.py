@@ -54,6 +54,8 @@ class Claim:
         The reason code for the images that are linked to this one, if it differs.
     affine : tuple or None
         The true matrix (4, 4) from the image's voxels to RAS+ mm, if the source gives it.
+    caveat : Explanation or None
+        How often such a claim may be wrong, for a repair that rests on it alone.
     """
 
     image: str
@@ -67,6 +69,7 @@ class Claim:
     in_header: bool = False
     linked_reason_code: str | None = None
     affine: tuple[tuple[float, ...], ...] | None = None
+    caveat: Explanation | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -78,10 +78,13 @@ class Conclusion:
     def laterality(self) -> Support | None:
         """The evidence that decides whether its left is left, unless its other axes are wrong."""
         mirrored = _is_mirrored(self.possible)
-        for each in self.supports if mirrored is not None else ():
-            if each.holds and each.mirrored == mirrored and not (mirrored and each.claim.accepted):
-                return each
-        return None
+        if mirrored is None:
+            return None
+        deciding = [each for each in self.supports if each.holds and each.mirrored == mirrored]
+        # Where a reviewer has overruled a check, only a claim on the image itself can condemn it.
+        if mirrored and any(each.claim.accepted for each in deciding):
+            deciding = [each for each in deciding if each.claim.image == each.image]
+        return next(iter(deciding), None)
 
 
 @dataclass(frozen=True, slots=True)

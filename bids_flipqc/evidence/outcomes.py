@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.findings import Explanation
 
 Result = Literal["pass", "fail", "unknown", "n/a"]
@@ -26,3 +27,4 @@ class Outcome:
     result: Result
     explanation: Explanation
     needs_review: bool = False
+    basis: Basis | None = None

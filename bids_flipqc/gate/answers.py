@@ -1,14 +1,18 @@
 """Turn the reviewers' decisions and answers into evidence, and solve it with the checks'."""
 
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
-from bids_flipqc.catalogue import Code, Property
+from bids_flipqc.bids.index import participant_of
+from bids_flipqc.catalogue import Code, OtherCode, Property
 from bids_flipqc.checks.participant import ParticipantResults, Solution
 from bids_flipqc.evidence import axes
 from bids_flipqc.evidence.axes import AxisChanges
 from bids_flipqc.evidence.claims import Basis, Claim, Relation
 from bids_flipqc.findings import Explanation, explain
 from bids_flipqc.gate.flags import Flag, FlagIndex
+from bids_flipqc.gate.reviews import Review
+from bids_flipqc.text import join_names
 
 # A reviewer who says whether an image is mirrored says nothing of one whose other axes are wrong.
 _NAMED_AS_MIRRORED = axes.MIRRORED | axes.MISORIENTED
@@ -65,7 +69,7 @@ def _claim_of_answer(flag: Flag, participant: ParticipantResults) -> Claim | Non
 
     acquisition = participant.records[image].acquisition
     stored_codes = acquisition.orientation if acquisition else None
-    if stored_codes and answer in ("sphinx", *axes.AXIS_CODES):
+    if stored_codes and answer != stored_codes and answer in ("sphinx", *axes.AXIS_CODES):
         is_sphinx = answer == "sphinx"
         change = (
             axes.SPHINX_ROTATION if is_sphinx else axes.axis_change_between(stored_codes, answer)
@@ -77,3 +81,56 @@ def _claim_of_answer(flag: Flag, participant: ParticipantResults) -> Claim | Non
 
 def _by_review(image: str, possible: AxisChanges, says: str) -> Claim:
     return Claim(image, possible, Basis.REVIEW, Explanation("named_in_review", f"review {says}"))
+
+
+def unused_answers(
+    flags: Iterable[Flag], solutions: Mapping[str, Solution], rows: Iterable[Review] = ()
+) -> Iterator[str]:
+    """Yield a sentence, with the cause, for each answer that is not applied.
+
+    The answers are those to the flags, and those of the `rows` that match no flag.
+    """
+    matched = set()
+    for flag in flags:
+        matched.add(flag.review)
+        if flag.review and flag.review.answer and (cause := _why_unused(flag, solutions)):
+            yield _not_used(flag.image, flag.code, flag.review.answer, cause)
+    for row in rows:
+        if row.answer and row not in matched:
+            cause = "it matches no flag of the files as they are, or another row overrules it"
+            if row.code.upper() == OtherCode.UNCONFIRMED:
+                cause = "this flag takes no answer. Correct the file with `flipqc mirror`"
+            yield _not_used(row.image, row.code, row.answer, cause)
+
+
+def _not_used(image: str | None, code: str, answer: str, cause: str) -> str:
+    return f"{image or 'the dataset'}, {code}: the answer {answer!r} is not used, as {cause}."
+
+
+def _why_unused(flag: Flag, solutions: Mapping[str, Solution]) -> str | None:
+    assert flag.review is not None
+    if flag.answer is None:
+        if not flag.choices:
+            return "this flag takes no answer"
+        if replace(flag, review=replace(flag.review, checksum="any")).answer:
+            return f"the row needs the checksum {flag.review_checksum}"
+        return f"the answers to this flag are {join_names(flag.choices)}"
+    solution = solutions.get(participant_of(flag.image or "") or "")
+    if solution is None or flag.image not in solution.conclusions:
+        return "the image has no current result"
+    if flag.answer in (flag.image, flag.reference):
+        named = solution.conclusions.get(str(flag.answer))
+        if named and named.possible <= axes.MISORIENTED:
+            return "its other axes are wrong too. Give its true axis codes instead"
+        is_used = solution.is_mirrored(flag.answer)
+    elif flag.code == Code.AXES_MISORIENTED and not any(
+        isinstance(each, Claim) and each.image == flag.image and each.basis is Basis.REVIEW
+        for each in solution.evidence
+    ):
+        return "these are the axes that it has. If they are right, accept the flag"
+    else:
+        set_aside = solution.conclusions[flag.image].conflicts
+        is_used = not any(
+            each.basis is Basis.REVIEW and each.image == flag.image for each in set_aside
+        )
+    return None if is_used else "other evidence or another answer contradicts it"

@@ -1,7 +1,7 @@
 """Assess stored results: the flags, suspects and statuses behind every report and exit code."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -16,11 +16,11 @@ from bids_flipqc.evidence.conclusions import Suspect
 from bids_flipqc.findings import Finding, ImageFinding
 from bids_flipqc.gate.answers import solve_with_reviews
 from bids_flipqc.gate.flags import RELEASE, Flag, FlagIndex, FlagMaker, sort_flags
+from bids_flipqc.gate.memory import Memory
 from bids_flipqc.gate.reviews import Review, Reviews
 from bids_flipqc.gate.staleness import mark_stale
 from bids_flipqc.gate.status import ImageStatus, find_statuses
 from bids_flipqc.gate.weak_evidence import DatasetEvidence, find_doubtful_lateralities
-from bids_flipqc.text import join_names
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class Assessment:
         The images that ``.bidsignore`` excludes, which are not checked.
     ever_mirrored : set of str
         The images that this or an earlier run has found mirrored.
+    memory : Memory
+        What later runs are to know of this one and the earlier ones.
     """
 
     records: list[Record]
@@ -54,6 +56,7 @@ class Assessment:
     comparisons: dict[str, Comparison] = field(default_factory=dict)
     ignored_images: list[str] = field(default_factory=list)
     ever_mirrored: set[str] = field(default_factory=set, repr=False)
+    memory: Memory = field(default_factory=Memory, repr=False)
 
     def failures(self, categories: tuple[str, ...]) -> list[Flag]:
         """Return the open flags that match any of these categories."""
@@ -93,26 +96,6 @@ class Assessment:
             for choice, image in (("reference", flag.reference), ("image", flag.image))
             if choice in flag.choices and not flag.accepted
         }
-
-    def unused_answers(self) -> Iterator[str]:
-        """Yield a sentence for each answer in the reviews that is not applied, with the cause."""
-        for flag in self.flags:
-            if flag.review is None or flag.review.answer is None:
-                continue
-            if flag.answer in (flag.image, flag.reference) and flag.answer:
-                if (suspect := self.suspects.get(flag.answer)) and suspect.decisive:
-                    continue
-                cause = "a decided laterality, a wrong axis or another answer contradicts it"
-            elif flag.answer:
-                continue
-            elif not flag.choices:
-                cause = "this flag takes no answer"
-            elif replace(flag, review=replace(flag.review, checksum="any")).answer:
-                cause = f"the row needs the checksum {flag.review_checksum}"
-            else:
-                cause = f"the answers to this flag are {join_names(flag.choices)}"
-            subject = f"{flag.image or 'the dataset'}, {flag.code}"
-            yield f"{subject}: the answer {flag.review.answer!r} is not used, as {cause}."
 
 
 def assess(

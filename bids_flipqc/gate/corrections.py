@@ -1,6 +1,6 @@
 """Read from the solver's answer the correction that each image is known to need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bids_flipqc.checks.participant import ParticipantResults, Solution
 from bids_flipqc.evidence import axes
@@ -23,6 +23,8 @@ class Diagnosis:
         False if the corrected image may still be mirrored.
     header_at_fault : bool
         True if it is known that the voxels were not reordered, so that the sidecars still hold.
+    caveat : Explanation or None
+        Set if nothing but an inference says that it is mirrored, as are all images linked to it.
     """
 
     correction: Correction
@@ -30,6 +32,7 @@ class Diagnosis:
     basis: Basis
     settles_laterality: bool = True
     header_at_fault: bool = False
+    caveat: Explanation | None = None
 
     @property
     def settles_axes(self) -> bool:
@@ -57,7 +60,21 @@ def diagnose(
                 diagnosis = (may_reorient and _change_axes(conclusion)) or _mirror(conclusion)
             if diagnosis:
                 diagnoses[image] = diagnosis
+        if not group.has_flip:
+            for image in diagnoses.keys() & group.opposite.keys():
+                caveat = _caveat(solution.conclusions[image])
+                diagnoses[image] = replace(diagnoses[image], caveat=caveat)
     return diagnoses
+
+
+def _caveat(conclusion: Conclusion) -> Explanation | None:
+    """Return the caveat of the claims that exchange an image's left and right, if all have one."""
+    caveats = [
+        each.claim.caveat
+        for each in conclusion.supports
+        if each.holds and (each.mirrored or each.implied <= axes.REFLECTIONS)
+    ]
+    return caveats[0] if caveats and all(caveats) else None
 
 
 def _change_axes(conclusion: Conclusion) -> Diagnosis | None:

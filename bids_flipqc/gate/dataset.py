@@ -5,19 +5,19 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from bids_flipqc.bids import suffixes
+from bids_flipqc.bids import names, suffixes
 from bids_flipqc.bids.index import Listing, participant_of
-from bids_flipqc.bids.sidecars import read_person_column
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks import registry
 from bids_flipqc.checks.base import CheckOptions, DatasetResults
 from bids_flipqc.checks.participant import by_participant
 from bids_flipqc.checks.record import Record
-from bids_flipqc.findings import ImageFinding, explain, make_finding
+from bids_flipqc.findings import ImageFinding, InputError, explain, make_finding
 from bids_flipqc.gate.assess import Assessment, assess
-from bids_flipqc.gate.flags import Flag
+from bids_flipqc.gate.flags import RELEASE, Flag
 from bids_flipqc.gate.history import found_mirrored_before, repair_actions, unconfirmed_repairs
-from bids_flipqc.gate.reviews import Reviews
+from bids_flipqc.gate.memory import Memory, OpenFinding, read_memory
+from bids_flipqc.gate.reviews import Review, Reviews
 from bids_flipqc.gate.staleness import (
     Inventory,
     Staleness,
@@ -29,10 +29,25 @@ from bids_flipqc.gate.weak_evidence import DatasetEvidence
 
 
 def assess_participant(out: Path, label: str, reviews: Reviews, staleness: Staleness) -> Assessment:
-    """Assess the stored results of one participant, such as ``"sub-01"``, against its files."""
-    inventory = take_inventory(Listing(staleness.files.root), out, label)
-    gaps, participants = find_gaps(inventory, staleness)
-    return assess(participants, reviews, gaps, inventory.images)
+    """Assess the stored results of one participant, such as ``"sub-01"``, against its files.
+
+    What a repair or the last group level left open on an unchanged image stays open.
+    """
+    root = staleness.files.root
+    inventory = take_inventory(Listing(root), out, label)
+    findings, participants = find_gaps(inventory, staleness)
+    findings += unconfirmed_repairs(root, inventory.records, label)
+    contents = {record.image: record.content for record in inventory.records}
+    doubtful: list[ImageFinding] = []
+    for each in _memory_or_gap(out, findings).open_findings:
+        image, finding = each.located.image, each.located.finding
+        if image in contents and contents[image] == each.content:
+            why = finding.explanation.extend(" This is as of the last run of the group level.")
+            found = doubtful if finding.code == Code.LATERALITY_DOUBTFUL else findings
+            found.append(replace(each.located, finding=finding.explained_by(why)))
+    repaired = {file for file, _ in repair_actions(root)}
+    evidence = DatasetEvidence(repaired=repaired, left_open=doubtful)
+    return assess(participants, reviews, findings, inventory.all_images, evidence)
 
 
 def assess_dataset(
@@ -43,42 +58,106 @@ def assess_dataset(
     `extra_findings` come from elsewhere, such as the BIDS validator.
     """
     root, out = options.bids_dir, options.out_dir
-    inventory = take_inventory(Listing(root), out)
+    inventory, staleness = take_inventory(Listing(root), out), Staleness(root, options.template)
     records = inventory.records
     findings = list(extra_findings)
     findings += [
         ImageFinding(None, make_finding(Code.RESULT_UNREADABLE, why.extend(".")))
         for why in inventory.unreadable_results
     ]
+    memory, people = _memory_or_gap(out, findings), None
     if inventory.images:
-        gaps, participants = find_gaps(inventory, Staleness(root, options.template))
+        gaps, participants = find_gaps(inventory, staleness)
         findings += [*gaps, *unconfirmed_repairs(root, records)]
         if out.is_dir():
             findings += find_orphaned_outputs(inventory, out)
-        people = read_person_column(root)
+        people = staleness.demographics.people(participants)
     else:
         participants = by_participant(records, registry.CHECKS)
-        people = {record.participant_id: record.person for record in records if record.person}
+    if people is None:
+        people = {
+            each.participant_id: each.person for each in records if each.person
+        } | memory.people
     findings += _inventory_findings(inventory)
 
     dataset = DatasetResults(
-        options=options, records=records, participants=participants, people=people
+        options=options,
+        records=records,
+        participants=participants,
+        people=people,
+        memory=memory.checks,
     )
     comparisons = {check.name: check.compare_participants(dataset) for check in registry.CHECKS}
     findings += [finding for each in comparisons.values() for finding in each.findings]
-    relations = [relation for each in comparisons.values() for relation in each.relations]
 
     actions = repair_actions(root)
     earlier = found_mirrored_before(out) | {file for file, action in actions if action == "mirror"}
-    evidence = DatasetEvidence(relations, earlier, {file for file, _ in actions})
-    assessment = assess(participants, reviews, findings, inventory.images or None, evidence)
-    mirrored = {image for image, suspect in assessment.suspects.items() if suspect.decisive}
-    return replace(
-        assessment,
+    evidence = DatasetEvidence(
+        relations=[relation for each in comparisons.values() for relation in each.relations],
+        mirrored_before=earlier.union(memory.mirrored),
+        repaired={file for file, _ in actions},
+        unchanged_since={
+            each.image
+            for each in records
+            if each.image in memory.mirrored and memory.mirrored[each.image] == each.content
+        },
+    )
+    images = inventory.all_images if inventory.images else None
+    assessment = replace(
+        assess(participants, reviews, findings, images, evidence),
         comparisons=comparisons,
         ignored_images=Listing(root).ignored_images(skip=out),
-        ever_mirrored=earlier | mirrored,
     )
+    memory = _remember(assessment, reviews, replace(memory, people=people))
+    return replace(assessment, memory=memory, ever_mirrored=earlier.union(memory.mirrored))
+
+
+def _memory_or_gap(out: Path, findings: list[ImageFinding]) -> Memory:
+    """Read what earlier group levels confirmed. If that is lost, add a gap to `findings`."""
+    try:
+        return read_memory(out)
+    except InputError as error:
+        why = error.explanation.extend(". Restore it, or delete it and lose what it recorded.")
+        findings.append(ImageFinding(None, make_finding(Code.RESULT_UNREADABLE, why)))
+        return Memory(is_damaged=True)
+
+
+def _remember(assessment: Assessment, reviews: Reviews, earlier: Memory) -> Memory:
+    """Add what a group level has confirmed to what the earlier ones did."""
+    current, solutions = assessment.current, assessment.solutions
+    mirrored = dict(earlier.mirrored)
+    for image, record in current.items():
+        if solutions[record.participant_id].is_mirrored(image):
+            mirrored[image] = record.content
+
+    failing = {(flag.image, flag.code) for flag in assessment.failures(RELEASE)}
+    of_group = [finding for each in assessment.comparisons.values() for finding in each.findings]
+    of_group += [
+        each for each in assessment.findings if each.finding.code == Code.LATERALITY_DOUBTFUL
+    ]
+    return replace(
+        earlier,
+        checks=earlier.checks
+        | {name: each.memory for name, each in assessment.comparisons.items() if each.memory},
+        mirrored=mirrored,
+        acceptances=_acceptances([*earlier.acceptances, *reviews.rows], assessment.flags),
+        open_findings=tuple(
+            OpenFinding(each, current[each.image].content)
+            for each in of_group
+            if each.image in current and (each.image, each.finding.code) in failing
+        ),
+    )
+
+
+def _acceptances(rows: Iterable[Review], flags: Iterable[Flag]) -> tuple[Review, ...]:
+    """Return the acceptances that protect an image from repair, and that no review now rejects."""
+    applied = [replace(f.review, image=f.image, code=f.review_code) for f in flags if f.review]
+    of_one_image = [row for row in rows if row.decision == "accept" and not row.is_pattern]
+    latest = {
+        (names.split_name(row.image or "")[0], row.code.lower()): row
+        for row in (*of_one_image, *applied)
+    }
+    return tuple(row for row in latest.values() if row.blocks_repair)
 
 
 def _inventory_findings(inventory: Inventory) -> Iterator[ImageFinding]:

@@ -24,7 +24,7 @@ from bids_flipqc.catalogue import (
 from bids_flipqc.checks.record import Record
 from bids_flipqc.evidence.axes import AXIS_CODES
 from bids_flipqc.findings import Explanation, Finding, ImageFinding
-from bids_flipqc.gate.reviews import Review, Reviews
+from bids_flipqc.gate.reviews import LapsedAcceptance, Review, Reviews
 from bids_flipqc.image.header import XformConflict
 from bids_flipqc.text import as_sentence, file_name
 
@@ -98,6 +98,11 @@ class Flag:
     def accepted(self) -> bool:
         """Whether a review accepts it. A flag that is not accepted is called open."""
         return self.review is not None and self.review.decision == "accept"
+
+    @property
+    def lapsed(self) -> bool:
+        """Whether it is accepted only for a repair, by a review that no longer passes the gate."""
+        return isinstance(self.review, LapsedAcceptance)
 
     @property
     def choices(self) -> tuple[str, ...]:

@@ -6,11 +6,11 @@ files: its log, and the questions that it had to leave open.
 
 import logging
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from bids_flipqc.bids import names
-from bids_flipqc.bids.checksums import Checksums
+from bids_flipqc.bids.checksums import Checksums, uncompressed_sha256
 from bids_flipqc.catalogue import Code, Severity
 from bids_flipqc.checks.record import Record
 from bids_flipqc.files import read_json_object
@@ -20,7 +20,7 @@ from bids_flipqc.tables import read_table
 
 logger = logging.getLogger(__name__)
 
-UNCONFIRMED_COLUMNS = ("image", "sha256", "reason_code", "message")
+UNCONFIRMED_COLUMNS = ("image", "sha256", "reason_code", "message", "uncompressed_sha256")
 # The key of ``group_summary.json`` that lists the images which any run has found mirrored.
 EVER_MIRRORED = "ever_mirrored"
 # The reason code of a file without a result, such as a derivative, that a repair left behind.
@@ -29,23 +29,25 @@ MADE_FROM_REPAIRED = "made_from_repaired"
 _ERROR_REASONS = ("bvec_unchecked", "possibly_mirrored_too", MADE_FROM_REPAIRED)
 
 
-def unconfirmed_repairs(root: Path, records: Iterable[Record]) -> Iterator[ImageFinding]:
-    """Report what earlier repairs left open, on the images that have not changed since."""
-    by_image = {record.image: record for record in records}
-    messages = {}
+def unconfirmed_repairs(
+    root: Path, records: Iterable[Record], participant: str = ""
+) -> Iterator[ImageFinding]:
+    """Report what earlier repairs left open, on the files that have not changed since.
+
+    With a `participant`, such as ``"sub-01"``, only the files in a folder of that name count.
+    """
+    by_image, messages = {record.image: record for record in records}, {}
     for path in sorted(root.glob(f"{names.UNCONFIRMED_PREFIX}*.tsv")):
         try:
-            rows = read_table(path, f"code/{path.name}", UNCONFIRMED_COLUMNS)
+            rows = read_table(path, f"code/{path.name}", UNCONFIRMED_COLUMNS[:4])
         except InputError as error:
             why = error.explanation.extend(". What that repair left open is therefore unknown.")
             yield ImageFinding(None, make_finding(Code.REPAIR_UNCONFIRMED, why, "error"))
             continue
         for _, row in rows:
-            record = by_image.get(row["image"])
-            if record and record.sha256 == row["sha256"]:
-                messages[record.image, row["reason_code"]] = row["message"]
-            elif row["reason_code"] == MADE_FROM_REPAIRED and _is_left(root, row):
-                messages[row["image"], MADE_FROM_REPAIRED] = row["message"]
+            if not participant or participant in row["image"].split("/"):
+                for file in _unchanged_files(root, row, by_image):
+                    messages[file, row["reason_code"]] = row["message"]
     for (image, reason_code), message in messages.items():
         gradients = by_image[image].gradients if image in by_image else None
         if reason_code == "bvec_unchecked" and gradients and gradients.change:
@@ -56,12 +58,20 @@ def unconfirmed_repairs(root: Path, records: Iterable[Record]) -> Iterator[Image
         yield ImageFinding(image, finding, variant=reason_code)
 
 
-def _is_left(root: Path, row: dict[str, str]) -> bool:
-    """Return whether a row's file is there, and not known to differ. Its content may be absent."""
-    if not os.path.lexists(root / row["image"]):
-        return False
-    now = Checksums(root).of(row["image"]).sha256
-    return now is None or row["sha256"] in (now, "n/a")
+def _unchanged_files(
+    root: Path, row: dict[str, str], records: Mapping[str, Record]
+) -> Iterator[str]:
+    """Yield a row's file, compressed or not, unless it is gone or is known to have changed."""
+    plain = row["image"].removesuffix(".gz")
+    for file in (plain, f"{plain}.gz"):
+        if not os.path.lexists(root / file):
+            continue
+        now = records[file].sha256 if file in records else Checksums(root).of(file).sha256
+        # Release 0.3.0 wrote no checksum of the uncompressed bytes.
+        expected = row.get("uncompressed_sha256")
+        is_same_file = now is None or row["sha256"] in (now, "n/a")
+        if is_same_file or (expected and uncompressed_sha256(root / file) in (expected, None)):
+            yield file
 
 
 def repair_actions(root: Path) -> set[tuple[str, str]]:

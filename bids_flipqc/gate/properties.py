@@ -4,6 +4,7 @@ A property that nothing has checked is ``unknown``. A flag that a review accepts
 property, which then rests on the remaining evidence.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from bids_flipqc.bids import names, suffixes
@@ -16,7 +17,7 @@ from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.evidence.conclusions import Conclusion, LinkedImages, Support
 from bids_flipqc.evidence.outcomes import Outcome
 from bids_flipqc.findings import Explanation, explain
-from bids_flipqc.gate.flags import FlagIndex, explain_failure
+from bids_flipqc.gate.flags import Flag, FlagIndex, explain_failure
 
 
 class Properties(NamedTuple):
@@ -47,12 +48,13 @@ def _unknown(reason_code: str, text: str) -> Outcome:
 
 
 _NOT_DIFFUSION = Outcome("n/a", explain("not_diffusion", "It is not a diffusion series."))
-_NO_SIDES = Outcome("n/a", explain("no_sides", "It is not a scalar image of a head."))
+_NO_SIDES = Outcome("n/a", explain("no_sides", "It is a spectrum or a single slice."))
 _OWN_IMAGES = Outcome(
     "pass", explain("matches_own_images", "It matches the participant's other images.")
 )
 _NO_RESULT = _unknown("no_result", "It has no current result.")
 _NO_PARENT = _unknown("no_source", "It has no magnitude or parent image on its voxel grid.")
+_NOT_MEASURED = _unknown("not_measured", "Nothing shows that it fits the image it was made from.")
 _NO_LATERALITY = _unknown(
     "no_laterality", "Neither it nor a linked image has a decided laterality."
 )
@@ -122,25 +124,50 @@ class PropertyRules:
                 self._identity(record, why_unlinked),
                 self._judged_by_check(record, Property.GRADIENTS),
             )
-        failed = {
-            flag.concerns.value: Outcome("fail", flag.explanation)
-            for flag in reversed(self._flags.on(image))
-            if flag.concerns and flag.fails(("flip", "error")) and not flag.fails(("inconclusive",))
-        }
-        return properties._replace(**failed) if failed else properties
+        for flag in reversed(self.flags_against(image)):
+            if (
+                flag.concerns
+                and flag.fails(("flip", "error"))
+                and not flag.fails(("inconclusive",))
+            ):
+                earlier = getattr(properties, flag.concerns)
+                failed = Outcome("fail", flag.explanation, basis=earlier.basis)
+                properties = properties._replace(**{flag.concerns.value: failed})
+        return properties
+
+    def flags_against(self, image: str) -> list[Flag]:
+        """Return an image's flags, except a flip for which its reference is to blame."""
+        return [
+            flag
+            for flag in self._flags.on(image)
+            if flag.code != Verdict.DO_FLIP
+            or not self._solution.is_mirrored(flag.reference or "")
+            or self._solution.is_mirrored(image) is not False
+        ]
 
     def _follow_parent(self, record: Record) -> Properties:
-        """Give a phase image, field map or mask the results of the image that it was made from."""
+        """Give a dependent image the results of the image that it was made from.
+
+        Only the files of one scan pass together. Anything may have been done to a mask or a colour
+        map since, so it shares its parent's failures alone.
+        """
         parent = self._participant.parent_of(record)
         own_gradients = self._judged_by_check(record, Property.GRADIENTS)
         if parent is None or self._flags.open(record.image, Code.SOURCE_MISMATCH):
-            has_sides = record.acquisition is not None and min(record.acquisition.matrix) > 1
-            outcome = _NO_PARENT if has_sides else _NO_SIDES
+            is_flat = record.acquisition is not None and min(record.acquisition.matrix) == 1
+            is_spectrum = record.kind in suffixes.SPECTRUM_SUFFIXES
+            outcome = _NO_SIDES if is_flat or is_spectrum else _NO_PARENT
             properties = Properties(outcome, outcome, outcome, outcome, own_gradients)
         else:
             template = "It follows {source:name}. {text}"
             properties = Properties._make(
-                Outcome(each.result, each.explanation.within(template, source=parent.image))
+                replace(
+                    each,
+                    explanation=each.explanation.within(template, source=parent.image),
+                    needs_review=False,
+                )
+                if each.result == "fail" or suffixes.is_part_of_scan(record.image)
+                else _NOT_MEASURED
                 for each in self.properties_of(parent.image)
             )
         conclusion = self._solution.conclusions[record.image]
@@ -220,6 +247,9 @@ class PropertyRules:
             why = explain("flip_accepted", template, reference=record.reference)
         elif any(self._flags.accepted(each.image, Verdict.DO_FLIP) for each in partners):
             why = explain("partner_flip_accepted", "A flip against it was accepted in review.")
+        elif record.verdict == Verdict.DO_FLIP and not n_agreeing:
+            text = "Its reference is mirrored, and no other image agrees with it."
+            return _unknown("reference_mirrored", text)
         elif n_agreeing or record.is_decided:
             return _unknown(
                 "no_independent_partner",
@@ -296,9 +326,12 @@ def _concerns(support: Support, name: Property) -> bool:
 
 
 def _decided_laterality(support: Support) -> Outcome:
+    basis = support.claim.basis
     if support.mirrored:
-        return Outcome("fail", support.why.within("It is mirrored: {text}."))
-    return Outcome("pass", support.why.within("Its laterality is confirmed: {text}."))
+        return Outcome("fail", support.why.within("It is mirrored: {text}."), basis=basis)
+    return Outcome(
+        "pass", support.why.within("Its left and right are correct: {text}."), basis=basis
+    )
 
 
 def _laterality(conclusion: Conclusion) -> Outcome | None:
@@ -307,7 +340,9 @@ def _laterality(conclusion: Conclusion) -> Outcome | None:
     # Evidence against an image counts even when other evidence contradicts it.
     for each in conclusion.supports:
         if each.mirrored and not each.claim.accepted and _concerns(each, Property.LATERALITY):
-            return Outcome("fail", each.why.within("It looks mirrored: {text}."))
+            return Outcome(
+                "fail", each.why.within("It looks mirrored: {text}."), basis=each.claim.basis
+            )
     return None
 
 

@@ -1,6 +1,7 @@
 """The table of reviews, in which a curator accepts or rejects flags and answers their questions."""
 
 import fnmatch
+import glob
 import logging
 import re
 import unicodedata
@@ -10,6 +11,7 @@ from dataclasses import astuple, dataclass
 from pathlib import Path
 
 from bids_flipqc.bids import names
+from bids_flipqc.catalogue import Repair, look_up
 from bids_flipqc.files import read_decoded, read_json_object
 from bids_flipqc.findings import InputError
 from bids_flipqc.tables import format_table, parse_table
@@ -53,9 +55,27 @@ class Review:
         """Whether `image` has a wildcard."""
         return any(wildcard in (self.image or "") for wildcard in "*?[")
 
+    @property
+    def blocks_repair(self) -> bool:
+        """Whether it accepts a flag whose fault a repair would otherwise correct."""
+        repair = look_up(self.code.partition(":")[0]).handling.repair
+        return self.decision == "accept" and repair is Repair.CORRECTS
+
     def as_row(self) -> str:
         """Return the review as one line of the table, without a newline."""
         return format_reviews([self]).splitlines()[1]
+
+
+class LapsedAcceptance(Review):
+    """An acceptance that no longer passes its flag, but still keeps a repair from the image."""
+
+    @classmethod
+    def of(cls, row: Review) -> "LapsedAcceptance":
+        """Extend an acceptance to any content and compression of its image."""
+        image = re.sub(r"(?i)\.nii(\.gz)?$", "", row.image or "")
+        return cls(
+            f"{image if row.is_pattern else glob.escape(image)}.[nN]*", row.code, "accept", row.note
+        )
 
 
 class Reviews:
@@ -90,7 +110,14 @@ class Reviews:
 
 
 def _precedence(row: Review) -> tuple[bool, ...]:
-    return not row.is_pattern, row.decision == "reject", bool(row.answer), bool(row.checksum)
+    is_current = not isinstance(row, LapsedAcceptance)
+    return (
+        is_current,
+        not row.is_pattern,
+        row.decision == "reject",
+        bool(row.answer),
+        bool(row.checksum),
+    )
 
 
 def _lookup_key(image: str | None, code: str) -> tuple[str, str]:

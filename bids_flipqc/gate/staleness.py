@@ -15,7 +15,7 @@ from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
 from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.bids.demographics import DatasetDemographics
-from bids_flipqc.bids.index import Listing, participant_of
+from bids_flipqc.bids.index import Listing, is_image, is_other_format, participant_of
 from bids_flipqc.bids.sidecars import SidecarFinder
 from bids_flipqc.bids.templates import TemplateFiles
 from bids_flipqc.catalogue import Code
@@ -123,10 +123,16 @@ class Inventory:
     """
 
     images: list[str]
+    other_formats: list[str]
     records: list[Record]
     unreadable_folders: list[str]
     unreadable_results: list[Explanation]
     orphans: dict[str, Record]
+
+    @property
+    def all_images(self) -> list[str]:
+        """The images of every format, sorted."""
+        return sorted(self.images + self.other_formats)
 
 
 def take_inventory(listing: Listing, out: Path, participant: str | None = None) -> Inventory:
@@ -135,7 +141,8 @@ def take_inventory(listing: Listing, out: Path, participant: str | None = None) 
     Only the result file at an image's own output path counts for it. If the whole dataset holds no
     image, as when it is not mounted, the stored results stand in for the list of images.
     """
-    images, unreadable_folders = listing.walk(participant or "", skip=out)
+    found, unreadable_folders = listing.walk(participant or "", skip=out, any_format=True)
+    images, other_formats = list(filter(is_image, found)), list(filter(is_other_format, found))
     stored, unreadable_results = read_records(out, participant)
     expected = images
     if not images and not participant:
@@ -148,7 +155,9 @@ def take_inventory(listing: Listing, out: Path, participant: str | None = None) 
         else:
             orphans[file] = record
     records.sort(key=lambda record: record.image)
-    return Inventory(images, records, unreadable_folders, unreadable_results, orphans)
+    return Inventory(
+        images, other_formats, records, unreadable_folders, unreadable_results, orphans
+    )
 
 
 def find_gaps(
@@ -161,6 +170,11 @@ def find_gaps(
     processed = {record.image for record in inventory.records}
     no_result = make_finding(Code.NO_RESULT, explain("no_result", "There is no result."))
     gaps = [ImageFinding(image, no_result) for image in inventory.images if image not in processed]
+    why = explain("other_format", "It is not a NIfTI file, and would be released unchecked.")
+    gaps += [
+        ImageFinding(each, make_finding(Code.FORMAT_UNCHECKED, why))
+        for each in inventory.other_formats
+    ]
     for folder in inventory.unreadable_folders:
         why = explain(
             "folder_unreadable", "The folder cannot be read, is a broken link, or is empty."

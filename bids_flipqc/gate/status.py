@@ -81,7 +81,9 @@ def find_statuses(
     for image in images:
         record, properties = participant.records.get(image), rules.properties_of(image)
         partners = participant.checked_against(image)
-        status = _derive_status(image, record, properties, flags.on(image), image in accepted)
+        status = _derive_status(
+            image, record, properties, rules.flags_against(image), image in accepted
+        )
         if status.unverified_cause == UnverifiedCause.NO_AGREEING_IMAGE and record:
             is_compared = record.was_compared or bool(partners)
             if rules.uncompared or not is_compared:
@@ -110,6 +112,15 @@ def _derive_status(
     for flag in flags:
         if flag.category != "incomplete" and flag.fails(("flip", "error")):
             return ImageStatus(image, properties, "flagged", flag.explanation)
+
+    for flag in flags:
+        if flag.code == Code.FORMAT_UNCHECKED:
+            cause = (
+                UnverifiedCause.ACCEPTED_IN_REVIEW
+                if flag.accepted
+                else UnverifiedCause.NEVER_COMPARED
+            )
+            return ImageStatus(image, properties, "unverified", flag.explanation, cause)
 
     # Unlike the other gaps, a missing comparison leaves the image's own result valid.
     gaps = [flag for flag in flags if flag.category == "incomplete"]

@@ -14,6 +14,11 @@ from bids_flipqc.evidence.claims import Claim, Relation
 from bids_flipqc.findings import Explanation, ImageFinding, explain, make_finding
 from bids_flipqc.gate.flags import FlagIndex
 
+_FOUND_BEFORE = explain(
+    "found_mirrored_before",
+    "Its laterality is undecided, but an earlier run found it mirrored, and it has not changed.",
+)
+
 
 @dataclass(frozen=True)
 class DatasetEvidence:
@@ -25,6 +30,10 @@ class DatasetEvidence:
         Between images of two labels of one person.
     mirrored_before : collection of str
         The images that an earlier run found mirrored, or that a repair has mirrored.
+    unchanged_since : collection of str
+        Those of them that have not changed since they were found mirrored.
+    left_open : collection of ImageFinding
+        For the participant level, the group level's ``laterality_doubtful`` on unchanged images.
     repaired : collection of str
         The files that any repair has written.
     """
@@ -32,6 +41,8 @@ class DatasetEvidence:
     relations: Collection[Relation] = ()
     mirrored_before: Collection[str] = ()
     repaired: Collection[str] = ()
+    unchanged_since: Collection[str] = ()
+    left_open: Collection[ImageFinding] = ()
 
 
 def find_doubtful_lateralities(
@@ -42,7 +53,7 @@ def find_doubtful_lateralities(
 ) -> Iterator[ImageFinding]:
     """Yield at most one ``laterality_doubtful`` for each set of linked images."""
     other_labels = dict(_from_other_labels(dataset.relations, solutions))
-    scanners = _ScannerTallies(participants, solutions, flags, dataset.mirrored_before)
+    scanners = _ScannerTallies(participants, solutions, flags, dataset)
     for label, participant in participants.items():
         solution = solutions[label]
         best_group = participant.linked_groups[0] if participant.linked_groups else []
@@ -62,7 +73,20 @@ def find_doubtful_lateralities(
             # The other groups need a review anyway, so the scanner adds nothing there.
             if any(each.image in group.opposite for each in best_group):
                 found += scanners.findings_on(records)
+            # A flip among them is flagged anyway, and to accept one settles the matter.
+            if not any(
+                participant.records[i].verdict == Verdict.DO_FLIP
+                for i in _with_partners(participant, images)
+            ):
+                found += [
+                    _doubtful(i, _FOUND_BEFORE) for i in images if i in dataset.unchanged_since
+                ]
+            found += [each for each in dataset.left_open if each.image in group.opposite]
             yield from found[:1]
+
+
+def _with_partners(participant: ParticipantResults, images: list[str]) -> list[str]:
+    return images + [each.image for image in images for each in participant.checked_against(image)]
 
 
 def _doubtful(image: str, why: Explanation, related: tuple[str, ...] = ()) -> ImageFinding:
@@ -96,14 +120,15 @@ class _ScannerTallies:
         participants: Mapping[str, ParticipantResults],
         solutions: Mapping[str, Solution],
         flags: FlagIndex,
-        mirrored_before: Collection[str],
+        dataset: DatasetEvidence,
     ) -> None:
-        self._flags, self._mirrored_before = flags, mirrored_before
+        self._flags = flags
+        self._corrected = set(dataset.mirrored_before).difference(dataset.unchanged_since)
         # By scanner, suffix (None for any) and whether the images are or were mirrored.
         self._labels: dict[tuple[str | None, str | None, bool], set[str]] = defaultdict(set)
         for label, participant in participants.items():
             for image, record in participant.records.items():
-                mirrored = image in mirrored_before or solutions[label].is_mirrored(image)
+                mirrored = image in dataset.mirrored_before or solutions[label].is_mirrored(image)
                 if mirrored is not None and not record.exempt:
                     for suffix in (record.kind, None):
                         self._labels[record.scanner, suffix, mirrored].add(label)
@@ -113,17 +138,21 @@ class _ScannerTallies:
         # A reviewer or an earlier repair has dealt with these images themselves.
         for record in linked:
             is_reviewed = self._flags.accepted(record.image, Verdict.DO_FLIP)
-            if is_reviewed or record.image in self._mirrored_before:
+            if is_reviewed or record.image in self._corrected:
                 return
         best = linked[0]
-        for flag in self._flags.on(None, Code.DATASET_MIRRORED):
-            if flag.explanation.values.get("scanner") in (None, best.scanner):
-                if not flag.accepted:
-                    template = "Its laterality is undecided, and its group looks mirrored. {text}"
-                    why = flag.explanation.within(template)
-                    why = Explanation("scanner_mirrored", why.text, why.values)
-                    yield _doubtful(best.image, why)
-                return
+        on_group = [
+            flag
+            for flag in self._flags.on(None, Code.DATASET_MIRRORED)
+            if flag.explanation.values.get("scanner") in (None, best.scanner)
+        ]
+        for flag in on_group:
+            if not flag.accepted:
+                template = "Its laterality is undecided, and its group looks mirrored. {text}"
+                why = flag.explanation.within(template)
+                yield _doubtful(best.image, Explanation("scanner_mirrored", why.text, why.values))
+        if on_group:
+            return
 
         tallies = [self._tally(record) for record in linked]
         if any(n_correct > n_mirrored for n_mirrored, n_correct in tallies):

@@ -112,6 +112,8 @@ class Change:
         the change to the gradient table, as in ``"-x,y,z"``, or the fields of a sidecar.
     explanation : Explanation
         The evidence for the change, with its reason code and values.
+    basis : str or None
+        For an image, what that evidence rests on, such as ``"anatomy"`` or ``"review"``.
     """
 
     file: str
@@ -119,6 +121,7 @@ class Change:
     action: Action
     detail: str
     explanation: Explanation
+    basis: str | None = None
 
     @property
     def grounds(self) -> str:

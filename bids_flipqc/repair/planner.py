@@ -168,12 +168,15 @@ class _Planner:
         diagnosis = self._diagnoses.get(image)
         if diagnosis and diagnosis.settles_laterality:
             permitted |= due_to_mirroring
-        elif any(not flag.accepted for flag in self._evidence_against[image]):
+        elif self._may_be_mirrored(image):
             # Whatever the table needs now, it would need something else once the image is mirrored.
             return frozenset()
         if self._axes_known(image):
             permitted |= set(CHANGES) - due_to_mirroring
         return frozenset(permitted)
+
+    def _may_be_mirrored(self, image: str) -> bool:
+        return any(flag.lapsed or not flag.accepted for flag in self._evidence_against[image])
 
     # The faults that are left
 
@@ -229,6 +232,13 @@ class _Planner:
         return None
 
     def _explain_flip(self, flag: Flag) -> Remark:
+        if flag.answer and self._statuses[flag.answer].properties.orientation.result == "fail":
+            why = explain(
+                "axes_unknown",
+                "It is named as mirrored, but its other axes are wrong too. Give the true axis "
+                "codes as the answer in a review of the axes_misoriented.",
+            )
+            return Remark(flag.answer, why)
         for image in (flag.image, flag.reference):
             if image in self._assessment.suspects and self._is_known_mirrored(image):
                 why = explain(
@@ -259,7 +269,7 @@ class _Planner:
     def _explain_bvec(self, flag: Flag) -> Remark:
         record = self._records[str(flag.image)]
         change = record.bvec_change
-        in_doubt = any(not each.accepted for each in self._evidence_against[record.image])
+        in_doubt = self._may_be_mirrored(record.image)
         if in_doubt or change in changes_due_to_mirroring(_axis_codes(record)):
             reason_code, fault, unknown = "bvec_explained_by_flip", "mirrored", "laterality"
         else:
@@ -339,6 +349,14 @@ def _explain_stale(flag: Flag | None) -> Explanation:
 
 
 def _explain_accepted(flag: Flag) -> Explanation:
+    if flag.lapsed:
+        return explain(
+            "acceptance_lapsed",
+            "The {code} of {flagged:name} was once accepted in review. The file or the reviews "
+            "have changed since, but it is repaired only after you reject that flag.",
+            code=flag.code,
+            flagged=flag.image,
+        )
     return explain(
         "accepted_in_review",
         "The {code} of {flagged:name} was accepted in review.",

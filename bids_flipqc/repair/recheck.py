@@ -26,11 +26,18 @@ def diagnose_with_rechecks(
 ) -> dict[str, Diagnosis]:
     """Diagnose the images, adding flip checks after a rotation until none is left to run."""
     tried: set[tuple[str, str]] = set()
+    # A flip that a reviewer has accepted must not be found again under other axes.
+    overruled = {
+        image
+        for group in solution.linked
+        if any(_has_accepted_flip(each, participant, flags) for each in group.opposite)
+        for image in group.opposite
+    }
     while True:
         diagnoses = diagnose(participant, solution, flags)
         for record, rotation in _only_rotation_known(participant, solution):
             partner = _choose_partner(record, participant, diagnoses)
-            if partner is None or (record.image, partner) in tried:
+            if partner is None or (record.image, partner) in tried or record.image in overruled:
                 continue
             tried.add((record.image, partner))
             if claim := _recheck(record, rotation, partner, diagnoses[partner], dataset):
@@ -38,6 +45,11 @@ def diagnose_with_rechecks(
                 break
         else:
             return diagnoses
+
+
+def _has_accepted_flip(image: str, participant: ParticipantResults, flags: FlagIndex) -> bool:
+    checked = [each.image for each in participant.checked_against(image)]
+    return any(flags.accepted(each, Verdict.DO_FLIP) for each in (image, *checked))
 
 
 def _only_rotation_known(

@@ -10,13 +10,14 @@ from pathlib import Path
 
 from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
-from bids_flipqc.bids.checksums import Checksums
+from bids_flipqc.bids.checksums import Checksums, uncompressed_sha256
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, write_text
 from bids_flipqc.gate import history
 from bids_flipqc.gate.assess import Assessment
-from bids_flipqc.gate.reviews import Reviews, format_reviews, last_used_reviews
+from bids_flipqc.gate.memory import read_memory
+from bids_flipqc.gate.reviews import LapsedAcceptance, Reviews, format_reviews, last_used_reviews
 from bids_flipqc.image.writing import refuse_existing
 from bids_flipqc.repair.apply import all_or_nothing
 from bids_flipqc.repair.plan import Change, RepairResult
@@ -36,7 +37,10 @@ LOG_COLUMNS = (
     "sha256_before",
     "sha256_after",
     "software_version",
+    "basis",
 )
+# The notes that need no review: the next run flags a wrong table, and confirms a laterality.
+_NOT_LEFT_OPEN = ("bvec_left", "anatomy_alone")
 
 
 def run_repair(
@@ -88,12 +92,16 @@ def run_repair(
 
 
 def _reviews_to_honour(given: Reviews | None, out_dir: Path) -> Reviews:
-    """Add to a given table what the last run accepted, so that one new row ends no protection."""
-    last_used = last_used_reviews(out_dir)
-    if given is None:
-        return last_used
-    # A rejection in the given table overrules these.
-    return Reviews([*given.rows, *(row for row in last_used.rows if row.decision == "accept")])
+    """Add to the reviews every earlier acceptance, so that only a rejection ends its protection."""
+    last_used = last_used_reviews(out_dir).rows
+    rows = (
+        [*given.rows, *(row for row in last_used if row.decision == "accept")]
+        if given
+        else last_used
+    )
+    earlier = (*rows, *read_memory(out_dir).acceptances)
+    lapsed = [LapsedAcceptance.of(row) for row in earlier if row.blocks_repair]
+    return Reviews([*rows, *lapsed])
 
 
 def _require_separate_folder(bids_dir: Path, out_dir: Path, repaired_dir: Path) -> None:
@@ -134,6 +142,7 @@ def _format_log(changes: list[Change], bids_dir: Path, staging_dir: Path) -> str
             _sha256(bids_dir / change.source),
             _sha256(staging_dir / change.file),
             __version__,
+            change.basis,
         ]
         for change in changes
     ]
@@ -145,11 +154,11 @@ def _format_unconfirmed(
 ) -> str:
     """Return the table of the questions that the checks would not raise again. It may be empty."""
     records = {record.image: record for record in assessment.records}
-    # The next run flags a wrong gradient table by itself. It flags an unlinked image too, unless
-    # that is exempt, or a review from before the repair still accepts it.
+    # The next run flags an unlinked image, unless that is exempt, or a review from before the
+    # repair still accepts it.
     passing = {flag.image for flag in assessment.flags if flag.accepted}
     passing |= {image for image, record in records.items() if record.exempt}
-    remarks = [note for note in result.notes if note.reason_code != "bvec_left"] + [
+    remarks = [note for note in result.notes if note.reason_code not in _NOT_LEFT_OPEN] + [
         remark
         for remark in result.skipped
         if remark.reason_code in ("bvec_possibly_wrong_too", history.MADE_FROM_REPAIRED)
@@ -162,7 +171,13 @@ def _format_unconfirmed(
             checksums[file] = _sha256(staging_dir / file)
         elif file not in records:
             checksums[file] = Checksums(bids_dir).of(file).sha256
-    rows = [[each.file, checksums[each.file], each.reason_code, each.text] for each in remarks]
+    rows = [
+        [
+            *(each.file, checksums[each.file], each.reason_code, each.text),
+            uncompressed_sha256((staging_dir if each.file in written else bids_dir) / each.file),
+        ]
+        for each in remarks
+    ]
     return format_table(history.UNCONFIRMED_COLUMNS, rows) if rows else ""
 
 

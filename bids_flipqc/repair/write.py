@@ -117,8 +117,22 @@ class RepairWriter:
         return RepairResult(
             changes=sorted(changes, key=lambda change: change.file),
             skipped=[skipped[key] for key in sorted(skipped)],
-            notes=[note for repair in repairs for note in repair.notes],
+            notes=[note for repair in repairs for note in repair.notes] + self._caveats(changes),
         )
+
+    def _caveats(self, changes: list[Change]) -> list[Remark]:
+        """Warn once for each participant whose images are mirrored on an inference alone."""
+        template = (
+            "Only anatomy says that it, and every image that agrees with it, is mirrored. {text} "
+            "Confirm this from the source scans before you copy the files in."
+        )
+        caveats: dict[str | None, Remark] = {}
+        for change in changes:
+            diagnosis = self._plan.diagnoses.get(change.file)
+            if diagnosis and diagnosis.caveat and diagnosis.correction.keep_xform is None:
+                remark = Remark(change.file, diagnosis.caveat.within(template))
+                caveats.setdefault(participant_of(change.file), remark)
+        return list(caveats.values())
 
     def _repair(self, steps: list[Step]) -> _AcquisitionRepair:
         try:
@@ -206,7 +220,7 @@ class RepairWriter:
             action, detail = "copy_xforms", correction.xforms_from.name
         else:
             action, detail = "copy_qform" if correction.keep_xform == "qform" else "copy_sform", ""
-        return Change(scan.name, scan.name, action, detail, diagnosis.why)
+        return Change(scan.name, scan.name, action, detail, diagnosis.why, diagnosis.basis.value)
 
     def _add_gradient_tables(
         self, repair: _AcquisitionRepair, steps: list[Step], corrected: dict[str, CorrectedImage]

@@ -42,6 +42,15 @@ _IMAGES_COLUMNS = {
     "reference_of": Column("The images that were checked against it."),
     "checksum": Column("Its SHA-256, if its result is current."),
     **{name: Column(question, levels=RESULT_MEANINGS) for name, question in QUESTIONS.items()},
+    "laterality_basis": Column(
+        "What a `pass` or `fail` of `laterality` rests on.",
+        levels={
+            "dicom": "its source DICOMs, or those of a linked image",
+            "review": "a reviewer's answer or acceptance",
+            "anatomy": "an inference from the brain's asymmetries, in this image or a linked one",
+            "n/a": "it is undecided",
+        },
+    ),
 }
 _FINDINGS_COLUMNS = {
     **IMAGE_COLUMNS,
@@ -77,6 +86,7 @@ def images_table(assessment: Assessment) -> str:
             *(participant_of(entry.image), entry.image, entry.status, entry.reason),
             *(entry.reference, entry.verdict, ", ".join(entry.reference_of), entry.checksum),
             *entry.properties.results().values(),
+            entry.properties.laterality.basis,
         ]
         for entry in assessment.statuses
     ]
@@ -120,6 +130,7 @@ def summary_json(
         **from_checks,
         "sides_confirmed": answer.tally.n_confirmed["laterality"],
         "orientations_confirmed": answer.tally.n_confirmed["orientation"],
+        "laterality_bases": answer.tally.laterality_bases,
         "ignored_images": assessment.ignored_images,
         EVER_MIRRORED: sorted(assessment.ever_mirrored),
         "open_flags": answer.tally.open_flags,

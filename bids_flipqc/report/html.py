@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import os
 import re
 from functools import cache
 from importlib.resources import files
@@ -95,7 +96,7 @@ def _mark_up_code(text: str) -> Markup:
 
 
 def _quote_url_part(text: str) -> str:
-    return quote(text, errors="replace")
+    return quote(os.fsencode(text))
 
 
 def _link_to_image(image: str) -> str:

@@ -9,11 +9,12 @@ from typing import Literal
 
 from bids_flipqc.bids import names
 from bids_flipqc.bids.index import participant_of
+from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.evidence.outcomes import RESULTS
 from bids_flipqc.gate.assess import Assessment
 from bids_flipqc.gate.flags import CATEGORIES, STRICT, Flag
 from bids_flipqc.gate.properties import Properties
-from bids_flipqc.gate.status import STATUSES, UnverifiedCause
+from bids_flipqc.gate.status import STATUSES, ImageStatus, UnverifiedCause
 from bids_flipqc.text import pluralise
 
 # For a category of flag, the noun that is counted and the words that follow it. The categories
@@ -61,6 +62,7 @@ class Tally:
     unverified: dict[str, int]
     properties: dict[str, dict[str, int]]
     n_confirmed: dict[str, int]
+    laterality_bases: dict[str, int]
     flag_groups: list[FlagGroup]
     n_ignored: int
 
@@ -83,7 +85,7 @@ def count_dataset(assessment: Assessment) -> Tally:
     entries = assessment.statuses
     statuses = Counter(entry.status for entry in entries)
     causes = Counter(entry.unverified_cause for entry in entries)
-    properties, n_confirmed = {}, {}
+    properties, confirmed = {}, {}
     for name in Properties._fields:
         results = Counter(getattr(entry.properties, name).result for entry in entries)
         properties[name] = {str(result): results[result] for result in RESULTS}
@@ -95,7 +97,13 @@ def count_dataset(assessment: Assessment) -> Tally:
                 passing.add(participant_of(entry.image))
             elif result == "fail" and names.suffix_of(entry.image) == "T1w":
                 failing.add(participant_of(entry.image))
-        n_confirmed[name] = len(passing - failing)
+        confirmed[name] = passing - failing
+    # A participant counts under the basis of highest precedence.
+    bases = {
+        participant_of(entry.image): entry.properties.laterality.basis
+        for entry in sorted(entries, key=_basis_order, reverse=True)
+        if entry.properties.laterality.result == "pass"
+    }
 
     by_code = defaultdict(list)
     for flag in sorted(assessment.flags, key=lambda flag: flag.accepted):
@@ -110,10 +118,18 @@ def count_dataset(assessment: Assessment) -> Tally:
         statuses={status: statuses[status] for status in STATUSES},
         unverified={cause.value: causes[cause] for cause in UnverifiedCause},
         properties=properties,
-        n_confirmed=n_confirmed,
+        n_confirmed={name: len(labels) for name, labels in confirmed.items()},
+        laterality_bases=Counter(
+            str(bases[label]) for label in sorted(confirmed["laterality"], key=str)
+        ),
         flag_groups=groups,
         n_ignored=len(assessment.ignored_images),
     )
+
+
+def _basis_order(entry: ImageStatus) -> int:
+    basis = entry.properties.laterality.basis
+    return list(Basis).index(basis) if basis else len(Basis)
 
 
 @dataclass(frozen=True)

@@ -310,7 +310,7 @@ def _is_up_to_date(participant: Participant, image: BIDSImage, record: Record, f
             and record.image in record.inputs
             and participant.files.unchanged(image.path, record.inputs[image.path])
         )
-    settings, out_dir = participant.settings_for(image), participant.options.out_dir
+    settings, out_dir = participant.settings_for(image, record), participant.options.out_dir
     return not force and participant.staleness.is_reusable(record, settings, out_dir)
 
 

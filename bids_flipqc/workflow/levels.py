@@ -13,6 +13,7 @@ from bids_flipqc.checks import registry
 from bids_flipqc.exits import FatalError
 from bids_flipqc.files import create_folder, read_json_object
 from bids_flipqc.findings import ImageFinding, InputError
+from bids_flipqc.gate.answers import unused_answers
 from bids_flipqc.gate.assess import Assessment, assess, flag_unconfirmed
 from bids_flipqc.gate.dataset import assess_dataset, assess_participant, flags_on_selection
 from bids_flipqc.gate.flags import Flag, Gate, sort_flags
@@ -156,7 +157,7 @@ def assess_results(
     `dataset_findings` are those that no stored result holds, such as the BIDS validator's.
     """
     assessment = assess_dataset(options, reviews, dataset_findings)
-    for sentence in assessment.unused_answers():
+    for sentence in unused_answers(assessment.flags, assessment.solutions, reviews.rows):
         logger.warning(sentence)
     return assessment
 
@@ -171,6 +172,8 @@ def _flags_on_selected(
         assessment = assess_participant(options.out_dir, job.participant, reviews, staleness)
         if "unconfirmed" in gate.categories:
             assessment = flag_unconfirmed(assessment, reviews)
+        for sentence in unused_answers(assessment.flags, assessment.solutions):
+            logger.warning(sentence)
         if options.selection.labels or options.selection.queries:
             selected = {image.path for image in select_images(job).selected}
             flags += flags_on_selection(assessment, selected)
@@ -183,7 +186,11 @@ def _warn_of_leftovers(assessment: Assessment, reviews: Reviews) -> None:
     """Warn of unused reviews, old checksums, and outputs whose source image is gone."""
     used = {flag.review for flag in assessment.flags}
     for review in reviews.rows:
-        if review not in used and review.code.upper() != OtherCode.UNCONFIRMED:
+        if (
+            review not in used
+            and not review.answer
+            and review.code.upper() != OtherCode.UNCONFIRMED
+        ):
             message = "The review of %s, %s matches no flag%s, or another row overrules it."
             condition = " on the content with its checksum" if review.checksum else ""
             logger.warning(message, review.image or "the dataset", review.code, condition)

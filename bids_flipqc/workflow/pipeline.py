@@ -59,7 +59,7 @@ class Participant:
         neighbours = {other for other in self.paths if dirname(other) == dirname(path)}
         return find_sources({path, *neighbours}, exempt={path})[path].source
 
-    def settings_for(self, image: BIDSImage) -> dict[str, Any]:
+    def settings_for(self, image: BIDSImage, stored: Record | None = None) -> dict[str, Any]:
         """Return the options on which an image's results depend, as they are stored."""
         settings: dict[str, Any] = {}
         if suffixes.exemption_reason(image.path):
@@ -67,7 +67,9 @@ class Participant:
             return {"source": source} if source else settings
         if self._depends_on_template(image):
             settings |= self.staleness.template_setting()
-        settings |= population_setting(self.demographics_of(image), image.suffix)
+        settings |= population_setting(
+            self.demographics_of(image), image.suffix, stored.options if stored else None
+        )
         for check in _checks_for(image):
             settings |= check.settings(self.options)
         return settings

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from bids_flipqc.bids import names, suffixes
+from bids_flipqc.bids.demographics import DatasetDemographics
 from bids_flipqc.bids.index import BIDSImage, Listing, parse_images, participant_of
 from bids_flipqc.bids.layout import ParticipantLayout, prepare_database
-from bids_flipqc.bids.sidecars import read_person_column
 from bids_flipqc.checks.laterality.step import load_template
 from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.gate.reviews import Reviews
@@ -66,7 +66,7 @@ def plan_jobs(options: Options, reviews: Reviews) -> list[Job]:
     if options.database_dir and not prepare_database(listing, options.database_dir, chosen):
         options = replace(options, database_dir=None)
 
-    people, reviews_of = read_person_column(root), defaultdict(list)
+    people, reviews_of = DatasetDemographics(root).people(chosen) or {}, defaultdict(list)
     for review in reviews.rows:
         owner = None if review.is_pattern else participant_of(review.image or "") or ""
         reviews_of[owner].append(review)

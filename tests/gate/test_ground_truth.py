@@ -144,6 +144,7 @@ SCRIPTS = {
 CURATORS = {
     "repairs": (History.repair, History.answer_all, History.repair),
     "accepts": (lambda history: history.accept(1), History.repair, History.accept, History.repair),
+    "loses the reviews": (History.accept, History.lose_reviews, History.repair),
 }
 
 
@@ -276,7 +277,6 @@ def test_a_head_on_its_side_passes_once_its_one_flag_is_accepted(tmp_path, scrip
     history.require_pass()
 
 
-@pytest.mark.xfail(strict=True, reason="an answer to a doubt from the scanner lasts one run")
 def test_an_answer_to_a_doubt_from_the_scanner_is_repaired(answered_doubt):
     answered_doubt.repair()
     assert answered_doubt.condition_of(path_of("t2w")).faults == set()

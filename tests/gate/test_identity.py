@@ -310,3 +310,24 @@ def test_a_defaced_copy_is_told_from_a_second_scan(tmp_path):
     rescanned = np.rint(np.random.default_rng(0).normal(original, 5)).astype("f4")
     assert share_most_voxels(volume(original), volume(defaced))
     assert not share_most_voxels(volume(original), volume(rescanned))
+
+
+@pytest.mark.parametrize("dataset", ["ab bab", "ba bb", "aa b A aa"])
+def test_known_matches_stand_in_for_deleted_fingerprints(dataset):
+    records = [r for n, each in enumerate(dataset.split()) for r in participant(f"sub-{n}", each)]
+    participants, matched = participants_of(records).values(), []
+
+    def confirm_and_keep(first, second):
+        check = confirm_correctly(first, second)
+        matched.extend([(first.image, second.image)] * check.is_same_brain)
+        return check
+
+    def recall(first, second):
+        is_known = {(first.image, second.image), (second.image, first.image)} & set(matched)
+        return confirm_correctly(first, second) if is_known else None
+
+    brains = collect_brains(participants, lambda record: fingerprint(record.metadata["person"]))
+    blank = collect_brains(participants, lambda _: 0 * fingerprint("a"))
+    expected = find_identities(brains, {}, confirm_and_keep).findings
+    assert expected
+    assert find_identities(blank, {}, recall, matched).findings == expected

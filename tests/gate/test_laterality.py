@@ -53,7 +53,7 @@ def assess_t1w_and_runs(side, verdicts, reviews=()):
         ("UNDECIDED", "N", "..", "vv"),
         ("UNDECIDED", "F", "..", "ff"),
         ("TYPICAL", "F", ".S", "vf"),
-        ("MIRRORED", "F", "S.", "ff"),
+        ("MIRRORED", "F", "S.", "fv"),
         ("TYPICAL", "FFF", ".SSS", "vfff"),
         ("UNDECIDED", "FFF", "S...", "ffff"),
         ("MIRRORED", "NN", "SSS", "fff"),
@@ -151,7 +151,8 @@ def test_a_doubt_reaches_the_linked_images_and_its_answer_decides():
 def test_without_a_template_the_models_scores_are_pooled_by_scanner():
     records = [t1w("TYPICAL", f"sub-a{n}", "A") for n in range(5)]
     records += [t1w("MIRRORED", f"sub-b{n}", "B") for n in range(3)]
-    means, [finding] = pooled_laterality(records, {})
+    pooled = pooled_laterality(records, {})
+    means, [finding] = pooled.means, pooled.findings
     assert (means["A"].agrees, means["B"].mirrored, means[None].people) == (True, True, 8)
     assert (finding.finding.code, finding.variant) == ("dataset_mirrored", "B")
     assert (finding.finding.values["n_people"], finding.finding.values["mean"]) == (3, -1)

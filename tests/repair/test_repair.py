@@ -347,7 +347,8 @@ def test_a_mirrored_header_is_replaced_only_by_a_sound_one(make_study, source_is
 
 def test_a_mask_whose_voxels_cannot_confirm_the_flip_stays_flagged(make_study):
     study = make_study(dict.fromkeys(("T1w", "label-lesion_mask"), head(mirrored=True)))
-    assert [note.reason_code for note in study.repair().notes] == ["follower_unconfirmed"]
+    notes = [note.reason_code for note in study.repair().notes]
+    assert notes == ["follower_unconfirmed", "anatomy_alone"]
     assert study.passes_after_repair()
     flags = study.failing_flags("group", "--fail-on", "warning")
     assert ("label-lesion_mask", "repair_unconfirmed") in flags

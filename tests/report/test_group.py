@@ -88,7 +88,7 @@ def test_the_spatial_snr_of_a_zeroed_background_is_labelled_and_not_plotted():
         record(n, bold=BoldResult(summary={"mean_voxel_snr": snr}), findings=findings)
         for n, (snr, findings) in enumerate([(90.0, ()), (110.0, ()), (111931.0, (zeroed,))])
     ]
-    report = BOLD.summarise(SimpleNamespace(records=records))
+    report = BOLD.summarise(SimpleNamespace(records=records, options=SimpleNamespace(scratch=None)))
     assert [each.median for each in report.section] == [100]
     rows = csv.DictReader(report.files["group_bold.tsv"][0].splitlines(), delimiter="\t")
     assert [row["noise_source"] for row in rows] == ["background", "background", "darkest_nonzero"]

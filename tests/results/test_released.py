@@ -28,6 +28,17 @@ OPTIONS = {
 }
 LFS_POINTER = "version https://git-lfs.github.com/spec/v1\noid sha256:{}\nsize 1\n"
 PROSE = {"reason", "reasons", "message", "answer", "suspect_grounds"}
+# The wrong results that later releases correct: a correct image was failed for its mirrored
+# reference, and a mask passed although nothing had measured it.
+CORRECTED = {
+    "0.2.0": {"sub-02_task-rest_sbref.nii.gz": {"status": "verified"}},
+    "0.3.0": {
+        "sub-03_task-rest_sbref.nii.gz": {"status": "verified", "consistency": "unknown"},
+        "sub-02_mod-T1w_defacemask.nii.gz": dict.fromkeys(
+            ("consistency", "laterality", "orientation", "identity"), "unknown"
+        ),
+    },
+}
 
 
 @pytest.fixture(scope="module", params=list(OPTIONS))
@@ -76,7 +87,10 @@ def test_tables_keep_every_value(release):
     names = [path.name for path in release.before.glob("group_*.tsv")]
     assert len(names) >= 4
     for name in names:
-        assert_keeps(table(release.now / name), table(release.before / name), name)
+        before = table(release.before / name)
+        for row in before if name == "group_images.tsv" else ():
+            row |= CORRECTED.get(release.version, {}).get(Path(row["image"]).name, {})
+        assert_keeps(table(release.now / name), before, name)
 
 
 def test_summary_keeps_every_value(release):
@@ -90,6 +104,16 @@ def test_summary_keeps_every_value(release):
     if release.version == "0.1.0":
         # Later releases also flag the images that no verdict reaches.
         del before["flags"], before["open_flags"]
+    if release.version in CORRECTED:
+        # These count the corrected results. The flip now counts against the mirrored T1w.
+        rows = table(release.now / "group_images.tsv")
+        for column, counts in [
+            ("status", before["statuses"]),
+            *before.get("properties", {}).items(),
+        ]:
+            counts |= {value: sum(row[column] == value for row in rows) for value in counts}
+        assert now["tallies"]["kind"]["T1w"]["DO_FLIP"] == 1
+        assert now["tallies"].keys() == before.pop("tallies").keys()
     assert_keeps(now, before)
 
 

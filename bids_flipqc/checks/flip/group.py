@@ -91,17 +91,36 @@ def list_flip_checks(
     return flips
 
 
-def report_flip_checks(flips: Sequence[FlipListing]) -> GroupReport:
+def _count_against_suspects(
+    flips: Sequence[FlipListing], records: Sequence[Record], suspects: Mapping[str, Suspect]
+) -> list[FlipListing]:
+    """Move each ``DO_FLIP`` from the image that was checked to the mirrored ones, if known."""
+    with_flip = {flip.record.participant_id for flip in flips if flip.suspect}
+    counted = {flip.record.image: flip for flip in flips}
+    for flip in flips:
+        if flip.suspect:
+            counted[flip.record.image] = FlipListing(
+                flip.record, FlipResult(verdict=Verdict.NO_FLIP)
+            )
+    for record in records:
+        if record.image in suspects and record.participant_id in with_flip and not record.exempt:
+            counted[record.image] = FlipListing(record, FlipResult(verdict=Verdict.DO_FLIP))
+    return list(counted.values())
+
+
+def report_flip_checks(records: Sequence[Record], suspects: Mapping[str, Suspect]) -> GroupReport:
     """Return the table, the page section and the summary of the flip checks."""
-    tallies = VerdictTallies(count_verdicts(flips), _tally_verdicts(flips))
-    systematic = systematic_flips(flips)
+    flips = list_flip_checks(records, suspects)
+    counted = _count_against_suspects(flips, records, suspects)
+    tallies = VerdictTallies(count_verdicts(counted), _tally_verdicts(counted))
+    systematic = systematic_flips(counted)
     return GroupReport(
         files={names.GROUP_FLIPCHECK: [_flipcheck_table(flips)]},
         section=tallies,
         page_tables=[_page_table(flips)],
         alerts=systematic,
         summary={
-            "verdicts": tallies.totals,
+            "verdicts": count_verdicts(flips),
             "tallies": tallies.by_grouping,
             "systematic_flips": systematic,
         },
@@ -191,6 +210,6 @@ def _describe_systematic_flip(n_flipped: int, n_images: int, shared: dict[str, s
     if "scanner" in shared:
         images += f" from the scanner {shared['scanner']}"
     return (
-        f"{images} are mirrored relative to their references. This flip is systematic: look for "
-        "its cause in the conversion."
+        f"{images} are mirrored relative to their participants' other images. This flip is "
+        "systematic: look for its cause in the conversion."
     )

@@ -17,7 +17,7 @@ from bids_flipqc.checks.base import (
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.flip.compute import aligned_volume
 from bids_flipqc.checks.flip.figures import flip_figures
-from bids_flipqc.checks.flip.group import COLUMNS, list_flip_checks, report_flip_checks
+from bids_flipqc.checks.flip.group import COLUMNS, report_flip_checks
 from bids_flipqc.checks.flip.result import FlipResult, shares_axes, without_verdict
 from bids_flipqc.checks.flip.schedule import pending_check_gaps
 from bids_flipqc.checks.participant import ParticipantResults
@@ -103,7 +103,7 @@ class FlipCheck(Check[FlipResult]):
         return [annotated(f) if xforms.are_mirror_images(f.finding) else f for f in findings]
 
     def summarise(self, group: GroupResults) -> GroupReport:
-        return report_flip_checks(list_flip_checks(group.records, group.suspects))
+        return report_flip_checks(group.records, group.suspects)
 
 
 FLIP = FlipCheck()

@@ -156,10 +156,16 @@ def collect_brains(
     return brains
 
 
-def find_identities(brains: list[Brain], people: Mapping[str, str], compare: Compare) -> Identities:
+def find_identities(
+    brains: list[Brain],
+    people: Mapping[str, str],
+    compare: Compare,
+    known_matches: Iterable[tuple[str, str]] = (),
+) -> Identities:
     """Find people who appear under two labels, and images filed under the wrong participant.
 
-    Labels that have one value in `people` are expected to have the same brain.
+    Labels that have one value in `people` are expected to have the same brain. The pairs of images
+    in `known_matches` are tried whatever their fingerprints say.
     """
     identities = Identities([], [], [])
     labels = list(dict.fromkeys(brain.label for brain in brains))
@@ -171,15 +177,25 @@ def find_identities(brains: list[Brain], people: Mapping[str, str], compare: Com
     declared = [(label, ("person", people[label])) for label in labels if label in people]
     persons = disjoint_sets(declared, labels)
 
+    row_of = {brain.representative.image: row for row, brain in enumerate(brains)}
+    known = [(row_of[a], row_of[b]) for a, b in known_matches if a in row_of and b in row_of]
+
     def merge_labels(rows: list[int]) -> list[str]:
+        index_of = {row: index for index, row in enumerate(rows)}
         matches = similar_pairs(fingerprints[np.array(rows, dtype=int)])
+        matches += [
+            Match(index_of[min(pair)], index_of[max(pair)], 1.0)
+            for pair in known
+            if index_of.keys() >= set(pair)
+        ]
         chosen = [brains[row] for row in rows]
         return _merge_matching_labels(persons, chosen, matches, compare, identities)
 
     own_rows = [row for row, brain in enumerate(brains) if brain.share is Share.MOST]
     unconfirmed_labels = merge_labels(own_rows)
     person_of_brain = np.array([str(persons[brain.label]) for brain in brains])
-    misfiled = _find_misfiled(brains, fingerprints, person_of_brain, compare)
+    candidates = _candidates(brains, fingerprints, person_of_brain, known)
+    misfiled = _find_misfiled(brains, _match_with_other_participants(brains, candidates, compare))
     for row, (owner, confirmed) in misfiled.items():
         identities.findings.extend(_report_misfiled(brains[row], owner, confirmed=confirmed))
 
@@ -308,13 +324,9 @@ def _same_person_findings(
 
 
 def _find_misfiled(
-    brains: list[Brain], fingerprints: Fingerprints, person_of_brain: Array, compare: Compare
+    brains: list[Brain], matched: dict[int, tuple[Brain, bool]]
 ) -> dict[int, tuple[Brain, bool]]:
-    """Return, by row, the other participant's brain that each misfiled group matches.
-
-    With it comes whether a flip check confirmed the match.
-    """
-    matched = _match_with_other_participants(brains, fingerprints, person_of_brain, compare)
+    """Keep those of the groups that match another participant's which are the misfiled ones."""
     rows_of_label = defaultdict(list)
     for row, brain in enumerate(brains):
         rows_of_label[brain.label].append(row)
@@ -346,22 +358,36 @@ def _find_misfiled(
     return {row: match for row, match in matched.items() if is_misfiled(row)}
 
 
-def _match_with_other_participants(
-    brains: list[Brain], fingerprints: Fingerprints, person_of_brain: Array, compare: Compare
-) -> dict[int, tuple[Brain, bool]]:
-    """Look among the other participants for each group that may not be its participant's own."""
-    rows = np.flatnonzero(
-        [each.share is not Share.MOST and not _is_too_poor_to_match(each) for each in brains]
-    )
-    labels_with_mismatch = {brains[row].label for row in rows}
-    # Each candidate is (lead over unrelated brains, row of the group, row of its possible match).
-    candidates = [
+def _candidates(
+    brains: list[Brain],
+    fingerprints: Fingerprints,
+    person_of_brain: Array,
+    known: list[tuple[int, int]],
+) -> list[tuple[float, int, int]]:
+    """List other people's brains that may match a group which may not be its participant's own.
+
+    Each is (lead over unrelated brains, row of the group, row of its possible match).
+    """
+    is_query = [each.share is not Share.MOST and not _is_too_poor_to_match(each) for each in brains]
+    rows = np.flatnonzero(is_query)
+    listed = shortlists(fingerprints, person_of_brain, rows)
+    return [
         (candidate.margin, int(row), candidate.index)
-        for row, shortlist in zip(
-            rows, shortlists(fingerprints, person_of_brain, rows), strict=True
-        )
+        for row, shortlist in zip(rows, listed, strict=True)
         for candidate in shortlist
+    ] + [
+        (1.0, row, other)
+        for pair in known
+        for row, other in (pair, pair[::-1])
+        if is_query[row] and person_of_brain[row] != person_of_brain[other]
     ]
+
+
+def _match_with_other_participants(
+    brains: list[Brain], candidates: list[tuple[float, int, int]], compare: Compare
+) -> dict[int, tuple[Brain, bool]]:
+    """Return by row the brain that each group matches, and whether a flip check confirmed that."""
+    labels_with_mismatch = {brains[row].label for _, row, _ in candidates}
 
     def priority(candidate: tuple[float, int, int]) -> float:
         lead, _, other = candidate

@@ -73,7 +73,7 @@ class FingerprintCheck(Check[None]):
         return StepResult(outputs=(written,))
 
     def compare_participants(self, dataset: DatasetResults) -> Comparison:
-        return compare_participants(dataset)
+        return compare_participants(dataset, dataset.memory.get(self.name))
 
     def summarise(self, group: GroupResults) -> GroupReport:
         n_compared = group.comparisons[self.name].result

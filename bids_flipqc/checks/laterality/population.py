@@ -12,16 +12,17 @@ from bids_flipqc.findings import Explanation, explain
 MIN_AGE_YEARS = 18
 # A greater age is not in years, or is a placeholder, so it does not show that this is an adult.
 _MAX_AGE_YEARS = 120
-# The reason codes of an UNDECIDED result whose score is only advice. Such a score must not count
-# towards a group's mean.
-ADVICE_REASONS = frozenset(
+# The reason codes of an UNDECIDED result of a human who is, or may be, a child.
+CHILD_REASONS = frozenset(
     {
         UndecidedReason.AGE_NOT_VALIDATED,
-        UndecidedReason.SPECIES_NOT_VALIDATED,
+        UndecidedReason.AGE_UNREADABLE,
         UndecidedReason.IMMATURE_BRAIN,
         UndecidedReason.THIN_SKULL,
     }
 )
+# With these the score is only advice, and does not count towards the adults' mean.
+ADVICE_REASONS = CHILD_REASONS | {UndecidedReason.SPECIES_NOT_VALIDATED}
 # The key of `Record.options` that `population_setting` fills.
 POPULATION_OPTION = "population"
 _ADULT = "adult"
@@ -39,14 +40,21 @@ def restrict_to_validated(result: LateralityResult, who: Demographics) -> Latera
     return replace(as_advice(why, result.score), findings=kept)
 
 
-def population_setting(who: Demographics, suffix: str) -> dict[str, str]:
+def population_setting(
+    who: Demographics, suffix: str, stored: Mapping[str, object] | None = None
+) -> dict[str, object]:
     """Return the entry of a record's options that holds a declared age or species, if it matters.
 
     Age matters only to the laterality of a T1w, and species to every image. Every adult age gives
-    the same entry, since it gives the same result.
+    the same entry, since it gives the same result. While a table is not fetched, the entry of the
+    `stored` options holds.
     """
+    if who.is_unfetched and stored is not None:
+        return {key: value for key, value in stored.items() if key == POPULATION_OPTION}
     if who.species and not who.is_human:
         return {POPULATION_OPTION: who.species.name}
+    if who.unreadable and suffix == "T1w":
+        return {POPULATION_OPTION: "unreadable"}
     if who.age and suffix == "T1w":
         return {POPULATION_OPTION: who.age.text if _why_not_validated(who) else _ADULT}
     return {}
@@ -60,7 +68,7 @@ def why_population_changed(
     Adding an adult's age is no change, because no verdict then becomes wrong.
     """
     stored = options.get(POPULATION_OPTION)
-    declared = population_setting(who, suffix).get(POPULATION_OPTION)
+    declared = population_setting(who, suffix, options).get(POPULATION_OPTION)
     if stored == declared or (stored, declared) == (None, _ADULT):
         return None
     return explain(
@@ -73,7 +81,7 @@ def as_advice(why: Explanation, score: float | None) -> LateralityResult:
     if score is not None:
         why = why.extend(
             " The score of {score:+.2f} (+1 is typical of adults, and -1 of their mirror images) "
-            "is advice, and proves nothing.",
+            "is advice, and confirms nothing.",
             score=score,
         )
     return LateralityResult.undecided(why, score)
@@ -88,7 +96,14 @@ def _why_not_validated(who: Demographics) -> Explanation | None:
             species=who.species.name,
         )
     if who.age is None or MIN_AGE_YEARS <= who.age.years <= _MAX_AGE_YEARS:
-        return None
+        if not who.unreadable:
+            return None
+        return explain(
+            UndecidedReason.AGE_UNREADABLE,
+            "The age cannot be read from {table}, so it may be a child's, and the laterality model "
+            "is validated only on adults.",
+            table=who.unreadable,
+        )
     why = explain(
         UndecidedReason.AGE_NOT_VALIDATED,
         "{table} gives the age as {age}, and the laterality model is validated only on adults of "

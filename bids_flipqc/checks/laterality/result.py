@@ -38,6 +38,7 @@ class UndecidedReason(StrEnum):
     THIN_SKULL = "thin_skull"
     IMMATURE_BRAIN = "immature_brain"
     AGE_NOT_VALIDATED = "age_not_validated"
+    AGE_UNREADABLE = "age_unreadable"
     SPECIES_NOT_VALIDATED = "species_not_validated"
 
 

@@ -34,11 +34,15 @@ from bids_flipqc.checks.laterality.figures import (
     laterality_figures,
     laterality_key_figure,
 )
-from bids_flipqc.checks.laterality.pooled import pooled_laterality, validated_score
+from bids_flipqc.checks.laterality.pooled import (
+    PooledScores,
+    child_score,
+    pooled_laterality,
+    validated_score,
+)
 from bids_flipqc.checks.laterality.population import restrict_to_validated, why_population_changed
 from bids_flipqc.checks.laterality.result import (
     DECIDED_SCORE,
-    GroupMean,
     LateralityResult,
     Side,
     TemplateScore,
@@ -82,6 +86,18 @@ _COLUMNS = IMAGE_COLUMNS | {
     "reason": Column("Why the verdict is `UNDECIDED`."),
 }
 
+# The model was wrong for none of this many adults in cross-validation; see docs/laterality.md.
+_N_VALIDATED = 80
+# The exact one-sided binomial bound (Clopper and Pearson, 1934) for no error among them.
+ERROR_RATE = explain(
+    "anatomy_alone",
+    "Anatomy is an inference: the model was wrong for none of {n_people} adults, so it may be "
+    "wrong for up to {max_error_percent:.1f}% of people (95% confidence). A few brains are truly "
+    "reversed.",
+    n_people=_N_VALIDATED,
+    max_error_percent=100 * (1 - 0.05 ** (1 / _N_VALIDATED)),
+)
+
 
 @dataclass(frozen=True)
 class LateralitySummary:
@@ -91,7 +107,7 @@ class LateralitySummary:
     counts those that could not be scored against ``--template``.
     """
 
-    means: dict[str | None, GroupMean]
+    pooled: PooledScores
     skipped: list[Finding]
     by_scanner: dict[str | None, dict[str, int]]
     templates: list[str]
@@ -137,8 +153,7 @@ class LateralityCheck(Check[LateralityResult]):
 
     def evidence(self, participant: ParticipantResults) -> Iterator[Claim]:
         for image, record in participant.records.items():
-            result, score = record.laterality, validated_score(record)
-            if result and result.side != Side.UNDECIDED:
+            if (result := record.laterality) and result.side != Side.UNDECIDED:
                 is_mirrored = result.side == Side.MIRRORED
                 yield Claim(
                     image,
@@ -147,20 +162,15 @@ class LateralityCheck(Check[LateralityResult]):
                     describe_asymmetry(result, "own_laterality").within("anatomy {text}"),
                     code=Code.ANATOMICAL_MIRRORED if is_mirrored else None,
                     linked_reason_code="linked_laterality",
+                    caveat=ERROR_RATE,
                 )
-            elif score is not None and score < 0:
-                why = explain(
-                    "negative_score",
-                    "Its laterality is undecided, but nearer to a mirrored brain's than to a "
-                    "typical one's (score {score:+.2f}, where +1 is typical and -1 is mirrored).",
-                    score=score,
-                )
+            elif why := _why_doubtful(record):
                 yield Claim(image, axes.MIRRORED, Basis.ANATOMY, why, decisive=False)
 
     def compare_participants(self, dataset: DatasetResults) -> Comparison:
         template_given = dataset.options.template is not None
-        means, findings = pooled_laterality(dataset.records, dataset.people, template_given)
-        return Comparison(findings, result=means)
+        pooled = pooled_laterality(dataset.records, dataset.people, template_given)
+        return Comparison(pooled.findings, result=pooled)
 
     def why_repair_fails(
         self, record: Record, correction: Correction, dataset: CorrectedDataset
@@ -189,9 +199,9 @@ class LateralityCheck(Check[LateralityResult]):
             if against_template:
                 template_scores.append(against_template)
 
-        means = group.comparisons[self.name].result
+        pooled = group.comparisons[self.name].result
         summary = LateralitySummary(
-            means=means,
+            pooled=pooled,
             skipped=[f for f in group.dataset_findings if f.code == Code.LATERALITY_SKIPPED],
             by_scanner={
                 scanner: {side: counts[scanner][side] for side in Side}
@@ -203,7 +213,13 @@ class LateralityCheck(Check[LateralityResult]):
         return GroupReport(
             files={names.GROUP_LATERALITY: [format_table(_COLUMNS, rows)]},
             section=summary,
-            summary={"laterality": [{"scanner": name} | asdict(m) for name, m in means.items()]},
+            summary={
+                key: [{"scanner": scanner} | asdict(mean) for scanner, mean in means.items()]
+                for key, means in (
+                    ("laterality", pooled.means),
+                    ("laterality_children", pooled.of_children),
+                )
+            },
         )
 
 
@@ -260,6 +276,21 @@ class TemplateScoreCheck(Check[TemplateScore]):
 
 
 LATERALITY, TEMPLATE_SCORE = LateralityCheck(), TemplateScoreCheck()
+
+
+def _why_doubtful(record: Record) -> Explanation | None:
+    """Object to an adult's negative score, and to a child's that would decide an adult's."""
+    adult, child = validated_score(record), child_score(record)
+    scale = " (score {score:+.2f}, where +1 is typical and -1 is mirrored)."
+    if adult is not None and adult < 0:
+        text = (
+            "Its laterality is undecided, but nearer to a mirrored brain's than to a typical one's"
+        )
+        return explain("negative_score", text + scale, score=adult)
+    if child is not None and child <= -DECIDED_SCORE:
+        text = "The laterality model is validated only on adults, but by it this brain is mirrored"
+        return explain("negative_score", text + scale, score=child)
+    return None
 
 
 def describe_asymmetry(result: LateralityResult, reason_code: str) -> Explanation:

@@ -22,7 +22,11 @@ from bids_flipqc.checks.flip.result import shares_axes
 from bids_flipqc.checks.images import LoadedImage
 from bids_flipqc.checks.laterality.model import load_model
 from bids_flipqc.checks.laterality.result import Side
-from bids_flipqc.checks.laterality.step import check_loaded_laterality, describe_asymmetry
+from bids_flipqc.checks.laterality.step import (
+    ERROR_RATE,
+    check_loaded_laterality,
+    describe_asymmetry,
+)
 from bids_flipqc.checks.orientation.compute import OrientationOutcome, compute_orientation
 from bids_flipqc.checks.orientation.figures import orientation_figure
 from bids_flipqc.checks.orientation.result import (
@@ -123,7 +127,13 @@ def _claims_of(record: Record, participant: ParticipantResults) -> Iterator[Clai
                 "anatomy matches the template only after a rotation, and then {text}"
             )
             yield Claim(
-                image, frozenset({change}), Basis.ANATOMY, why, code, needs_answer=needs_answer
+                image,
+                frozenset({change}),
+                Basis.ANATOMY,
+                why,
+                code,
+                needs_answer=needs_answer,
+                caveat=ERROR_RATE,
             )
         return
 

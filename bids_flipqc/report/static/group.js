@@ -24,8 +24,10 @@ function element(tag, properties = {}, ...children) {
 
 const fileName = (image) => image.slice(image.lastIndexOf("/") + 1);
 const participantOf = (image) => image.split("/")[0];
-const encodePath = (path) =>
-  encodeURIComponent(path.toWellFormed?.() ?? path).replaceAll("%2F", "/");
+// Python gives each byte of a name that is not UTF-8 as a lone surrogate.
+const encodeCharacter = (each) =>
+  /^[\ud800-\udfff]$/.test(each) ? `%${(each.charCodeAt(0) & 0xff).toString(16).toUpperCase()}` : encodeURIComponent(each);
+const encodePath = (path) => [...path].map(encodeCharacter).join("").replaceAll("%2F", "/");
 const imageUrl = (image) => `${encodePath(participantOf(image))}.html#${encodePath(image)}`;
 
 // Return nodes for a text in which backticks enclose commands.

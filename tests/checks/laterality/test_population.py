@@ -168,3 +168,17 @@ def test_declaring_a_child_turns_a_stored_verdict_into_advice(tmp_path):
     assert (side, is_flagged) == ("MIRRORED", True)
     save(bids / "participants.json", {"age": {"Units": "month"}})
     assert run_app() == ("UNDECIDED", score, False)
+
+
+@pytest.mark.parametrize(
+    ("column", "years"),
+    [
+        *((name, 24) for name in ("AgeYears", "AgeInYears", "ageAtScan", "scan_age", "Age_in_Yrs")),
+        *((name, 2) for name in ("interview_age", "AgeMonths", "age_at_visit (months)")),
+        *((name, None) for name in ("age_of_onset", "mother_age", "stage", "agent")),
+    ],
+)
+def test_the_usual_names_of_the_age_column(tmp_path, column, years):
+    save(tmp_path / "participants.tsv", f"participant_id\t{column}\nsub-1\t24")
+    age = DatasetDemographics(tmp_path).of("sub-1").age
+    assert (age and age.years) == years

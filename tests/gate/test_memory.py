@@ -1,0 +1,236 @@
+"""Evidence lasts until its inputs change, and evidence against an image always counts."""
+
+import gzip
+import json
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bids_flipqc import LateralityResult, repair_dataset
+from bids_flipqc.checks.laterality import step as laterality_step
+from bids_flipqc.checks.laterality.compute import LateralityOutcome
+from bids_flipqc.checks.laterality.population import restrict_to_validated
+from tests.gate import simulation
+from tests.gate.simulation import Study, head, path_of
+from tests.helpers import flipqc, save, table
+
+RUN = "task-a_sbref"
+MIRRORED = {"T1w": head(mirrored=True), RUN: head(mirrored=True, variant=1)}
+RELEASE = ("participant", "group", "--release")
+POINTER = "version https://git-lfs.github.com/spec/v1\noid sha256:{}\nsize 1\n"
+
+
+@pytest.fixture(autouse=True)
+def simulate(monkeypatch):
+    simulation.install(monkeypatch, digests=True)
+    simulation.decide_laterality(monkeypatch)
+    of_an_adult = laterality_step.check_loaded_laterality
+
+    def check(t1w, who):
+        outcome, findings = of_an_adult(t1w, who)
+        result = restrict_to_validated(outcome.result, who)
+        return LateralityOutcome(result), findings if result == outcome.result else ()
+
+    monkeypatch.setattr(laterality_step, "check_loaded_laterality", check)
+
+
+def repair(study, reviews=None):
+    shutil.rmtree(study.out / "../fixed", ignore_errors=True)
+    return repair_dataset(study.bids, study.out, study.out.parent / "fixed", reviews=reviews)
+
+
+def declare(study, text):
+    save(study.bids / "participants.tsv", f"participant_id\t{text}\n")
+
+
+def unfetch(path):
+    path.unlink()
+    path.symlink_to(".git/annex/objects/absent")
+
+
+def summary_of(study):
+    return json.loads((study.out / "group_summary.json").read_text())
+
+
+@pytest.mark.parametrize(
+    "declared",
+    ["age\nsub-1\t17", "AgeInYears\n1\t9", "interview_age\n1\t120", "age\nsub-1\tthirty"],
+)
+def test_a_childs_or_unreadable_age_leaves_a_negative_score_open_and_unrepaired(tmp_path, declared):
+    study = Study(tmp_path, MIRRORED)
+    declare(study, declared)
+    assert study.failing_flags(*RELEASE) == [("T1w", "laterality_doubtful")]
+    assert set(study.column("laterality_basis").values()) == {"n/a"}
+    assert repair(study).changes == []
+
+
+@pytest.mark.parametrize(("age", "laterality"), [(30, "pass"), (9, "unknown")])
+def test_a_dropped_table_has_not_changed(tmp_path, age, laterality):
+    study = Study(tmp_path, {"T1w": head(), RUN: head(variant=1)})
+    declare(study, f"age\nsub-1\t{age}")
+    assert study.failing_flags(*RELEASE) == []
+    unfetch(study.bids / "participants.tsv")
+    for levels in (("group", "--release"), RELEASE):
+        assert study.failing_flags(*levels) == []
+        assert study.column("laterality")["T1w"] == laterality
+
+
+def test_an_age_that_was_never_fetched_is_no_adults(tmp_path):
+    study = Study(tmp_path, MIRRORED)
+    declare(study, "age\nsub-1\t30")
+    unfetch(study.bids / "participants.tsv")
+    assert study.failing_flags(*RELEASE) == [("T1w", "laterality_doubtful")]
+    assert repair(study).changes == []
+
+
+def test_children_are_pooled_apart_from_adults(tmp_path, monkeypatch):
+    def check(t1w, who):
+        score = -0.3 if who.age.years < 18 else 1.0
+        result = LateralityResult(side="TYPICAL", score=score)
+        return LateralityOutcome(restrict_to_validated(result, who)), ()
+
+    monkeypatch.setattr(laterality_step, "check_loaded_laterality", check)
+    study = Study(tmp_path)
+    for n in range(12):
+        save(study.bids / path_of("T1w", n), head(variant=n))
+    declare(study, "age\n" + "\n".join(f"{n}\t{9 if n < 8 else 40}" for n in range(12)))
+    study.run("participant", "group")
+    summary = summary_of(study)
+    assert [each["mean"] for each in summary["laterality"]] == [1]
+    assert [each["people"] for each in summary["laterality_children"]] == [8]
+    assert "dataset_mirrored:children" in [flag["review_code"] for flag in summary["flags"]]
+
+
+@pytest.mark.parametrize("lapse", ["a run without the reviews", "a changed file", "compression"])
+def test_a_lapsed_acceptance_reopens_the_flag_and_blocks_repair(tmp_path, lapse):
+    study = Study(tmp_path, MIRRORED)
+    reviews = study.reviews(("T1w", "anatomical_mirrored", study.checksum("T1w")))
+    assert study.failing_flags(*RELEASE, *reviews) == []
+    if lapse == "a changed file":
+        study.put("T1w", head(mirrored=True, variant=2))
+    elif lapse == "compression":
+        path = study.bids / path_of("T1w")
+        path.with_suffix(".nii.gz").write_bytes(gzip.compress(path.read_bytes()))
+        path.unlink()
+    for _ in range(2):
+        assert [code for _, code in study.failing_flags(*RELEASE)] == ["anatomical_mirrored"]
+    result = repair(study)
+    assert (result.changes, result.skipped[0].reason_code) == ([], "acceptance_lapsed")
+
+    rejection = save(tmp_path / "no.tsv", "image\tcode\tdecision\n*\tanatomical_mirrored\treject")
+    assert len(repair(study, rejection).changes) == 2
+    study.run("group", "--reviews", rejection)
+    study.run("group")
+    assert len(repair(study).changes) == 2
+
+
+def test_a_damaged_record_of_the_evidence_is_a_gap_and_is_not_replaced(tmp_path):
+    study = Study(tmp_path, MIRRORED)
+    study.run("participant", "group")
+    path = save(study.out / "group_evidence.json", '{"format_version": 1, "mirrored": 3}')
+    assert ("dataset", "result_unreadable") in study.failing_flags("group", "--strict")
+    assert "3" in path.read_text()
+    ran = flipqc("repair", study.bids, study.out, tmp_path / "fixed")
+    assert ran.code != 0
+    assert "group_evidence.json" in ran.err
+
+
+def test_an_image_found_mirrored_stays_open_when_its_t1w_is_removed(tmp_path):
+    study = Study(tmp_path, MIRRORED | {"T2w": head(mirrored=True, variant=2)})
+    study.run("participant", "group")
+    (study.bids / path_of("T1w")).unlink()
+    assert ("T2w", "laterality_doubtful") in study.failing_flags(*RELEASE)
+    assert study.failing_flags("participant", "--release") == [("T2w", "laterality_doubtful")]
+
+
+def test_a_copy_stays_an_error_without_the_voxels_and_at_the_participant_level(tmp_path):
+    study = Study(tmp_path)
+    data = np.stack([np.asarray(head(variant=n).dataobj) for n in range(5)], axis=-1)
+    paths = [study.bids / path_of(RUN, label) for label in "12"]
+    for path, description in zip(paths, "ab", strict=True):
+        series = nib.Nifti1Image(data, head().affine)
+        series.header["descrip"] = description
+        save(path, series)
+    copies = [(RUN, "copied_image")] * 2
+    assert study.failing_flags("participant", "group", "--strict") == copies
+    assert study.failing_flags("participant", "--strict") == copies
+    for row in table(study.out / "group_images.tsv"):
+        save(study.bids / row["image"], POINTER.format(row["checksum"]))
+    assert study.failing_flags("group", "--strict") == copies
+
+
+def test_the_person_column_is_matched_as_the_age_is_and_outlasts_its_table(tmp_path):
+    study = Study(tmp_path)
+    for label in ("01", "02"):
+        save(study.bids / path_of("T1w", label), head())
+    assert len(study.failing_flags("participant", "group", "--strict")) == 2
+    declare(study, "person\n1\tA\n2\tA")
+    assert study.failing_flags("group", "--strict") == []
+    unfetch(study.bids / "participants.tsv")
+    assert study.failing_flags("group", "--strict") == []
+
+
+@pytest.mark.parametrize("level", ["participant", "group"])
+def test_what_a_repair_left_open_survives_compression(tmp_path, level):
+    study = Study(tmp_path, dict.fromkeys(("T1w", "label-lesion_mask"), head(mirrored=True)))
+    study.run("participant")
+    repair(study)
+    shutil.copytree(tmp_path / "fixed", study.bids, dirs_exist_ok=True)
+    path = study.bids / path_of("label-lesion_mask")
+    path.with_suffix(".nii.gz").write_bytes(gzip.compress(path.read_bytes()))
+    path.unlink()
+    study.run("participant")
+    codes = [code for _, code in study.failing_flags(level, "--fail-on", "warning")]
+    assert "repair_unconfirmed" in codes
+
+
+def test_a_repair_gives_its_basis_and_warns_of_anatomy_alone(tmp_path):
+    study = Study(tmp_path, MIRRORED)
+    study.run("participant", "group")
+    assert set(study.column("laterality_basis").values()) == {"anatomy"}
+    result = repair(study)
+    assert [row["basis"] for row in table(result.log)] == ["anatomy"] * 2
+    [note] = result.notes
+    assert note.explanation.values["max_error_percent"] == pytest.approx(3.68, abs=0.01)
+
+    study.put(RUN, head())
+    study.run("participant")
+    assert repair(study).notes == []
+
+
+def test_a_flip_counts_against_the_mirrored_image(tmp_path):
+    images = {"T1w": head(mirrored=True), "T2w": head(variant=1), RUN: head(variant=2)}
+    study = Study(tmp_path, images)
+    study.run("participant", "group")
+    tallies = summary_of(study)["tallies"]["kind"]
+    assert {kind: each["DO_FLIP"] for kind, each in tallies.items()} == {
+        "T1w": 1,
+        "T2w": 0,
+        "sbref": 0,
+    }
+    assert study.column("status") == {"T1w": "flagged", "T2w": "verified", RUN: "verified"}
+    assert study.column("verdict") == {"T1w": "n/a", "T2w": "DO_FLIP", RUN: "DO_FLIP"}
+
+
+def test_masks_colour_maps_and_other_formats_are_never_passed_or_unseen(tmp_path):
+    study = Study(tmp_path, {"T1w": head(), "label-lesion_mask": head(variant=1)})
+    colours = np.zeros((8, 8, 8), [(channel, "u1") for channel in "RGB"])
+    study.put("colFA", nib.Nifti1Image(colours, head().affine))
+    for name in ("T2w.mgz", "FLAIR.img", "FLAIR.hdr"):
+        save(study.bids / f"sub-1/anat/sub-1_{name}", "content")
+    unchecked = [(name, "format_unchecked") for name in ("FLAIR.img", "T2w.mgz")]
+    assert study.failing_flags(*RELEASE) == unchecked
+    assert study.failing_flags("participant", "--release") == unchecked
+    lateralities = study.column("laterality")
+    assert (lateralities.pop("T1w"), list(lateralities.values())) == ("pass", ["unknown"] * 4)
+
+
+@pytest.mark.parametrize("code", ["UNCONFIRMED", "DO_FLIP"])
+@pytest.mark.parametrize("gate", [(), ("--fail-on", "unconfirmed")])
+def test_an_answer_that_is_not_used_gets_one_warning(tmp_path, code, gate):
+    study = Study(tmp_path, {"T2w": head(), RUN: head(variant=1)})
+    text = f"image\tcode\tdecision\tanswer\n{path_of(RUN)}\t{code}\treject\timage"
+    ran = study.run("participant", "group", *gate, "--reviews", save(tmp_path / "r.tsv", text))
+    assert ran.err.count("the answer 'image' is not used") == 1
