@@ -45,7 +45,7 @@ BUGS = [
     ),
     Bug(
         "checks/flip/step.py",
-        "return axes.MIRRORED if is_flipped else axes.CORRECT",
+        "return axes.MIRRORED if shares_axes(result) else axes.REFLECTIONS",
         "return axes.CORRECT",
         "a laterality crosses a DO_FLIP unchanged",
     ),
