@@ -200,12 +200,14 @@ def _write_full_study(work):
         paths = sorted(each for each in (work / "dicom" / name).rglob("*") if each.is_file())
         files = sorted(map(pydicom.dcmread, paths), key=lambda file: file.InstanceNumber)
         (work / "study" / name).mkdir(parents=True, exist_ok=True)
+        first, second = (np.array(each.get("ImagePositionPatient")) for each in files[:2])
         for number in range(length):
             file = files[number % len(files)]
             file.InstanceNumber = file.AcquisitionNumber = number + 1
             file.SOPInstanceUID = pydicom.uid.generate_uid()
             if name == "ge_mprage_slab":
-                file.ImagePositionPatient[2] = file.SliceLocation = number
+                file.ImagePositionPatient = (first + number * (second - first)).round(4).tolist()
+                file.SliceLocation = number
                 # The second is GE's raw data run number, by which dcm2niix sorts.
                 file.InStackPositionNumber = file[0x001910A2].value = number + 1
             for frame in file.get("PerFrameFunctionalGroupsSequence", ()):

@@ -113,13 +113,14 @@ def _value_digest(data: Array) -> str:
 class History:
     """One dataset, which is written into `folder` with its results, and what happens to it.
 
-    `counts` tallies what has happened, and `log` lists it in order, to explain a broken promise.
+    `dicom_dir` may be set to give the runs DICOMs. `counts` tallies what has happened, and `log` lists it in order, to explain a broken promise.
     """
 
     def __init__(self, folder: Path, truth: Truth, rng: random.Random) -> None:
         self.bids, self.out, self._folder = folder / "bids", folder / "out", folder
         self.counts: Counter[str] = Counter()
         self.log: list[str] = []
+        self.dicom_dir: list[Path] = []
         self._truth, self._rng = truth, rng
         self._images = {p: each for p, each in truth.items() if isinstance(each, nib.Nifti1Image)}
         self._origins = find_sources(self._images)
@@ -388,7 +389,13 @@ class History:
         rows = [Review._fields, *self._reviews]
         reviews.write_text("".join("\t".join(c or "n/a" for c in row) + "\n" for row in rows))
         summary = check_dataset(
-            self.bids, self.out, reviews=reviews, maps=False, skip_bids_validation=True, nprocs=1
+            self.bids,
+            self.out,
+            dicom_dir=self.dicom_dir,
+            reviews=reviews,
+            maps=False,
+            skip_bids_validation=True,
+            nprocs=1,
         )
         self.counts["runs"] += 1
         codes = [(names.split_name(flag.image or "")[0], flag.code) for flag in summary.flags]

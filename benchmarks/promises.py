@@ -29,8 +29,9 @@ _FAILED_BY = {
     "bvec_missing": "gradients",
     "bval_mismatch": "gradients",
 }
+_MIRRORED_CODES = ("anatomical_mirrored", "dicom_mirrored")
 # To accept a flag whose code starts so keeps a repair from the image, and may from linked ones.
-_PROTECTING = ("DO_FLIP", "anatomical_mirrored", "axes_", "qform_sform", "bvec_flipped")
+_PROTECTING = ("DO_FLIP", "anatomical_mirrored", "axes_", "dicom_", "qform_sform", "bvec_flipped")
 
 
 @dataclass(frozen=True)
@@ -219,7 +220,7 @@ class Run:
             if self.conditions[image].is_rotated and self._is_accepted(turned, "axes_misoriented"):
                 return True
             agreeing = {other for other in self._linked(image) if self._agree(image, other)}
-            return self._is_accepted(agreeing, "anatomical_mirrored")
+            return self._is_accepted(agreeing, *_MIRRORED_CODES)
         codes = {
             "orientation": ("qform_sform",),
             "identity": (),
@@ -360,7 +361,7 @@ class Run:
         """Return whether a linked T1w has a decided laterality that no acceptance disputes."""
         linked = self._linked(image, through_accepted_flips=False)
         sides = {self._measured(other, _LATERALITY, "side") for other in linked}
-        is_disputed = self._is_accepted(linked, "anatomical_mirrored")
+        is_disputed = self._is_accepted(linked, *_MIRRORED_CODES)
         return bool(sides & {"TYPICAL", "MIRRORED"}) and not is_disputed
 
     def _has_known_laterality(self, image: str) -> bool:
@@ -370,8 +371,12 @@ class Run:
             each.image in linked and each.answer in ("image", "reference")
             for each in self.decisions
         )
-        is_disputed = self._is_accepted(linked, "anatomical_mirrored")
-        return self._has_typical_anatomy(image) or (is_named and not is_disputed)
+        is_disputed = self._is_accepted(linked, *_MIRRORED_CODES)
+        has_dicoms = any(map(self._has_dicoms, linked))
+        return self._has_typical_anatomy(image) or ((is_named or has_dicoms) and not is_disputed)
+
+    def _has_dicoms(self, image: str) -> bool:
+        return self._measured(image, "dicom", "result", "verdict") in ("MATCH", "MISMATCH")
 
     def _wrong_statuses(self) -> Iterator[str]:
         for image, reported in self.summary.images.items():
@@ -418,6 +423,8 @@ class Run:
             for name, result in reported.properties.items():
                 if result in ("pass", "fail") and not self.is_excused(image, name):
                     yield f"{name}: {result}"
+            if self._has_dicoms(image):
+                yield f"dicom: {self._measured(image, 'dicom', 'result', 'verdict')}"
             for fault in self.conditions[image].faults if self.summary.verified else ():
                 is_unknown = reported.properties[fault] == "unknown"
                 yield f"faults released: {'unknown' if is_unknown else 'accepted'}"
@@ -434,7 +441,7 @@ class Run:
         for image, before in self.conditions.items():
             is_mirrored = after[image].axes != before.axes and not before.is_rotated
             raised = [flag.code for flag in self.summary.flags if flag.image == image]
-            flips = {"DO_FLIP", "anatomical_mirrored"}.intersection(raised)
+            flips = {"DO_FLIP", *_MIRRORED_CODES}.intersection(raised)
             if is_mirrored and self._is_accepted({image}, *flips, ever=True):
                 yield f"the flip of {image} was accepted, and was repaired"
             alike = self._lying_alike(image)

@@ -7,13 +7,16 @@ A simulated check may abstain, but is never wrong.
 
 from dataclasses import dataclass, replace
 from enum import IntFlag
+from types import SimpleNamespace
 
 import nibabel as nib
 import numpy as np
 
 from benchmarks.histories import MIRROR, make_image
-from bids_flipqc import FlipResult, GradientResult, LateralityResult
+from bids_flipqc import DicomResult, FlipResult, GradientResult, LateralityResult
 from bids_flipqc.catalogue import Code
+from bids_flipqc.checks.dicom.compute import DicomOutcome, judge_header
+from bids_flipqc.checks.dicom.matching import Match
 from bids_flipqc.checks.flip.compute import FlipOutcome
 from bids_flipqc.checks.gradients.compute import GradientOutcome
 from bids_flipqc.checks.gradients.table import CHANGES, change_matrix
@@ -210,6 +213,25 @@ def gradient_check(volumes, affine, table):
     return GradientOutcome(GradientResult(verdict="INCONCLUSIVE", reason="?", reason_code="weak"))
 
 
+def dicom_check(scan, *_):
+    """Give the real comparison of headers the true affine. A third of the scans have no DICOMs."""
+    volumes = list(scan.stored_volumes())
+    first, last = read_head(volumes[0]), read_head(volumes[-1])
+    serial_number = np.unique(volumes[0])[-2]
+    if serial_number % 3 == 0 or (first.axes != last.axes).any():
+        result = DicomResult(verdict="NOT_FOUND", reason="?", reason_code="no_series")
+        return DicomOutcome(result, volumes[0])
+    to_head = nib.affines.from_matvec(3.0 * first.axes.T, 3 * (3.5 - first.axes.T @ [3.5] * 3))
+    source = SimpleNamespace(
+        series=SimpleNamespace(number=1),
+        stack=SimpleNamespace(affine=to_head, is_even=True),
+        match=Match([np.eye(4)], 1.0),
+        reader=SimpleNamespace(doubt=None),
+    )
+    stored_axes = "".join(nib.aff2axcodes(scan.affine))
+    return DicomOutcome(replace(judge_header(scan, source), stored_axes=stored_axes), volumes[0])
+
+
 def side_change_check(scan, _):
     """Like the real check, it looks only along the header's left-right axis."""
     axis = int(nib.io_orientation(scan.affine)[:, 0].argmin())
@@ -241,6 +263,7 @@ def install(patch):
         "checks.orientation.step.check_loaded_orientation": orientation_check,
         "checks.gradients.step.compute_gradient_check": gradient_check,
         "checks.gradients.step.gradient_key_figure": lambda *_: "data:image/webp;base64,",
+        "checks.dicom.step.compare_with_dicoms": dicom_check,
         "checks.conversion.step.find_side_change": side_change_check,
         "checks.conversion.dependents.axes_to_reverse": axes_to_reverse,
         "repair.dependents.axes_to_reverse": axes_to_reverse,

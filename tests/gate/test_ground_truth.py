@@ -204,12 +204,30 @@ def test_what_depends_on_a_repaired_image_is_true_or_flagged(tmp_path, script, s
         np.testing.assert_array_equal(affine, np.diag([3, 3, 3, 1]))
 
 
+def give_dicoms(history):
+    history.dicom_dir = [history.bids.with_name("dicoms")]
+    history.dicom_dir[0].mkdir()
+
+
+@pytest.mark.parametrize("script", [name for name in SCRIPTS if "table" not in name])
+def test_the_promises_hold_with_dicoms(tmp_path, script):
+    history = scripted_history(tmp_path, *SCRIPTS[script], give_dicoms)
+    assert not history.run() or history.counts["faults released: unknown"]
+    history.repair()
+    history.run_if_changed()
+
+
 def play(folder, seed):
-    """Play one history. In one of four no check abstains, and the sound dataset must pass."""
+    """Play one history. In one of four no check abstains, and the sound dataset must pass.
+
+    One of three has DICOMs.
+    """
     rng = random.Random(seed)
     rates = {each: rng.choice([0, 0, 0.2, 0.8]) for each in Abstains} if seed % 4 else {}
     history = History(folder / str(seed), simulated_checks.sound_dataset(rng, rates), rng)
     history.log.append(f"seed {seed}")
+    if seed % 3 == 2:
+        give_dicoms(history)
     if not rates:
         history.require_pass()
     history.play(n_steps=5)
@@ -224,6 +242,8 @@ def test_the_promises_hold_in_random_histories(tmp_path):
         *(f"{name}: {result}" for name in properties for result in ("pass", "fail")),
         "laterality: had to be repaired",
         "orientation: had to be repaired",
+        "dicom: MATCH",
+        "dicom: MISMATCH",
         "answers",
         "faults released: accepted",
         "faults released: unknown",

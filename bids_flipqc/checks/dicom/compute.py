@@ -57,7 +57,7 @@ def compare_with_dicoms(
             why = explain("too_little_detail", "It has too little detail to be recognised.")
             result = _result(DicomVerdict.INCONCLUSIVE, why)
         elif source := search.find(index.series, scan.affine):
-            result = _judge_header(scan, source)
+            result = judge_header(scan, source)
             if table and result.verdict == DicomVerdict.MATCH:
                 result = _with_gradients(result, *compare_gradients(scan, table, source, opener))
             number, uid_hash = source.series.number, source.series.hash
@@ -93,7 +93,8 @@ def _without_source(search: Search, index: Index) -> DicomResult:
     return _result(DicomVerdict.NOT_FOUND, why)
 
 
-def _judge_header(scan: Scan, source: Source) -> DicomResult:
+def judge_header(scan: Scan, source: Source) -> DicomResult:
+    """Compare an image's xforms with the coordinates of the volume that holds its voxels."""
     number = source.series.number
     series = "its DICOM series" + ("" if number is None else f" {number}")
     if doubt := source.reader.doubt:
