@@ -221,7 +221,7 @@ def dicom_check(scan, *_):
     if serial_number % 3 == 0 or (first.axes != last.axes).any():
         result = DicomResult(verdict="NOT_FOUND", reason="?", reason_code="no_series")
         return DicomOutcome(result, volumes[0])
-    to_head = nib.affines.from_matvec(3.0 * first.axes.T, 3 * (3.5 - first.axes.T @ [3.5] * 3))
+    to_head = nib.affines.from_matvec(3.0 * first.axes.T, 10.5 * (1 - first.axes.sum(axis=0)))
     source = SimpleNamespace(
         series=SimpleNamespace(number=1),
         stack=SimpleNamespace(affine=to_head, is_even=True),

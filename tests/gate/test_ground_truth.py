@@ -213,6 +213,7 @@ def give_dicoms(history):
 def test_the_promises_hold_with_dicoms(tmp_path, script):
     history = scripted_history(tmp_path, *SCRIPTS[script], give_dicoms)
     assert not history.run() or history.counts["faults released: unknown"]
+    assert history.counts["dicom: MATCH"] or history.counts["dicom: MISMATCH"]
     history.repair()
     history.run_if_changed()
 
