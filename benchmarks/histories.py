@@ -113,7 +113,8 @@ def _value_digest(data: Array) -> str:
 class History:
     """One dataset, which is written into `folder` with its results, and what happens to it.
 
-    `dicom_dir` may be set to give the runs DICOMs. `counts` tallies what has happened, and `log` lists it in order, to explain a broken promise.
+    `dicom_dir` may be set, to give the runs DICOMs.
+    `counts` tallies what has happened, and `log` lists it in order, to explain a broken promise.
     """
 
     def __init__(self, folder: Path, truth: Truth, rng: random.Random) -> None:

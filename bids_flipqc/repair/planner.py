@@ -8,6 +8,7 @@ from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.gradients.table import CHANGES, changes_due_to_mirroring
 from bids_flipqc.checks.participant import ParticipantResults, Solution
 from bids_flipqc.checks.record import Record
+from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.evidence.components import connected_components
 from bids_flipqc.findings import Explanation, explain
 from bids_flipqc.gate.assess import Assessment
@@ -89,7 +90,7 @@ class _Planner:
             image: flag
             for images in connected_components(mirrored, links)
             for flag in (flag for each in images for flag in self._evidence_against[each])
-            if flag.accepted and flag.code == Verdict.DO_FLIP
+            if flag.accepted
             for image in images
         }
 
@@ -102,7 +103,9 @@ class _Planner:
         corrections = [
             self._diagnoses[other].correction
             for other in acquisition
-            if self._is_faulty(other) and not self._records.get(other, record).exempt
+            if self._is_faulty(other)
+            if not self._records.get(other, record).exempt
+            or self._diagnoses[other].basis is Basis.DICOM
         ]
         # Copying an sform over a qform moves no anatomy, so it says nothing of the other images.
         may_share_fault = any(

@@ -10,7 +10,7 @@ from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.dicom.gradients import compare_gradients
 from bids_flipqc.checks.dicom.index import Index, quiet_pydicom
 from bids_flipqc.checks.dicom.matching import MIN_PAIRS, make_probe
-from bids_flipqc.checks.dicom.result import DicomResult, DicomVerdict, Doubt
+from bids_flipqc.checks.dicom.result import QFORM_DIFFERS, DicomResult, DicomVerdict, Doubt
 from bids_flipqc.checks.dicom.search import Search, Source
 from bids_flipqc.checks.dicom.sources import Opener
 from bids_flipqc.checks.gradients.result import describe_change
@@ -128,7 +128,9 @@ def judge_header(scan: Scan, source: Source) -> DicomResult:
             return _result(DicomVerdict.INCONCLUSIVE, explain("too_oblique", template, xform=name))
         is_mirrored = stored_axes == mirror_axis_codes(true_axes)
         why = explain(
-            ("mirrored" if is_mirrored else "axes_differ") if xform is scan.affine else "qform",
+            ("mirrored" if is_mirrored else "axes_differ")
+            if xform is scan.affine
+            else QFORM_DIFFERS,
             ("It is mirrored left to right. " if is_mirrored else "")
             + f"Its {{xform}} gives its axes as {{stored_axes}}, but by {series} they are "
             "{true_axes}.",

@@ -7,7 +7,7 @@ the DICOMs always decide an image's handedness, and its other axes unless a temp
 from collections.abc import Iterator
 
 from bids_flipqc.catalogue import Code
-from bids_flipqc.checks.dicom.result import DicomResult
+from bids_flipqc.checks.dicom.result import QFORM_DIFFERS, DicomResult, DicomVerdict
 from bids_flipqc.checks.flip.step import FLIP
 from bids_flipqc.checks.gradients.result import GradientVerdict
 from bids_flipqc.checks.orientation.step import ORIENTATION
@@ -18,8 +18,6 @@ from bids_flipqc.evidence.axes import AxisChange, AxisChanges
 from bids_flipqc.evidence.claims import Basis, Claim
 from bids_flipqc.evidence.solver import solve
 from bids_flipqc.findings import Finding, ImageFinding, explain, make_finding
-
-_AXIS_CODES = (Code.DICOM_MIRRORED, Code.DICOM_MISORIENTED)
 
 
 def dicom_claims(participant: ParticipantResults) -> Iterator[Claim]:
@@ -42,7 +40,7 @@ def dicom_claims(participant: ParticipantResults) -> Iterator[Claim]:
 
 def _change_of(result: DicomResult) -> AxisChange:
     """Return the axis change of the affine that the checks use, whatever a second xform says."""
-    if not any(finding.code in _AXIS_CODES for finding in result.findings):
+    if result.verdict != DicomVerdict.MISMATCH or result.reason_code == QFORM_DIFFERS:
         return axes.IDENTITY
     return axes.axis_change_between(str(result.stored_axes), str(result.true_axes))
 
@@ -107,6 +105,9 @@ def revise_with_dicoms(
 
 
 def _revised(finding: Finding, record: Record, participant: ParticipantResults) -> Finding | None:
+    if finding.reason_code == QFORM_DIFFERS:
+        # The audit of the header reports it, and a review of that flag can answer it.
+        return None
     conclusion = participant.measured.conclusions.get(record.image)
     if (
         finding.code == Code.DICOM_MISORIENTED

@@ -13,6 +13,8 @@ _SKIPPED = {
     DAMAGED: "damaged or unreadable",
     OVER_LIMIT: "beyond the limits for archives",
 }
+# The reason code of a mismatch that is in the qform alone.
+QFORM_DIFFERS = "qform_differs"
 
 
 class DicomVerdict(StrEnum):
