@@ -59,7 +59,7 @@ _COLUMNS = IMAGE_COLUMNS | {
     "series_hash": Column("The first 12 digits of the SHA-256 of that series' UID."),
     "stored_axes": Column("Where its voxel axes point by its header, such as `LAS`."),
     "true_axes": Column("Where they point by the DICOMs."),
-    "offset": Column(
+    "offset_mm": Column(
         "For a match, the distance between its centre by its header and by the DICOMs.", units="mm"
     ),
     "gradients": Column(
