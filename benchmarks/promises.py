@@ -372,8 +372,11 @@ class Run:
             for each in self.decisions
         )
         is_disputed = self._is_accepted(linked, *_MIRRORED_CODES)
-        has_dicoms = any(map(self._has_dicoms, linked))
-        return self._has_typical_anatomy(image) or ((is_named or has_dicoms) and not is_disputed)
+        # The DICOMs outrank every review, except one of their own flag.
+        has_dicoms = any(
+            self._has_dicoms(other) and not self._is_accepted({other}, "dicom_") for other in linked
+        )
+        return has_dicoms or self._has_typical_anatomy(image) or (is_named and not is_disputed)
 
     def _has_dicoms(self, image: str) -> bool:
         return self._measured(image, "dicom", "result", "verdict") in ("MATCH", "MISMATCH")
@@ -446,6 +449,7 @@ class Run:
                 yield f"the flip of {image} was accepted, and was repaired"
             alike = self._lying_alike(image)
             is_answered = any(self._answer(other, "axes_misoriented") for other in alike)
+            is_answered |= any(map(self._has_dicoms, alike))
             is_rotated_back = before.is_rotated and not after[image].is_rotated
             may_be_posture = any(map(self._is_quarter_turned, alike)) and not before.xforms_differ
             if is_rotated_back and may_be_posture and not is_answered:

@@ -51,6 +51,8 @@ class Tally:
     n_confirmed
         For laterality and orientation, the participants in whom it passes for some image and fails
         for no T1w.
+    undecided_by_dicom
+        The images, other than exempt ones, that the DICOMs left open, by verdict.
     flag_groups
         The worst category first, and within it the largest group.
     n_ignored
@@ -63,6 +65,7 @@ class Tally:
     properties: dict[str, dict[str, int]]
     n_confirmed: dict[str, int]
     laterality_bases: dict[str, int]
+    undecided_by_dicom: dict[str, int]
     flag_groups: list[FlagGroup]
     n_ignored: int
 
@@ -122,6 +125,11 @@ def count_dataset(assessment: Assessment) -> Tally:
         laterality_bases=Counter(
             str(bases[label]) for label in sorted(confirmed["laterality"], key=str)
         ),
+        undecided_by_dicom=Counter(
+            record.dicom.verdict
+            for record in assessment.current.values()
+            if record.dicom and not (record.dicom.is_decided or record.exempt)
+        ),
         flag_groups=groups,
         n_ignored=len(assessment.ignored_images),
     )
@@ -176,10 +184,18 @@ class Answer:
         """Sentences on what even a pass leaves open."""
         tally = self.tally
         everyone = pluralise(tally.n_participants, "participant")
+        n_from_dicom = tally.laterality_bases.get(Basis.DICOM)
         sentences = [
             f"Orientation confirmed for {tally.n_confirmed['orientation']:,} of {everyone}; "
-            f"laterality confirmed for {tally.n_confirmed['laterality']:,} of {everyone}."
+            f"laterality confirmed for {tally.n_confirmed['laterality']:,} of {everyone}"
+            + (f", {n_from_dicom:,} from DICOM." if n_from_dicom else ".")
         ]
+        if tally.undecided_by_dicom:
+            parts = [
+                f"{pluralise(count, 'image')} {verdict.lower().replace('_', ' ')}"
+                for verdict, count in sorted(tally.undecided_by_dicom.items())
+            ]
+            sentences.append(f"Against the DICOMs: {', '.join(parts)}.")
         if tally.n_ignored:
             sentences.append(
                 f"{pluralise(tally.n_ignored, 'image')} not checked: excluded by .bidsignore."

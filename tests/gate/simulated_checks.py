@@ -74,6 +74,8 @@ def add_scan(truth, person, name, storage="RAS", abstains=0, on_its_side=False):
     data[6, 5, 4] = 1000 + 32 * person + abstains
     if on_its_side:
         data = np.rot90(data).copy()
+        # This voxel tells the simulated DICOMs that the turn is how the head lay.
+        data[0, 1, 0] = 99
     data[0, 0, 0] = 101 + len(truth)
     if name.endswith("mask"):
         data = (data > 999).astype(np.int16)
@@ -221,10 +223,12 @@ def dicom_check(scan, *_):
     if serial_number % 3 == 0 or (first.axes != last.axes).any():
         result = DicomResult(verdict="NOT_FOUND", reason="?", reason_code="no_series")
         return DicomOutcome(result, volumes[0])
-    to_head = nib.affines.from_matvec(3.0 * first.axes.T, 10.5 * (1 - first.axes.sum(axis=0)))
+    posture = np.array([[0, -1, 0], [1, 0, 0], [0, 0, 1]]) if volumes[0].min() == 99 else IDENTITY
+    axes = posture @ first.axes.T
+    to_scanner = nib.affines.from_matvec(3.0 * axes, 10.5 * (1 - axes.sum(axis=1)))
     source = SimpleNamespace(
         series=SimpleNamespace(number=1),
-        stack=SimpleNamespace(affine=to_head, is_even=True),
+        stack=SimpleNamespace(affine=to_scanner, is_even=True),
         match=Match([np.eye(4)], 1.0),
         reader=SimpleNamespace(doubt=None),
     )

@@ -97,8 +97,17 @@ def test_a_match_reaches_linked_images_and_the_rest_is_counted(study):
     study.scan(head(1))
     assert study.check("--fail-on", "unconfirmed") == []
     assert study.column("verdict", "dicom") == {"T2w": "NOT_FOUND", "task-a_sbref": "MATCH"}
-    counts = json.loads((study.out / "group_summary.json").read_text())["dicom"]["verdicts"]
-    assert counts == {"MATCH": 1, "MISMATCH": 0, "INCONCLUSIVE": 0, "NOT_FOUND": 1}
+    assert set(study.column("laterality_basis").values()) == {"dicom"}
+    summary = json.loads((study.out / "group_summary.json").read_text())
+    assert summary["dicom"]["verdicts"] == {
+        "MATCH": 1,
+        "MISMATCH": 0,
+        "INCONCLUSIVE": 0,
+        "NOT_FOUND": 1,
+    }
+    assert (
+        "1 participant, 1 from DICOM. Against the DICOMs: 1 image not found." in summary["answer"]
+    )
 
 
 @pytest.mark.parametrize(
