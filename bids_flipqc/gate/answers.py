@@ -29,7 +29,7 @@ def solve_with_reviews(participant: ParticipantResults, flags: FlagIndex) -> Sol
     evidence: list[Claim | Relation] = []
     for each in participant.evidence:
         if flag := accepted.get((each.image, each.code or "")):
-            evidence.append(_accept(each, flag))
+            evidence += _accept(each, flag)
         elif (each.image, each.code) not in answered:
             evidence.append(each)
     evidence += answers
@@ -46,14 +46,19 @@ def solve_with_reviews(participant: ParticipantResults, flags: FlagIndex) -> Sol
     return participant.solve(evidence)
 
 
-def _accept(evidence: Claim | Relation, flag: Flag) -> Claim | Relation:
-    """Return what is left of evidence against an image, once a reviewer has accepted its flag."""
+def _accept(evidence: Claim | Relation, flag: Flag) -> Iterator[Claim | Relation]:
+    """Yield what is left of evidence against an image, once a reviewer has accepted its flag."""
     if isinstance(evidence, Relation):
         either_way = (axes.compose(each, axes.MIRROR) for each in evidence.differences)
-        return replace(evidence, differences=evidence.differences.union(either_way))
+        yield replace(evidence, differences=evidence.differences.union(either_way))
+        return
     as_it_is = axes.CORRECT if flag.concerns is Property.LATERALITY else axes.UPRIGHT
     why = explain("named_in_review", "{code} was accepted in review", code=flag.code)
-    return Claim(evidence.image, as_it_is, Basis.REVIEW, why, flag.code, accepted=True)
+    yield Claim(evidence.image, as_it_is, Basis.REVIEW, why, flag.code, accepted=True)
+    if evidence.needs_answer and evidence.possible <= axes.REFLECTIONS:
+        # A posture explains a turn, but not a reflection.
+        why = evidence.why.within("Its turn was accepted as a posture, but its {text}.")
+        yield Claim(evidence.image, axes.MIRRORED, evidence.basis, why, decisive=False)
 
 
 def _claim_of_answer(flag: Flag, participant: ParticipantResults) -> Claim | None:

@@ -298,6 +298,14 @@ def test_a_head_on_its_side_passes_once_its_one_flag_is_accepted(tmp_path, scrip
     history.require_pass()
 
 
+def test_accepting_a_posture_leaves_a_reversed_asymmetry_open(tmp_path):
+    scans = "t1w_on_its_side run_on_its_side"
+    history = scripted_history(tmp_path, scans, turn(scans, MIRROR))
+    history.accept()
+    assert not history.run()
+    assert "laterality_doubtful" in history.log[-1]
+
+
 def test_an_answer_to_a_doubt_from_the_scanner_is_repaired(answered_doubt):
     answered_doubt.repair()
     assert answered_doubt.condition_of(path_of("t2w")).faults == set()
