@@ -273,7 +273,10 @@ class Run:
         return "RAS" in self.conditions[image].axes
 
     def _laterality_may_fail(self, image: str) -> bool:
-        return "LAS" in self.conditions[image].axes
+        """It is mirrored, or a linked image's DICOMs show that its swapped axes mirror the head."""
+        condition = self.conditions[image]
+        has_dicoms = any(map(self._has_dicoms, self._linked(image)))
+        return "LAS" in condition.axes or (has_dicoms and condition.are_reflections == {True})
 
     def _orientation_may_pass(self, image: str) -> bool:
         return self.conditions[image].geometry_fault != "orientation"
@@ -374,7 +377,8 @@ class Run:
         is_disputed = self._is_accepted(linked, *_MIRRORED_CODES)
         # The DICOMs outrank every review, except one of their own flag.
         has_dicoms = any(
-            self._has_dicoms(other) and not self._is_accepted({other}, "dicom_") for other in linked
+            self._has_dicoms(other) and not self._is_accepted({other}, "dicom_")
+            for other in linked & self._lying_alike(image)
         )
         return has_dicoms or self._has_typical_anatomy(image) or (is_named and not is_disputed)
 
@@ -529,6 +533,13 @@ class Run:
 
     def _has_known_table(self, image: str) -> bool:
         checked = self._parent_or_self(image)
+        # A table whose name has no entity applies to the participant's other series too.
+        if image.split("/")[-1].count("_") == 1 and any(
+            participant(other) == participant(image)
+            and its.table_axes not in (None, self.conditions[image].table_axes)
+            for other, its in self.conditions.items()
+        ):
+            return False
         is_answered = self._answer(checked, "bvec_flipped") == "bvec"
         is_mismatch = self._measured(checked, "gradients", "verdict") == "MISMATCH"
         return is_mismatch and (is_answered or self._has_typical_anatomy(image))
