@@ -273,10 +273,11 @@ class Run:
         return "RAS" in self.conditions[image].axes
 
     def _laterality_may_fail(self, image: str) -> bool:
-        """It is mirrored, or a linked image's DICOMs show that its swapped axes mirror the head."""
+        """It is mirrored, or its swapped axes mirror the head, and DICOMs or a turn show that."""
         condition = self.conditions[image]
-        has_dicoms = any(map(self._has_dicoms, self._linked(image)))
-        return "LAS" in condition.axes or (has_dicoms and condition.are_reflections == {True})
+        is_shown = any(map(self._has_dicoms, self._linked(image)))
+        is_shown |= any(map(self._is_quarter_turned, self._lying_alike(image)))
+        return "LAS" in condition.axes or (is_shown and condition.are_reflections == {True})
 
     def _orientation_may_pass(self, image: str) -> bool:
         return self.conditions[image].geometry_fault != "orientation"

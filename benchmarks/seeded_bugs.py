@@ -153,7 +153,7 @@ BUGS = [
     ),
     Bug(
         "repair/run.py",
-        "*read_memory(out_dir).acceptances)",
+        "*read_memory(out_dir, with_jobs=True).acceptances)",
         ")",
         "an acceptance is forgotten with the reviews",
     ),

@@ -114,6 +114,11 @@ def stems(images: Iterable[str]) -> dict[str, str]:
     return unique
 
 
+def participant_reviews(participant: str) -> str:
+    """Return the file with the acceptances that a participant's job was last given."""
+    return f"{participant}/{participant}_acceptances.tsv"
+
+
 def participant_page(participant: str) -> str:
     """Return the path of a participant's HTML report."""
     return f"{participant}.html"

@@ -54,7 +54,15 @@ def _accept(evidence: Claim | Relation, flag: Flag) -> Iterator[Claim | Relation
         return
     as_it_is = axes.CORRECT if flag.concerns is Property.LATERALITY else axes.UPRIGHT
     why = explain("named_in_review", "{code} was accepted in review", code=flag.code)
-    yield Claim(evidence.image, as_it_is, Basis.REVIEW, why, flag.code, accepted=True)
+    yield Claim(
+        evidence.image,
+        as_it_is,
+        Basis.REVIEW,
+        why,
+        flag.code,
+        accepted=True,
+        needs_answer=evidence.needs_answer,
+    )
     if evidence.needs_answer and evidence.possible <= axes.REFLECTIONS:
         # A posture explains a turn, but not a reflection.
         why = evidence.why.within("Its turn was accepted as a posture, but its {text}.")

@@ -97,14 +97,25 @@ def _change_axes(conclusion: Conclusion) -> Diagnosis | None:
     return None
 
 
+def _may_be_turned(conclusion: Conclusion, basis: Basis) -> bool:
+    """Return whether the voxel axis that is nearest to x may run from front to back in the head."""
+    upright = {
+        each.claim.basis
+        for each in conclusion.supports
+        if each.holds and not each.claim.accepted and each.implied <= axes.UPRIGHT
+    }
+    # A laterality score is found for a head at any angle, so it only stands in for a template.
+    if upright - {Basis.ANATOMY}:
+        return False
+    is_seen_turned = any(each.claim.needs_answer for each in conclusion.supports)
+    return is_seen_turned or not (upright or basis is Basis.REVIEW)
+
+
 def _mirror(conclusion: Conclusion) -> Diagnosis | None:
     support = conclusion.laterality
     if support is None or support.claim.accepted or support.claim.in_header:
         return None
-    # In a turned head, the voxel axis that is nearest to x may run from front to back.
-    upright = (each for each in conclusion.supports if each.implied <= axes.UPRIGHT)
-    is_straight = any(each.holds and not each.claim.accepted for each in upright)
-    if support.mirrored and not is_straight and support.claim.basis is not Basis.REVIEW:
+    if support.mirrored and _may_be_turned(conclusion, support.claim.basis):
         return None
     template = "It is mirrored: {text}." if support.mirrored else "It is not mirrored: {text}."
     correction = Correction(mirror=bool(support.mirrored))

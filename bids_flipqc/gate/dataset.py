@@ -37,16 +37,23 @@ def assess_participant(out: Path, label: str, reviews: Reviews, staleness: Stale
     inventory = take_inventory(Listing(root), out, label)
     findings, participants = find_gaps(inventory, staleness)
     findings += unconfirmed_repairs(root, inventory.records, label)
-    contents = {record.image: record.content for record in inventory.records}
+    memory = _memory_or_gap(out, findings)
     doubtful: list[ImageFinding] = []
-    for each in _memory_or_gap(out, findings).open_findings:
-        image, finding = each.located.image, each.located.finding
-        if image in contents and contents[image] == each.content:
-            why = finding.explanation.extend(" This is as of the last run of the group level.")
-            found = doubtful if finding.code == Code.LATERALITY_DOUBTFUL else findings
-            found.append(replace(each.located, finding=finding.explained_by(why)))
-    repaired = {file for file, _ in repair_actions(root)}
-    evidence = DatasetEvidence(repaired=repaired, left_open=doubtful)
+    for each in memory.open_findings:
+        located, finding = each.located, each.located.finding
+        if participant_of(located.image or "") != label:
+            continue
+        why = finding.explanation.extend(" This is as of the last run of the group level.")
+        found = doubtful if finding.code == Code.LATERALITY_DOUBTFUL else findings
+        # The image may have been compressed or renamed since.
+        same = [record.image for record in inventory.records if record.content == each.content]
+        for image in [located.image] if located.image in same else same:
+            found.append(replace(located, image=image, finding=finding.explained_by(why)))
+    evidence = DatasetEvidence(
+        repaired={file for file, _ in repair_actions(root)},
+        unchanged_since=memory.still_mirrored(inventory.records),
+        left_open=doubtful,
+    )
     return assess(participants, reviews, findings, inventory.all_images, evidence)
 
 
@@ -65,7 +72,7 @@ def assess_dataset(
         ImageFinding(None, make_finding(Code.RESULT_UNREADABLE, why.extend(".")))
         for why in inventory.unreadable_results
     ]
-    memory, people = _memory_or_gap(out, findings), None
+    memory, people = _memory_or_gap(out, findings, with_jobs=True), None
     if inventory.images:
         gaps, participants = find_gaps(inventory, staleness)
         findings += [*gaps, *unconfirmed_repairs(root, records)]
@@ -96,11 +103,7 @@ def assess_dataset(
         relations=[relation for each in comparisons.values() for relation in each.relations],
         mirrored_before=earlier.union(memory.mirrored),
         repaired={file for file, _ in actions},
-        unchanged_since={
-            each.image
-            for each in records
-            if each.image in memory.mirrored and memory.mirrored[each.image] == each.content
-        },
+        unchanged_since=memory.still_mirrored(records),
     )
     images = inventory.all_images if inventory.images else None
     assessment = replace(
@@ -112,10 +115,10 @@ def assess_dataset(
     return replace(assessment, memory=memory, ever_mirrored=earlier.union(memory.mirrored))
 
 
-def _memory_or_gap(out: Path, findings: list[ImageFinding]) -> Memory:
+def _memory_or_gap(out: Path, findings: list[ImageFinding], with_jobs: bool = False) -> Memory:
     """Read what earlier group levels confirmed. If that is lost, add a gap to `findings`."""
     try:
-        return read_memory(out)
+        return read_memory(out, with_jobs)
     except InputError as error:
         why = error.explanation.extend(". Restore it, or delete it and lose what it recorded.")
         findings.append(ImageFinding(None, make_finding(Code.RESULT_UNREADABLE, why)))
@@ -130,32 +133,48 @@ def _remember(assessment: Assessment, reviews: Reviews, earlier: Memory) -> Memo
         if solutions[record.participant_id].is_mirrored(image):
             mirrored[image] = record.content
 
-    failing = {(flag.image, flag.code) for flag in assessment.failures(RELEASE)}
+    # An acceptance may be withdrawn. But only this level can match one that rests on other people.
+    failing = {
+        (flag.image, flag.code)
+        for flag in assessment.flags
+        if replace(flag, review=None).fails(RELEASE)
+    }
+    accepted = {(flag.image, flag.code) for flag in assessment.flags if flag.accepted}
     of_group = [finding for each in assessment.comparisons.values() for finding in each.findings]
     of_group += [
         each for each in assessment.findings if each.finding.code == Code.LATERALITY_DOUBTFUL
     ]
+    stale = {record.image for record in assessment.records} - current.keys()
+    open_findings = [each for each in earlier.open_findings if each.located.image in stale]
+    for each in of_group:
+        key = each.image, each.finding.code
+        if each.image in current and key in failing and not (each.related and key in accepted):
+            open_findings.append(OpenFinding(each, current[each.image].content))
     return replace(
         earlier,
         checks=earlier.checks
         | {name: each.memory for name, each in assessment.comparisons.items() if each.memory},
         mirrored=mirrored,
-        acceptances=_acceptances([*earlier.acceptances, *reviews.rows], assessment.flags),
-        open_findings=tuple(
-            OpenFinding(each, current[each.image].content)
-            for each in of_group
-            if each.image in current and (each.image, each.finding.code) in failing
-        ),
+        acceptances=_acceptances(earlier, reviews, assessment.flags),
+        open_findings=tuple(open_findings),
     )
 
 
-def _acceptances(rows: Iterable[Review], flags: Iterable[Flag]) -> tuple[Review, ...]:
+def _acceptances(earlier: Memory, reviews: Reviews, flags: Iterable[Flag]) -> tuple[Review, ...]:
     """Return the acceptances that protect an image from repair, and that no review now rejects."""
-    applied = [replace(f.review, image=f.image, code=f.review_code) for f in flags if f.review]
-    of_one_image = [row for row in rows if row.decision == "accept" and not row.is_pattern]
+    by_pattern: list[Review] = []
+    by_name = [row for row in reviews.rows if row.decision == "accept" and not row.is_pattern]
+    for flag in flags:
+        if flag.review:
+            row = replace(
+                flag.review, image=flag.image, code=flag.review_code, checksum=flag.review_checksum
+            )
+            (by_pattern if flag.review.is_pattern else by_name).append(row)
+    # A pattern that is still in the table is kept for the flags that it covers, and no others.
+    lapsed = [row for row in earlier.acceptances if not (row.is_pattern and row in reviews.rows)]
     latest = {
         (names.split_name(row.image or "")[0], row.code.lower()): row
-        for row in (*of_one_image, *applied)
+        for row in (*lapsed, *by_pattern, *by_name)
     }
     return tuple(row for row in latest.values() if row.blocks_repair)
 

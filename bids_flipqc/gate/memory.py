@@ -4,16 +4,18 @@ Evidence lasts until its inputs change, and an input that is absent has not chan
 must still know it without the voxels, the fingerprints, the reviews or the other participants.
 """
 
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from bids_flipqc.bids import names
-from bids_flipqc.files import read_json_object, to_json
+from bids_flipqc.checks.record import Record
+from bids_flipqc.files import read_json_object, to_json, write_text
 from bids_flipqc.findings import ImageFinding, InputError
-from bids_flipqc.gate.reviews import Review
+from bids_flipqc.gate.reviews import Review, Reviews, format_reviews, read_reviews
 
 MEMORY_FORMAT = 1
 
@@ -54,15 +56,46 @@ class Memory:
     open_findings: tuple[OpenFinding, ...] = ()
     is_damaged: bool = False
 
-    def as_json(self) -> str:
-        """Return the text of the file."""
-        content = asdict(self)
+    def still_mirrored(self, records: Iterable[Record]) -> set[str]:
+        """Return the images that hold what was once found mirrored, under whatever name."""
+        contents = set(self.mirrored.values()) - {None}
+        return {each.image for each in records if contents and each.content in contents}
+
+
+def keep_acceptances(out_dir: Path, participant: str, reviews: Reviews) -> None:
+    """Store the acceptances that a participant's job was given, until a group level takes them."""
+    if rows := [row for row in reviews.rows if row.blocks_repair]:
+        path = out_dir / names.participant_reviews(participant)
+        earlier = read_reviews(path).rows if path.exists() else []
+        write_text(path, format_reviews(dict.fromkeys([*earlier, *rows])))
+
+
+def read_memory(out_dir: Path, with_jobs: bool = False) -> Memory:
+    """Read what earlier runs confirmed, or raise `InputError` if a file is damaged.
+
+    `with_jobs` adds the acceptances that participants' jobs have stored since the last group level.
+    """
+    memory = _read_group_evidence(out_dir)
+    paths = _files_of_jobs(out_dir) if with_jobs else []
+    added = dict.fromkeys(row for path in paths for row in read_reviews(path).rows)
+    return replace(memory, acceptances=(*memory.acceptances, *added))
+
+
+def write_memory(out_dir: Path, memory: Memory) -> None:
+    """Store what a group level has confirmed, unless that would replace a damaged file."""
+    if not memory.is_damaged:
+        content = asdict(memory)
         del content["is_damaged"]
-        return to_json(content)
+        write_text(out_dir / names.GROUP_EVIDENCE, to_json(content))
+        for path in _files_of_jobs(out_dir):
+            path.unlink()
 
 
-def read_memory(out_dir: Path) -> Memory:
-    """Read what earlier group levels confirmed, or raise `InputError` if the file is damaged."""
+def _files_of_jobs(out_dir: Path) -> list[Path]:
+    return sorted(out_dir.glob(names.participant_reviews("sub-*")))
+
+
+def _read_group_evidence(out_dir: Path) -> Memory:
     name = names.GROUP_EVIDENCE
     if not (out_dir / name).exists():
         return Memory()

@@ -6,12 +6,12 @@ import logging
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import astuple, dataclass
 from pathlib import Path
 
 from bids_flipqc.bids import names
-from bids_flipqc.catalogue import Repair, look_up
+from bids_flipqc.catalogue import Code, Property, Repair, look_up
 from bids_flipqc.files import read_decoded, read_json_object
 from bids_flipqc.findings import InputError
 from bids_flipqc.tables import format_table, parse_table
@@ -57,9 +57,10 @@ class Review:
 
     @property
     def blocks_repair(self) -> bool:
-        """Whether it accepts a flag whose fault a repair would otherwise correct."""
-        repair = look_up(self.code.partition(":")[0]).handling.repair
-        return self.decision == "accept" and repair is Repair.CORRECTS
+        """Whether it accepts a flag that a repair would act on, or one about a laterality."""
+        handling = look_up(self.code.partition(":")[0]).handling
+        is_relevant = handling.repair is Repair.CORRECTS or handling.concerns is Property.LATERALITY
+        return self.decision == "accept" and is_relevant
 
     def as_row(self) -> str:
         """Return the review as one line of the table, without a newline."""
@@ -69,13 +70,21 @@ class Review:
 class LapsedAcceptance(Review):
     """An acceptance that no longer passes its flag, but still keeps a repair from the image."""
 
-    @classmethod
-    def of(cls, row: Review) -> "LapsedAcceptance":
-        """Extend an acceptance to any content and compression of its image."""
-        image = re.sub(r"(?i)\.nii(\.gz)?$", "", row.image or "")
-        return cls(
-            f"{image if row.is_pattern else glob.escape(image)}.[nN]*", row.code, "accept", row.note
-        )
+
+def lapsed_forms(row: Review, is_in_table: bool) -> Iterator[LapsedAcceptance]:
+    """Extend an acceptance to its image with any content or compression, or under another name.
+
+    These are patterns, which any rejection overrules. Only while the row `is_in_table` does it go
+    on overruling a pattern itself.
+    """
+    # A reviewer who has confirmed left and right has also answered the anatomy.
+    code = Code.ANATOMICAL_MIRRORED if look_up(row.code) is Code.LATERALITY_DOUBTFUL else row.code
+    stem = re.sub(r"(?i)\.nii(\.gz)?$", "", row.image or "")
+    yield LapsedAcceptance(f"{stem if row.is_pattern else glob.escape(stem)}.[nN]*", code, "accept")
+    if row.checksum:
+        yield LapsedAcceptance("*", code, "accept", checksum=row.checksum)
+    if is_in_table:
+        yield LapsedAcceptance(row.image, code, "accept")
 
 
 class Reviews:
@@ -112,8 +121,8 @@ class Reviews:
 def _precedence(row: Review) -> tuple[bool, ...]:
     is_current = not isinstance(row, LapsedAcceptance)
     return (
-        is_current,
         not row.is_pattern,
+        is_current,
         row.decision == "reject",
         bool(row.answer),
         bool(row.checksum),

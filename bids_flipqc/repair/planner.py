@@ -20,6 +20,12 @@ from bids_flipqc.repair.position import prefer_headers
 from bids_flipqc.repair.recheck import diagnose_with_rechecks
 from bids_flipqc.repair.scanner import restore_coordinates
 
+_HEAD_TURNED = explain(
+    "head_turned",
+    "It is mirrored, but a head is turned so far that the axis to reverse is unknown. Find the "
+    "true axes in the source scans, and use `flipqc reorient`.",
+)
+
 
 def plan_repair(assessment: Assessment, dataset: CorrectedDataset) -> RepairPlan:
     """Decide which images and gradient tables of an assessed dataset to correct."""
@@ -222,6 +228,8 @@ class _Planner:
                 cause=flag.message,
             )
             return Remark(image, why, flag.review_with(image))
+        if flag.code == Code.ANATOMICAL_MIRRORED and self._is_known_mirrored(image):
+            return Remark(image, _HEAD_TURNED)
         if flag.code in (Code.ANATOMICAL_MIRRORED, Code.DICOM_MIRRORED, Code.DICOM_MISORIENTED):
             template = "The participant's other images or reviews contradict it."
             return Remark(image, explain("contradicted", template))
@@ -244,12 +252,7 @@ class _Planner:
             return Remark(flag.answer, why)
         for image in (flag.image, flag.reference):
             if image in self._assessment.suspects and self._is_known_mirrored(image):
-                why = explain(
-                    "head_turned",
-                    "It is mirrored, but a head is turned so far that the axis to reverse is "
-                    "unknown. Find the true axes in the source scans, and use `flipqc reorient`.",
-                )
-                return Remark(image, why)
+                return Remark(image, _HEAD_TURNED)
             if image in self._assessment.suspects:
                 why = explain(
                     "outvoted",

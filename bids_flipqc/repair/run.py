@@ -17,7 +17,7 @@ from bids_flipqc.files import create_folder, write_text
 from bids_flipqc.gate import history
 from bids_flipqc.gate.assess import Assessment
 from bids_flipqc.gate.memory import read_memory
-from bids_flipqc.gate.reviews import LapsedAcceptance, Reviews, format_reviews, last_used_reviews
+from bids_flipqc.gate.reviews import Reviews, format_reviews, lapsed_forms, last_used_reviews
 from bids_flipqc.image.writing import refuse_existing
 from bids_flipqc.repair.apply import all_or_nothing
 from bids_flipqc.repair.plan import Change, RepairResult
@@ -99,8 +99,13 @@ def _reviews_to_honour(given: Reviews | None, out_dir: Path) -> Reviews:
         if given
         else last_used
     )
-    earlier = (*rows, *read_memory(out_dir).acceptances)
-    lapsed = [LapsedAcceptance.of(row) for row in earlier if row.blocks_repair]
+    in_table = set(given.rows if given else last_used)
+    lapsed = [
+        each
+        for row in (*rows, *read_memory(out_dir, with_jobs=True).acceptances)
+        if row.blocks_repair
+        for each in lapsed_forms(row, is_in_table=row in in_table)
+    ]
     return Reviews([*rows, *lapsed])
 
 

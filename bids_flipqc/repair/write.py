@@ -42,6 +42,8 @@ from bids_flipqc.repair.plan import (
 
 logger = logging.getLogger(__name__)
 
+_RECHECK_FAILED = "laterality_check_failed"
+
 
 @dataclass(frozen=True)
 class _SidecarEdit:
@@ -103,7 +105,7 @@ class RepairWriter:
                 # The next file may need the disk space.
                 for step in steps if self._staging_dir else ():
                     Path(self._staging_dir or "", step.image).unlink(missing_ok=True)
-        repairs, sidecar_files = self._place_sidecars(repairs)
+        repairs, sidecar_files = self._place_sidecars(self._with_intact_evidence(repairs))
 
         changes = [change for repair in repairs for _, change in repair.images]
         self._skipped += self._find_left_behind(changes)
@@ -119,6 +121,19 @@ class RepairWriter:
             skipped=[skipped[key] for key in sorted(skipped)],
             notes=[note for repair in repairs for note in repair.notes] + self._caveats(changes),
         )
+
+    def _with_intact_evidence(self, repairs: list[_AcquisitionRepair]) -> list[_AcquisitionRepair]:
+        """Drop the repairs that rest on an image whose laterality did not hold on a second look."""
+        failed = {each.file: each for each in self._skipped if each.reason_code == _RECHECK_FAILED}
+        kept = []
+        for repair in repairs:
+            sources = (change.explanation.values.get("witness") for _, change in repair.images)
+            if remark := next((failed[each] for each in sources if each in failed), None):
+                error = CannotRepairError(remark.file, remark.explanation)
+                self._skipped += error.remarks_for(repair.affected)
+            else:
+                kept.append(repair)
+        return kept
 
     def _caveats(self, changes: list[Change]) -> list[Remark]:
         """Warn once for each participant whose images are mirrored on an inference alone."""

@@ -65,8 +65,6 @@ def write_group_report(
             group_page(dataset_name, assessment, answer, reports, reviews, citation)
         ],
     }
-    if not assessment.memory.is_damaged:
-        files = {names.GROUP_EVIDENCE: [assessment.memory.as_json()]} | files
     for table, columns in group_tables().items():
         dictionary = None if files.get(table) is None else [to_json(data_dictionary(columns))]
         files[table.removesuffix(".tsv") + ".json"] = dictionary

@@ -22,6 +22,7 @@ from bids_flipqc.checks.participant import ParticipantResults
 from bids_flipqc.checks.record import REFERENCES_TRIED, Record
 from bids_flipqc.files import remove_abandoned_temporary_files
 from bids_flipqc.findings import Explanation, InputError, explain
+from bids_flipqc.gate.memory import keep_acceptances
 from bids_flipqc.gate.staleness import find_gaps, take_inventory
 from bids_flipqc.results.record import read_record, write_record
 from bids_flipqc.text import file_name
@@ -55,6 +56,7 @@ def run_job(job: Job, notify: Callable[[ProgressEvent], None]) -> None:
         updater.update(image)
     updater.try_other_references()
     updater.follow_up(job.participant)
+    keep_acceptances(out_dir, job.participant, job.reviews)
     staleness = updater.participant.staleness
     refresh_page(out_dir, job.participant, job.reviews, staleness, updater.has_written)
 

@@ -17,6 +17,7 @@ from bids_flipqc.gate.answers import unused_answers
 from bids_flipqc.gate.assess import Assessment, assess, flag_unconfirmed
 from bids_flipqc.gate.dataset import assess_dataset, assess_participant, flags_on_selection
 from bids_flipqc.gate.flags import Flag, Gate, sort_flags
+from bids_flipqc.gate.memory import write_memory
 from bids_flipqc.gate.reviews import Reviews
 from bids_flipqc.gate.staleness import Staleness
 from bids_flipqc.report.group import write_group_report
@@ -109,13 +110,15 @@ def run_levels(
         logger.warning("%s: %s", each.image or "dataset", each.finding.message)
 
     if jobs and not group_level:
-        flags = _flags_on_selected(jobs, reviews, gate, dataset_findings) if gate.categories else []
+        is_needed = gate.categories or any(row.answer for row in reviews.rows)
+        flags = _flags_on_selected(jobs, reviews, gate, dataset_findings) if is_needed else []
         return RunOutcome(flags, n_processed > 0)
     assessment = assess_results(options, reviews, dataset_findings)
     if "unconfirmed" in gate.categories:
         assessment = flag_unconfirmed(assessment, reviews)
     write_pages(options.out_dir, assessment, rewrite_pages)
     if group_level:
+        write_memory(options.out_dir, assessment.memory)
         write_group_report(options, _dataset_name(options), assessment, reviews, gate)
         _warn_of_leftovers(assessment, reviews)
     has_results = n_processed > 0 if jobs else bool(assessment.records)
@@ -172,7 +175,8 @@ def _flags_on_selected(
         assessment = assess_participant(options.out_dir, job.participant, reviews, staleness)
         if "unconfirmed" in gate.categories:
             assessment = flag_unconfirmed(assessment, reviews)
-        for sentence in unused_answers(assessment.flags, assessment.solutions):
+        own = [row for row in job.reviews.rows if not row.is_pattern]
+        for sentence in unused_answers(assessment.flags, assessment.solutions, own):
             logger.warning(sentence)
         if options.selection.labels or options.selection.queries:
             selected = {image.path for image in select_images(job).selected}

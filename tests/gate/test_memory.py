@@ -9,9 +9,13 @@ import numpy as np
 import pytest
 
 from bids_flipqc import LateralityResult, repair_dataset
+from bids_flipqc.checks.base import StepResult
 from bids_flipqc.checks.laterality import step as laterality_step
 from bids_flipqc.checks.laterality.compute import LateralityOutcome
 from bids_flipqc.checks.laterality.population import restrict_to_validated
+from bids_flipqc.checks.orientation.result import OrientationResult
+from bids_flipqc.checks.orientation.step import OrientationCheck
+from bids_flipqc.findings import explain
 from tests.gate import simulation
 from tests.gate.simulation import Study, head, path_of
 from tests.helpers import flipqc, save, table
@@ -126,6 +130,40 @@ def test_a_lapsed_acceptance_reopens_the_flag_and_blocks_repair(tmp_path, lapse)
     assert len(repair(study).changes) == 2
 
 
+@pytest.mark.parametrize("case", ["renamed", "participant level", "blanket rejection", "age"])
+def test_no_detour_loses_an_acceptance(tmp_path, case):
+    study, code, levels = Study(tmp_path, MIRRORED), "anatomical_mirrored", RELEASE
+    if case == "age":
+        code = "laterality_doubtful"
+        declare(study, "age\nsub-1\tthirty")
+    elif case == "participant level":
+        levels = "participant", "--release"
+    reviews = study.reviews(("T1w", code, study.checksum("T1w")))
+    if case == "blanket rejection":
+        save(reviews[1], reviews[1].read_text() + f"\n*\t{code}\treject\tn/a")
+    assert study.failing_flags(*levels, *reviews) == []
+
+    if case == "renamed":
+        (study.bids / path_of("T1w")).rename(study.bids / path_of("run-1_T1w"))
+    elif case == "blanket rejection":
+        study.put("T1w", head(mirrored=True, variant=2))
+    elif case == "age":
+        declare(study, "age\nsub-1\t30")
+    study.run(*levels, *(reviews if case == "blanket rejection" else ()))
+    result = repair(study)
+    assert (result.changes, result.skipped[0].reason_code) == ([], "acceptance_lapsed")
+
+
+def test_no_image_is_mirrored_on_a_laterality_that_fails_its_second_check(tmp_path, monkeypatch):
+    study = Study(tmp_path, MIRRORED)
+    study.run("participant")
+    undecided = LateralityOutcome(LateralityResult(side="UNDECIDED")), ()
+    monkeypatch.setattr(laterality_step, "check_loaded_laterality", lambda *_: undecided)
+    result = repair(study)
+    assert result.changes == []
+    assert [each.reason_code for each in result.skipped] == ["laterality_check_failed"] * 2
+
+
 def test_a_damaged_record_of_the_evidence_is_a_gap_and_is_not_replaced(tmp_path):
     study = Study(tmp_path, MIRRORED)
     study.run("participant", "group")
@@ -141,8 +179,10 @@ def test_an_image_found_mirrored_stays_open_when_its_t1w_is_removed(tmp_path):
     study = Study(tmp_path, MIRRORED | {"T2w": head(mirrored=True, variant=2)})
     study.run("participant", "group")
     (study.bids / path_of("T1w")).unlink()
-    assert ("T2w", "laterality_doubtful") in study.failing_flags(*RELEASE)
     assert study.failing_flags("participant", "--release") == [("T2w", "laterality_doubtful")]
+    for name in ("T2w", RUN):
+        (study.bids / path_of(name)).rename(study.bids / path_of(f"acq-b_{name}"))
+    assert study.failing_flags(*RELEASE) == [("acq-b_T2w", "laterality_doubtful")]
 
 
 def test_a_copy_stays_an_error_without_the_voxels_and_at_the_participant_level(tmp_path):
@@ -228,9 +268,21 @@ def test_masks_colour_maps_and_other_formats_are_never_passed_or_unseen(tmp_path
 
 
 @pytest.mark.parametrize("code", ["UNCONFIRMED", "DO_FLIP"])
-@pytest.mark.parametrize("gate", [(), ("--fail-on", "unconfirmed")])
+@pytest.mark.parametrize("gate", [(), ("group",), ("group", "--fail-on", "unconfirmed")])
 def test_an_answer_that_is_not_used_gets_one_warning(tmp_path, code, gate):
     study = Study(tmp_path, {"T2w": head(), RUN: head(variant=1)})
     text = f"image\tcode\tdecision\tanswer\n{path_of(RUN)}\t{code}\treject\timage"
-    ran = study.run("participant", "group", *gate, "--reviews", save(tmp_path / "r.tsv", text))
+    ran = study.run("participant", *gate, "--reviews", save(tmp_path / "r.tsv", text))
     assert ran.err.count("the answer 'image' is not used") == 1
+
+
+@pytest.mark.parametrize(("degrees", "n_repaired"), [(5, 2), (50, 0)])
+def test_no_voxel_axis_is_reversed_in_a_turned_head(tmp_path, monkeypatch, degrees, n_repaired):
+    why = explain("oblique_head", "It is rotated.", left_right_degrees=degrees)
+    step = StepResult(OrientationResult.explained("UNKNOWN", why))
+    monkeypatch.setattr(OrientationCheck, "run", lambda *_: step)
+    study = Study(tmp_path, MIRRORED)
+    study.run("participant")
+    result = repair(study)
+    assert len(result.changes) == n_repaired
+    assert [each.reason_code for each in result.skipped] == ([] if n_repaired else ["head_turned"])

@@ -127,6 +127,7 @@ def judge_matches(
             OrientationReason.OBLIQUE_HEAD,
             "The brain is rotated by {rotation_degrees:.0f} degrees from the template's position. "
             "That may be how the head lay, or a fault in the header.",
+            left_right_degrees=np.degrees(np.arccos(min(abs(best.rotation[0, 0]), 1))),
             **values,
         )
         return OrientationResult.explained(OrientationVerdict.UNKNOWN, why)

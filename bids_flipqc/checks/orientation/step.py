@@ -49,6 +49,8 @@ from bids_flipqc.registration.transforms import affine_from
 
 _KEY_FIGURE = KEY_FIGURE_PREFIX + Code.AXES_MISORIENTED
 _MATCHES_TEMPLATE = explain(OrientationReason.MATCHES_TEMPLATE, "axes match the template")
+# Beyond this angle between x and a head's left-right axis, another voxel axis may be nearer to x.
+_MAX_LEFT_RIGHT_DEGREES = 35
 # The reasons for UNKNOWN that a template of the right species or age may remove.
 _OTHER_TEMPLATE_MAY_HELP = (OrientationReason.NO_CLEAR_MATCH, OrientationReason.SIZE_MISMATCH)
 
@@ -147,7 +149,10 @@ def _claims_of(record: Record, participant: ParticipantResults) -> Iterator[Clai
         yield Claim(image, axes.UPRIGHT, Basis.TEMPLATE, _MATCHES_TEMPLATE)
     elif result:
         why = Explanation(result.reason_code, result.reason, result.values)
-        yield Claim(image, axes.ANY, Basis.TEMPLATE, why, decisive=False)
+        is_turned = result.reason_code == OrientationReason.OBLIQUE_HEAD and (
+            result.values.get("left_right_degrees", 90) > _MAX_LEFT_RIGHT_DEGREES
+        )
+        yield Claim(image, axes.ANY, Basis.TEMPLATE, why, decisive=False, needs_answer=is_turned)
 
 
 def _is_superseded(finding: Finding, record: Record, participant: ParticipantResults) -> bool:
