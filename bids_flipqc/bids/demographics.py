@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -45,13 +46,27 @@ _UNIT = re.compile(
     + "|".join(f"(?P<{unit}>{spellings})" for unit, spellings in _UNIT_SPELLINGS.items())
     + ")(?![a-z])"
 )
+_GAP = r"[ _.,()\[\]-]*"
+_OCCASION = (
+    r"(?:(?:at|first|last|time[ _.-]?of|mri?|scan(?:ning)?|acq(?:uisition)?|assessment|test(?:ing)?"
+    r"|interview|visit|ses(?:sion)?|exam|study|baseline|bl|follow[ _.-]?up|enroll?ment|consent"
+    rf"|timepoint|tp|wave)(?:{_GAP}\d+)?|[tvw]\d+)"
+)
+_WHOSE = r"(?:subject|participant|patient|child)'?s?|current|chronological|demo"
+_AFTER_AGE = (
+    rf"(?:{_GAP}{_OCCASION})*"
+    rf"(?:{_GAP}(?:in{_GAP})?(?P<unit>{'|'.join(_UNIT_SPELLINGS.values())})(?:{_GAP}{_OCCASION})*)?"
+    rf"(?:{_GAP}(?:rounded|decimal|exact|num))?{_GAP}"
+)
 # Such as "age", "AgeInYears", "age (months)", "scan_age" and "age_at_visit". Another age,
 # such as "age_of_onset" or "mother_age", is not the participant's at the scan.
-_OCCASION = r"(?:(?:mri?|scan|interview|visit|session|exam|baseline|enroll?ment)[ _.-]?)+"
-_AGE_COLUMN = re.compile(
-    rf"(?:{_OCCASION}|(?:subject|participant|patient|child|current|chronological)[ _.-]?)?"
-    rf"age(?:[ _.-]?(?:at[ _.-]?)?{_OCCASION})?"
-    rf"(?:[ _.(\[-]*(?:in[ _.-]?)?(?P<unit>{'|'.join(_UNIT_SPELLINGS.values())})[)\]]?)?"
+_AGE_COLUMN = re.compile(rf"(?:(?:{_OCCASION}|{_WHOSE}){_GAP})*age{_AFTER_AGE}")
+# Such as "age_group". Its cells are often codes, so it counts only for want of an age.
+_AGE_GROUP_COLUMN = re.compile(rf"age{_GAP}(?:group|range|bin|band|cat(?:egory)?){_AFTER_AGE}")
+# The ages of fetuses and newborns, which are counted in weeks.
+_PERINATAL = r"gestation(?:al)?|post[ _.-]?(?:menstrual|conception(?:al)?)"
+_PERINATAL_COLUMN = re.compile(
+    rf"(?:(?:{_PERINATAL}|birth){_GAP}age|pma)(?:{_GAP}at{_GAP}birth)?{_AFTER_AGE}"
 )
 # The NIMH Data Archive defines this column in months.
 _DEFAULT_UNITS = {"interview_age": "months"}
@@ -60,6 +75,10 @@ _UNIT_IN_DESCRIPTION = re.compile(
     r"(?:\bin |\()(?:\w+ )?(?:year|month|week|day)s\b"
     r"|(?:year|month|week|day)s (?:old|of age|(?:since|after|from) birth)"
 )
+# Failing those, any unit that no number precedes, as in "Age, months" and "Age [wk]".
+_UNIT_MENTIONED = re.compile(
+    r"(?<!\d[ -])\b(?:years|yrs|months|month\b(?! of)|mths|mos?|weeks|wks?|days)\b"
+)
 _NUMBER = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?"
 _RANGE_SEPARATOR = re.compile(r"(?<!\de)[-\u2010-\u2015\u2212]|\bto\b")
 _DATE = re.compile(r"\d+([-/.])\d+\1\d+")
@@ -67,6 +86,7 @@ _UPPER_LIMIT = re.compile(r"<|\u2264|under|below|less than|younger than|up to")
 # Words that leave a number in its column's unit. Any other may be a unit that is not understood.
 _QUALIFIER = re.compile(r"\b(?:to|over|above|about|approx|ca|or|and|older|plus|aged?|s)\b")
 _CHILD = re.compile(r"fo?et(?:us|al)|newborn|neonat|infant|baby|toddler|child|adolescent")
+_ADULT_GROUP = re.compile(r"(?:(?:young|old)(?:er)?[ _-]?)?adults?|elderly")
 _HUMAN = re.compile(r"sapien|(?<!non.)\bhumans?\b|^homo$|(?<!\d)9606(?!\d)")
 _PARTICIPANTS = "participants.tsv"
 _MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "none", "null", "unknown", "-", ".", "?"}
@@ -134,22 +154,22 @@ class DatasetDemographics:
         """Return what is declared about a participant in a session. Labels need no prefix.
 
         The age is the session's, or else the participant's, or else that of any other session.
-        Among rows that disagree, the youngest age and any non-human species count.
+        Among rows that disagree, an unreadable or the youngest age and any non-human species count.
         """
         own = self._read(participant_id)
         rows = own.rows
-        wanted = _without_zeros(_label(session))
-        ages = [
-            ((label != wanted, label is not None, row.age.years), row.age)
-            for label, row in rows
-            if row.age
-        ]
+        by_distance: dict[tuple[bool, ...], list[Demographics]] = defaultdict(list)
+        for label, row in rows:
+            if row.age or row.unreadable:
+                by_distance[_distance(label, _label(session))].append(row)
+        nearest = by_distance[min(by_distance)] if by_distance else []
+        ages = [row.age for row in nearest if row.age]
         species = [row.species for _, row in rows if row.species]
-        unreadable = own.unreadable_files + ([] if ages else own.with_unreadable_age)
+        unreadable = own.unreadable_files + [row.unreadable for row in nearest if row.unreadable]
         return Demographics(
             unreadable=unreadable[0] if unreadable else None,
             is_unfetched=any(map(self._files.is_unfetched, own.unreadable_files)),
-            age=min(ages, key=lambda ranked: ranked[0])[1] if ages else None,
+            age=min(ages, key=lambda age: age.years, default=None),
             species=min(species, key=lambda each: each.is_human, default=None),
         )
 
@@ -164,7 +184,7 @@ class DatasetDemographics:
                 for _, row in self._files.rows_of(
                     participant_id.removeprefix("sub-"), _PARTICIPANTS
                 )
-                if row.get("person", "").lower() not in ("", "n/a")
+                if _normalise(row.get("person", "")) not in _MISSING
             }
         return {}
 
@@ -230,9 +250,20 @@ def _label(identifier: str | None) -> str | None:
     return re.sub(r"(?i)^(?:sub|ses)-", "", identifier)
 
 
-def _without_zeros(label: str | None) -> str | None:
-    """Return a label as a spreadsheet saves it, which turns 01 into 1."""
-    return label.lstrip("0") or "0" if label and label.isdigit() else label
+def _loosely(label: str | None) -> str | None:
+    """Return what is common to a label's spellings, such as 01, 1, 1.0 and Sub01."""
+    return label and re.sub(r"^(?:sub|ses)_?|(?<![\d.])0+(?=\d)|\.0+$", "", label.lower())
+
+
+def _distance(session: str | None, wanted: str | None) -> tuple[bool, ...]:
+    """Rank a row's session: the wanted one, another spelling of it, no session, any other."""
+    return session != wanted, _loosely(session) != _loosely(wanted), session is not None
+
+
+def _describes_age(name: str) -> re.Match[str] | None:
+    """Match the name of any column that tells a participant's age."""
+    patterns = _AGE_COLUMN, _AGE_GROUP_COLUMN, _PERINATAL_COLUMN
+    return next(filter(None, (pattern.fullmatch(name) for pattern in patterns)), None)
 
 
 @dataclass(frozen=True)
@@ -265,7 +296,11 @@ class _Files:
         return _lower_case_keys(read_json_object(path, name)) if os.path.lexists(path) else {}
 
     def rows_of(self, label: str, table: str) -> _NumberedRows:
-        """Return a participant's rows of a shared table, or all rows of their own."""
+        """Return a participant's rows of a shared table, or all rows of their own.
+
+        Another spelling of the label counts if no row has the exact one, unless it is the name of
+        another participant's folder.
+        """
         path = self._root / table
         if not os.path.lexists(path):
             return []
@@ -274,9 +309,16 @@ class _Files:
         if table not in self._shared:
             by_label: dict[str | None, _NumberedRows] = defaultdict(list)
             for line, row in read_table(path, table, ["participant_id"]):
-                by_label[_label(row["participant_id"])].append((line, row))
+                by_label[_loosely(_label(row["participant_id"]))].append((line, row))
             self._shared[table] = by_label
-        return self._shared[table].get(label) or self._shared[table].get(_without_zeros(label), [])
+        rows = self._shared[table].get(_loosely(label), [])
+        return [(line, row) for line, row in rows if _label(row["participant_id"]) == label] or [
+            (line, row) for line, row in rows if row["participant_id"] not in self._folders
+        ]
+
+    @cached_property
+    def _folders(self) -> set[str]:
+        return {path.name for path in self._root.glob("sub-*")}
 
 
 class _ParticipantRows:
@@ -287,14 +329,21 @@ class _ParticipantRows:
         self.rows: list[tuple[str | None, Demographics]] = []
         self.findings: list[Finding] = []
         self.unreadable_files: list[str] = []
-        self.with_unreadable_age: list[str] = []
         self._unread_sidecar: str | None = None
         # A sessions table that states no unit is far likelier to share that of participants.tsv
         # than to differ from it, so each table inherits the descriptions of the one before.
         columns: dict[str, _Column] = {}
+        tables = []
         for stem in ("participants", "sessions", f"sub-{label}/sub-{label}_sessions"):
             columns = self._describe_columns(f"{stem}.json", columns)
-            self._add_table(f"{stem}.tsv", columns)
+            tables.append((f"{stem}.tsv", self._read_table(f"{stem}.tsv"), columns))
+        all_rows = [row for _, rows, _ in tables for _, row in rows]
+        self._has_age = any(_AGE_COLUMN.fullmatch(name) for row in all_rows for name in _given(row))
+        # Beside a gestational age, an age of 41 is as likely to be in weeks as in years.
+        is_perinatal = any(_PERINATAL_COLUMN.fullmatch(name) for row in all_rows for name in row)
+        self._default_unit = None if is_perinatal else "years"
+        for table in tables:
+            self._add_rows(*table)
 
     def _describe_columns(self, sidecar: str, inherited: dict[str, _Column]) -> dict[str, _Column]:
         """Return the inherited descriptions of the columns, updated from a JSON sidecar."""
@@ -306,7 +355,7 @@ class _ParticipantRows:
             return inherited
         columns = dict(inherited)
         for name, entry in content.items():
-            if name == "species" or _AGE_COLUMN.fullmatch(name):
+            if name == "species" or _describes_age(name):
                 column = self._describe_column(sidecar, name, entry)
                 states_unit = column.unit or column.has_unknown_unit
                 source = column if states_unit else inherited.get(name, column)
@@ -329,48 +378,51 @@ class _ParticipantRows:
             )
             self.findings.append(make_finding(Code.SIDECAR_INVALID, why))
         described = f"{keys.get('longname')} {keys.get('description')}".lower()
-        in_words = _UNIT_IN_DESCRIPTION.search(described)
         levels = keys.get("levels")
         return _Column(
-            unit or (_find_unit(in_words[0]) if in_words else None),
+            unit or _unit_in_description(described),
             {code: str(meaning) for code, meaning in _lower_case_keys(levels).items()}
             if isinstance(levels, dict)
             else {},
             has_unknown_unit=is_unknown,
         )
 
-    def _add_table(self, table: str, columns: dict[str, _Column]) -> None:
+    def _read_table(self, table: str) -> _NumberedRows:
         try:
             rows = self._files.rows_of(self._label, table)
         except InputError as error:
             self.findings.append(invalid_sidecar_finding(error))
             self.unreadable_files.append(table)
-            return
-        age_columns = [name for name in rows[0][1] if _AGE_COLUMN.fullmatch(name)] if rows else []
+            return []
+        age_columns = filter(_AGE_COLUMN.fullmatch, rows[0][1] if rows else ())
         if self._unread_sidecar and not all(map(_unit_in_name, age_columns)):
             # It may give the ages in months.
             self.unreadable_files.append(self._unread_sidecar)
+        return rows
+
+    def _add_rows(self, table: str, rows: _NumberedRows, columns: dict[str, _Column]) -> None:
         unreadable = []
+        is_age = _AGE_COLUMN.fullmatch if self._has_age else _describes_age
         for line, row in rows:
-            cells = {name: cell for name, cell in row.items() if _normalise(cell) not in _MISSING}
+            cells = _given(row)
             ages = [
-                _read_age(cells[name], name, columns.get(name, _Column()), table)
-                for name in age_columns
-                if name in cells
+                _read_age(cell, name, columns.get(name, _Column()), table, self._default_unit)
+                for name, cell in cells.items()
+                if is_age(name) and not _is_adult_group(name, cell)
             ]
             if None in ages:
                 unreadable.append(line)
             content = Demographics(
                 age=min(filter(None, ages), key=lambda age: age.years, default=None),
                 species=_read_species(cells.get("species"), columns.get("species"), table),
+                unreadable=table if None in ages else None,
             )
-            session = _without_zeros(_label(row.get("session_id")))
-            self.rows.append((session, content))
+            self.rows.append((_label(row.get("session_id")), content))
         if unreadable:
-            self.with_unreadable_age.append(table)
             why = explain(
                 "unreadable_age",
-                "{file}: the age in {lines:number line} is not understood. Write a number, or n/a.",
+                "{file}: the age in {lines:number line} is not understood. Write a number, or n/a, "
+                "and give the column's Units in the table's JSON sidecar.",
                 file=table,
                 lines=unreadable,
             )
@@ -381,14 +433,32 @@ def _lower_case_keys(content: Mapping[str, Any]) -> dict[str, Any]:
     return {key.lower().strip(): value for key, value in content.items()}
 
 
+def _given(row: Mapping[str, str]) -> dict[str, str]:
+    """Return the cells of a row that are not missing."""
+    return {name: cell for name, cell in row.items() if _normalise(cell) not in _MISSING}
+
+
+def _is_adult_group(name: str, cell: str) -> bool:
+    return bool(_AGE_GROUP_COLUMN.fullmatch(name) and _ADULT_GROUP.fullmatch(_normalise(cell)))
+
+
 def _unit_in_name(name: str) -> str | None:
-    match = _AGE_COLUMN.fullmatch(name)
-    return _find_unit(match["unit"] or "") if match else None
+    match = _describes_age(name)
+    stated = _find_unit(match["unit"] or "") if match else None
+    return stated or ("weeks" if _PERINATAL_COLUMN.fullmatch(name) else None)
 
 
-def _read_age(cell: str, name: str, column: _Column, table: str) -> Age | None:
+def _unit_in_description(text: str) -> str | None:
+    if match := _UNIT_IN_DESCRIPTION.search(text) or _UNIT_MENTIONED.search(text):
+        return _find_unit(match[0])
+    return "weeks" if re.search(_PERINATAL, text) else None
+
+
+def _read_age(
+    cell: str, name: str, column: _Column, table: str, default_unit: str | None
+) -> Age | None:
     """Return the age in a cell of the column `name`, or None if it is not one."""
-    default_unit = None if column.has_unknown_unit else _DEFAULT_UNITS.get(name, "years")
+    default_unit = None if column.has_unknown_unit else _DEFAULT_UNITS.get(name, default_unit)
     unit = _unit_in_name(name) or column.unit or default_unit
     for text in (column.levels.get(cell.lower(), ""), cell):
         if (years := youngest_age_years(text, unit)) is not None:

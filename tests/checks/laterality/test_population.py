@@ -57,6 +57,12 @@ def test_a_cell_gives_its_youngest_age(years, cells):
         ("age", {"age": {"Description": "Months since birth"}}, 2),
         ("age", {"age": {"Description": "Age 6 months after the baseline"}}, 24),
         ("age", {"age": {"Levels": {"24": "6-12 months"}}}, 0.5),
+        ("age", {"age": {"Description": "Age, months"}}, 2),
+        ("age", {"age": {"Description": "Age [mo]"}}, 2),
+        ("age", {"age": {"Description": "Age on the day of the scan"}}, 24),
+        ("age", {"age": {"Description": "Gestational age at scan"}}, 24 * 7 / 365.25),
+        ("gestational_age", {}, 24 * 7 / 365.25),
+        ("postmenstrual_age", {}, 24 * 7 / 365.25),
         ("age (months)", {}, 2),
         ("age_in_days", {}, 24 / 365.25),
     ],
@@ -175,6 +181,10 @@ def test_declaring_a_child_turns_a_stored_verdict_into_advice(tmp_path):
     [
         *((name, 24) for name in ("AgeYears", "AgeInYears", "ageAtScan", "scan_age", "Age_in_Yrs")),
         *((name, 2) for name in ("interview_age", "AgeMonths", "age_at_visit (months)")),
+        *((name, 24) for name in ("age_at_first_scan_years", "age_ses1", "age_ses-01", "age_bl")),
+        *((name, 24) for name in ("age_at_acquisition", "AgeAtAssessment", "PatientsAge")),
+        *((name, 24) for name in ("age_group", "age_range", "age_w1", "age_years_at_scan")),
+        *((name, None) for name in ("age_of_acquisition", "age_at_first_child", "age_mom", "wage")),
         *((name, None) for name in ("age_of_onset", "mother_age", "stage", "agent")),
     ],
 )
@@ -182,3 +192,74 @@ def test_the_usual_names_of_the_age_column(tmp_path, column, years):
     save(tmp_path / "participants.tsv", f"participant_id\t{column}\nsub-1\t24")
     age = DatasetDemographics(tmp_path).of("sub-1").age
     assert (age and age.years) == years
+
+
+def is_taken_for_an_adult(who):
+    return restrict_to_validated(MIRRORED, who) is MIRRORED
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "is_adult"),
+    [
+        ("age\tage_of_onset\tmother_age", "30\t9\tn/a", True),
+        ("age_at_diagnosis", "9", True),
+        ("age\tage_group", "30\t1", True),
+        ("age\tage_group", "30\tyoung", True),
+        ("age_group", "young adult", True),
+        ("age_range", "20-25", True),
+        ("age_years\tgestational_age", "30\t28", True),
+        ("age\tage_group", "n/a\tchild", False),
+        ("age_group", "young", False),
+        ("age_ses1\tage_ses2", "17\t19", False),
+        ("age_ses1\tage_ses2", "nine\t19", False),
+        ("scan_age\tbirth_age", "41.3\t38", False),
+    ],
+)
+def test_several_columns_of_ages(tmp_path, columns, cells, is_adult):
+    who = read(tmp_path, participants(columns, cells)).of("sub-01")
+    assert is_taken_for_an_adult(who) == is_adult
+
+
+def test_an_age_without_a_unit_is_unreadable_beside_another_tables_age_at_birth(tmp_path):
+    sessions = "sub-01/sub-01_sessions.tsv"
+    files = participants("birth_age", "38") | {sessions: "session_id\tscan_age\nses-a\t41.3\n"}
+    dataset = read(tmp_path, files)
+    assert dataset.of("sub-01", "a").unreadable == sessions
+    assert [finding.reason_code for finding in dataset.findings("sub-01")] == ["unreadable_age"]
+
+
+@pytest.mark.parametrize("participants_age", ["n/a", "25", "see notes"])
+def test_no_other_age_replaces_a_sessions_unreadable_one(tmp_path, participants_age):
+    sessions = {"sub-01/sub-01_sessions.tsv": "session_id\tage\nses-a\tnine\nses-b\t25\n"}
+    dataset = read(tmp_path, participants("age", participants_age) | sessions)
+    assert [is_taken_for_an_adult(dataset.of("sub-01", each)) for each in "ab"] == [False, True]
+
+
+@pytest.mark.parametrize("label", ["1", "01"])
+@pytest.mark.parametrize("spelling", ["1", "001", "1.0", "{}-01", "{}01", "{}_1"])
+def test_a_label_matches_its_other_spellings(tmp_path, label, spelling):
+    row = f"{spelling.format('Sub')}\t{spelling.format('ses')}\t9"
+    files = {
+        "participants.tsv": f"participant_id\tage\tperson\n{spelling.format('sub')}\t30\tA\n",
+        "sessions.tsv": f"participant_id\tsession_id\tage\n{row}\n",
+    }
+    dataset = read(tmp_path, files)
+    assert dataset.of(label, label).age.years == 9
+    assert dataset.people([f"sub-{label}"]) == {f"sub-{label}": "A"}
+    assert dataset.of("10").age is None
+
+
+def test_an_exact_label_wins_and_a_row_belongs_to_the_folder_that_it_names(tmp_path):
+    files = {
+        "participants.tsv": "participant_id\tage\nsub-1\t9\nsub-01\t30\n",
+        "sub-1/sub-1_sessions.tsv": "session_id\tage\nses-1\t12\nses-01\t10\n",
+        "sub-01/README": "",
+    }
+    dataset = read(tmp_path, files)
+    assert [dataset.of(*each).age.years for each in (["1"], ["01"], ["1", "1"])] == [9, 30, 12]
+    assert dataset.of("001").age is None
+
+
+@pytest.mark.parametrize("cell", ["NA", "NaN", "-", "unknown", "n/a"])
+def test_a_missing_value_is_no_person(tmp_path, cell):
+    assert read(tmp_path, participants("person", cell)).people(["sub-01"]) == {}
