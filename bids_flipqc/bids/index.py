@@ -23,10 +23,14 @@ if TYPE_CHECKING:
     from pathspec import GitIgnoreSpec
 
 _IMAGE_EXTENSIONS = (".nii", ".nii.gz")
-# Other formats of MRI volumes. Of a pair of files, only one is named.
+# Other formats of MRI volumes. Of a pair of files, only one is named. A Zarr image is a folder.
 _OTHER_EXTENSION = re.compile(
-    r"\.(mg[hz]|img|mnc|nrrd|mh[ad]|mi[fh]|brik|rec|dcm|ima|nii)(\.(gz|bz2|xz|zst|zip))?$", re.I
+    r"\.(mg[hz]|img|mnc|nrrd|nhdr|mh[ad]|mi[fh]|brik|rec|dcm|ima|nii|vmr|v|zarr)"
+    r"(\.(gz|bz2|xz|zst|zip))?$",
+    re.IGNORECASE,
 )
+# Microscopy and EEG use some of those extensions for data that are no scan of the head.
+_NO_SCAN_FOLDER = re.compile(r"/(micr|eeg)/")
 _NON_RAW_FOLDERS = {"code", "derivatives", "sourcedata", "stimuli", "models", "docs", "logs"}
 _BIDS_FOLDER_NAME = re.compile(r"(sub|ses)-[^.]+|anat|func|dwi|fmap|perf|pet|mrs")
 _PARTICIPANT_OR_SESSION_FOLDER = re.compile(r"sub-[^/]+/(ses-[^/]+/)?")
@@ -40,8 +44,10 @@ def is_image(path: str) -> bool:
 
 
 def is_other_format(path: str) -> bool:
-    """Return whether a path is that of an image which is no .nii or .nii.gz file."""
-    return bool(_OTHER_EXTENSION.search(path)) and not is_image(path)
+    """Return whether a path is that of a scan which is no .nii or .nii.gz file."""
+    return bool(_OTHER_EXTENSION.search(path)) and not (
+        is_image(path) or _NO_SCAN_FOLDER.search(path)
+    )
 
 
 def participant_of(path: str) -> str | None:
@@ -112,10 +118,12 @@ class Listing:
         return sorted(set(every) - set(listed))
 
     def _list_folder(self, folder: str) -> list[str]:
-        """Return the paths of a folder's entries. The path of a folder ends with a slash."""
+        """Return the paths of a folder's entries. Folders, except Zarr, end with a slash."""
         with os.scandir(self.root / folder) as entries:
             return [
-                f"{folder}{entry.name}/" if _is_folder(entry) else f"{folder}{entry.name}"
+                f"{folder}{entry.name}/"
+                if _is_folder(entry) and not entry.name.endswith(".zarr")
+                else f"{folder}{entry.name}"
                 for entry in entries
             ]
 

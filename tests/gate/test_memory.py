@@ -258,13 +258,16 @@ def test_masks_colour_maps_and_other_formats_are_never_passed_or_unseen(tmp_path
     study = Study(tmp_path, {"T1w": head(), "label-lesion_mask": head(variant=1)})
     colours = np.zeros((8, 8, 8), [(channel, "u1") for channel in "RGB"])
     study.put("colFA", nib.Nifti1Image(colours, head().affine))
-    for name in ("T2w.mgz", "FLAIR.img", "FLAIR.hdr"):
-        save(study.bids / f"sub-1/anat/sub-1_{name}", "content")
-    unchecked = [(name, "format_unchecked") for name in ("FLAIR.img", "T2w.mgz")]
+    others = ("FLAIR.img", "PDw.ome.zarr", "T1map.nhdr", "T2map.vmr", "T2w.mgz")
+    for name in (*others, "FLAIR.hdr", "T1map.raw"):
+        save(study.bids / f"sub-1/anat/sub-1_{name}".replace(".zarr", ".zarr/0/0"), "content")
+    for file in ("micr/sub-1_sample-a_SPIM.ome.zarr/0/0", "eeg/sub-1_task-a_eeg.rec"):
+        save(study.bids / "sub-1" / file, "content")
+    unchecked = [(name, "format_unchecked") for name in others]
     assert study.failing_flags(*RELEASE) == unchecked
     assert study.failing_flags("participant", "--release") == unchecked
     lateralities = study.column("laterality")
-    assert (lateralities.pop("T1w"), list(lateralities.values())) == ("pass", ["unknown"] * 4)
+    assert (lateralities.pop("T1w"), list(lateralities.values())) == ("pass", ["unknown"] * 7)
 
 
 @pytest.mark.parametrize("code", ["UNCONFIRMED", "DO_FLIP"])
