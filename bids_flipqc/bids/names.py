@@ -84,6 +84,33 @@ def session_of(path: str) -> str | None:
     return match[1] if match else None
 
 
+def participants_in(path: str) -> set[str]:
+    """Return the participants that a path names in full, such as ``{"sub-01"}``."""
+    return set(re.findall(r"(?<![a-zA-Z0-9])sub-[a-zA-Z0-9+]+", path))
+
+
+def owners_of(path: str) -> set[str]:
+    """Return what may identify a path's participant, for comparison with `aliases_of`.
+
+    Outside BIDS a label often lacks its ``sub-``, so without one every word of the path counts,
+    except the numbers of sessions, runs and versions.
+    """
+    if in_full := participants_in(path):
+        return in_full
+    rest = re.sub(r"\b(ses|run)-\w+|\d+(\.\d+)+\b", " ", path.replace("_", " "))
+    return set(map(_bare_label, re.findall(r"[a-zA-Z0-9]+", rest)))
+
+
+def aliases_of(participant: str) -> set[str]:
+    """Return the `owners_of` a path that mean a participant, such as ``"sub-01"``."""
+    return {participant, _bare_label(participant.removeprefix("sub-"))}
+
+
+def _bare_label(word: str) -> str:
+    """Reduce ``01``, ``S01``, ``sub1`` and ``subject001`` to ``1``."""
+    return re.sub(r"^(subject|subj|sub|s)?0*(?=\d)", "", word.lower())
+
+
 def protocol_of(path: str) -> str:
     """Return a label for images that should have been acquired alike: ``"task-rest bold"``."""
     entities = entities_of(path).items()

@@ -10,12 +10,14 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
+from posixpath import basename
 
 import numpy as np
 
 from bids_flipqc.bids import names
-from bids_flipqc.bids.index import Listing, is_image, participant_of
-from bids_flipqc.files import read_json_object, require_file
+from bids_flipqc.bids.index import Listing, is_image, is_other_format, participant_of
+from bids_flipqc.bids.sidecars import SidecarFinder
+from bids_flipqc.files import require_file
 from bids_flipqc.findings import Explanation, InputError, explain
 from bids_flipqc.gate.history import MADE_FROM_REPAIRED
 from bids_flipqc.image.header import axis_codes_of
@@ -26,14 +28,14 @@ from bids_flipqc.repair.plan import Remark
 # Two affines describe one grid if they differ by less than this fraction of a voxel. That allows
 # for rounding in a header, and not for resampling.
 _GRID_TOLERANCE_VOXELS = 0.05
-# Volumes, surfaces, streamlines, transforms, gradient tables and points.
+# Surfaces, streamlines, transforms, gradient tables, points, and FreeSurfer's lh.* and rh.*.
 _SPATIAL_FILE = re.compile(
-    r"(\.(nii|mg[hz]|img|mnc|nrrd|mh[ad]|mif|brik|gii|vtk|t[cr]k|trx|h5|mat|lta|xfm|tfm|x5|bvec"
-    r"|fcsv)(\.gz)?|_xfm\.txt|trans\.fif)$",
+    r"(\.(gii|vt[kp]|stl|obj|ply|srf|surf|annot|label|dset|t[cr]k|trx|h5|mat|lta|m3z|xfm|tfm|x5"
+    r"|aff12\.1D|bvec|fcsv)(\.gz)?|(xfm|affine)\.txt|(trans|src|bem|fwd)\.fif|/[lr]h\.[^/]+)$",
     re.IGNORECASE,
 )
 _COORDINATE_FILES = ("_electrodes.tsv", "_optodes.tsv", "_coordsystem.json")
-_PARTICIPANT = re.compile(r"(?<![a-zA-Z0-9])sub-[a-zA-Z0-9+]+")
+_DATATYPES = {"anat", "func", "dwi", "perf", "pet"}
 # These hold what the raw data was made from, or no data.
 _OTHER_FOLDERS = ("sourcedata", "code", "stimuli")
 
@@ -58,11 +60,12 @@ def find_derived(
             corrections[label][image] = correction
     files = defaultdict(list)
     for file in _walk(root, corrections, skip) if corrections else ():
-        for label in set(_PARTICIPANT.findall(file)):
-            files[label].append(file)
+        for owner in names.owners_of(file):
+            files[owner].append(file)
     for label, own in corrections.items():
         participant = _Participant(root, Listing(root).walk(label)[0], own)
-        for file in sorted(set(files[label]) - set(participant.images)):
+        own_files = {file for alias in names.aliases_of(label) for file in files[alias]}
+        for file in sorted(own_files - set(participant.images)):
             if why := participant.why_derived(file):
                 yield Remark(file, why)
 
@@ -79,17 +82,24 @@ def _walk(root: Path, labels: Collection[str], skip: Collection[Path]) -> Iterat
             subfolders.clear()
             continue
         seen.add(path.resolve())
+        files += [name for name in subfolders if name.endswith(".zarr")]
         subfolders[:] = [
             name
             for name in sorted(subfolders)
             if not name.startswith(".")
+            and not name.endswith(".zarr")
             and not (path == root and name in _OTHER_FOLDERS)
-            and all(label in labels for label in _PARTICIPANT.findall(name))
+            and all(label in labels for label in names.participants_in(name))
         ]
         for name in files:
-            has_geometry = _SPATIAL_FILE.search(name) or name.endswith(_COORDINATE_FILES)
-            if has_geometry and not name.startswith("."):
-                yield (path / name).relative_to(root).as_posix()
+            file = (path / name).relative_to(root).as_posix()
+            if _has_geometry(file) and not name.startswith("."):
+                yield file
+
+
+def _has_geometry(file: str) -> bool:
+    is_volume = is_image(file) or is_other_format(file)
+    return is_volume or file.endswith(_COORDINATE_FILES) or bool(_SPATIAL_FILE.search(file))
 
 
 class _Participant:
@@ -114,26 +124,37 @@ class _Participant:
             return _explain(self._parents_of_coordinates(file), "Locate the points again.")
         if file.endswith(".bvec") and participant_of(file):
             return None
-        parents = [image for image in self._repaired if not self._names_another(file, image)]
-        if scan := self._open(file, Correction()) if is_image(file) else None:
-            if on_grid := [each for each in parents if _shares_grid(scan, self._faulty[each])]:
-                return _explain(
-                    on_grid, "It lies on that image's grid. " + self._advice(on_grid[0])
-                )
-            if any(_shares_grid(scan, each) for each in self._correct.values()):
-                return None
-        # Anything may have been registered to an anatomical image.
-        parents = [image for image in parents if _names_protocol(file, image)] + [
-            image for image in self._repaired if "/anat/" in image
-        ]
+        scan = self._open(file, Correction()) if is_image(file) else None
+        fitting = [image for image in self.images if self._fits(file, image)]
+        parents = [image for image in fitting if image in self._repaired]
+        on_grid = [image for image in self._repaired if _shares_grid(scan, self._faulty[image])]
+        if both := [image for image in parents if image in on_grid]:
+            return _explain(both, "It lies on that image's grid. " + self._advice(both[0]))
+        if not parents and not any(_shares_grid(scan, self._correct[each]) for each in fitting):
+            # Anything may have been registered to an anatomical image.
+            parents = on_grid + [image for image in self._repaired if "/anat/" in image]
         return _explain(parents, "Make it again.")
 
-    def _names_another(self, file: str, image: str) -> bool:
-        """Return whether a file's name has another session, run or raw suffix than an image's."""
-        own, other = names.entities_of(file), names.entities_of(image)
-        suffixes = set(_words(file)) & set(map(names.suffix_of, self.images)) - {"mask"}
-        has_other_suffix = bool(suffixes) and names.suffix_of(image) not in suffixes
-        return has_other_suffix or any(own.get(key, label) != label for key, label in other.items())
+    def _fits(self, file: str, image: str) -> bool:
+        """Return whether nothing in a file's path says that it is of another image than this."""
+        words, datatype = _words(file), image.split("/")[-2]
+        entities = {word for word in _words(image) if "-" in word and not word.startswith("sub-")}
+        datatypes = {datatype}
+        if datatype == "fmap":
+            # A field map is applied to the runs of its session, whatever their names.
+            entities = {word for word in entities if word.startswith("ses-")}
+            datatypes = _DATATYPES - {"anat"}
+        other_keys = tuple(word.partition("-")[0] + "-" for word in entities - words)
+        if any(word.startswith(other_keys) for word in words):
+            return False
+        if names.suffix_of(image).lower() in words:
+            return True
+        suffixes = {names.suffix_of(each).lower() for each in self.images} - {"mask"}
+        if datatype == "anat" and words & suffixes:
+            return False
+        if re.search("(free|fast)surfer", file, re.IGNORECASE):
+            words.add("anat")
+        return bool(words & datatypes) or not words & _DATATYPES
 
     def _advice(self, image: str) -> str:
         correction, scan = self._repaired[image], self._correct.get(image)
@@ -145,33 +166,25 @@ class _Participant:
         return "Make it again."
 
     def _parents_of_coordinates(self, file: str) -> list[str]:
-        """Go by ``IntendedFor``. Without it, intracranial electrodes are located on anatomy."""
+        """Go by the inherited ``IntendedFor``. Without it, iEEG electrodes lie on anatomy."""
         description = file.rpartition("_")[0] + "_coordsystem.json"
-        fields = {}
-        with suppress(InputError):
-            fields = read_json_object(self._root / description, description)
+        fields = SidecarFinder(self._root).read(description, None).metadata
         if file == description and not any(key.endswith("Coordinates") for key in fields):
             return []
         intended = str(fields.get("IntendedFor"))
-        named = [image for image in self.images if "_".join(_words(image)) in intended]
+        named = [image for image in self.images if names.split_name(basename(image))[0] in intended]
         if not named and "/ieeg/" in file:
             named = [image for image in self.images if "/anat/" in image]
         return [image for image in named if image in self._repaired]
 
 
-def _words(file: str) -> list[str]:
-    return names.split_name(file)[0].rpartition("/")[2].split("_")
+def _words(path: str) -> set[str]:
+    """Split a path into words and entities, in lower case and with ``run-01`` as ``run-1``."""
+    return set(re.split(r"[/_.]", re.sub(r"-0+(?=\d)", "-", path.lower())))
 
 
-def _shares_grid(scan: Scan, other: Scan | None) -> bool:
-    return other is not None and on_one_grid(scan, other)
-
-
-def _names_protocol(file: str, image: str) -> bool:
-    """Return whether a file's path has an image's data type, suffix or task."""
-    clues = {image.split("/")[-2], names.suffix_of(image)}
-    clues |= {word for word in _words(image) if word.startswith("task-")}
-    return not clues.isdisjoint([*file.split("/"), *_words(file)])
+def _shares_grid(scan: Scan | None, other: Scan | None) -> bool:
+    return scan is not None and other is not None and on_one_grid(scan, other)
 
 
 def _explain(parents: list[str], advice: str) -> Explanation | None:

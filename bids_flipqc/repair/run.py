@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
-from bids_flipqc.bids.checksums import Checksums, uncompressed_sha256
+from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, write_text
@@ -179,7 +179,7 @@ def _format_unconfirmed(
     rows = [
         [
             *(each.file, checksums[each.file], each.reason_code, each.text),
-            uncompressed_sha256((staging_dir if each.file in written else bids_dir) / each.file),
+            history.content_sha256((staging_dir if each.file in written else bids_dir) / each.file),
         ]
         for each in remarks
     ]

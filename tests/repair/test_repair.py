@@ -19,7 +19,9 @@ from bids_flipqc.checks.laterality import step as laterality_step
 from bids_flipqc.findings import ImageFinding, explain, make_finding
 from bids_flipqc.gate.dataset import assess_dataset
 from bids_flipqc.gate.reviews import Review, Reviews
+from bids_flipqc.image.writing import Correction
 from bids_flipqc.repair import write
+from bids_flipqc.repair.derived import find_derived
 from bids_flipqc.repair.run import run_repair
 from bids_flipqc.testing.demo import nifti
 from tests.gate import simulation
@@ -434,6 +436,17 @@ UNCHECKED = {
     "derivatives/a/sub-1/anat/sub-1_T2w_seg.nii": (T2W, []),
     "derivatives/a/sub-1/func/sub-1_task-a_space-MNI_bold.nii": (OTHER_GRID, ["T1w", RUN]),
     "derivatives/a/sub-1/func/sub-1_task-b_space-MNI_bold.nii": (OTHER_GRID, ["T1w"]),
+    "derivatives/a/sub-1/func/sub-1_task-a_space-T1w_sbref.nii": (head(), ["T1w", RUN]),
+    "derivatives/a/sub-1/anat/sub-1_space-T1w_T2w.nii": (head(), ["T1w"]),
+    "derivatives/feat/sub-1/run1.feat/stats/zstat1.nii": (OTHER_GRID, ["T1w", RUN]),
+    "derivatives/afni/sub-1/a.aff12.1D": ("transform", ["T1w", RUN]),
+    "derivatives/print/sub-1/anat/pial.stl": ("surface", ["T1w"]),
+    "derivatives/freesurfer/sub-1/surf/lh.white": ("surface", ["T1w"]),
+    "derivatives/freesurfer/1/label/rh.aparc.annot": ("labels", ["T1w"]),
+    "derivatives/freesurfer-1.1/2/mri/aseg.mgz": ("volume", []),
+    "derivatives/masks/subj01_T1w_lesion.nii": (head(), ["T1w", RUN]),
+    "derivatives/masks/2_run-1_lesion.nii": (head(), []),
+    "derivatives/masks/sub-2_1_lesion.nii": (head(), []),
     "derivatives/a/sub-1/log.html": ("text", []),
     "derivatives/a/sub-10/anat/sub-10_T1w_seg.nii": (head(), []),
     "derivatives/freesurfer/sub-1/mri/aseg.mgz": ("volume", ["T1w"]),
@@ -441,6 +454,9 @@ UNCHECKED = {
     "sub-1/ieeg/sub-1_space-ACPC_electrodes.tsv": ("name\tx\ty\tz\n", ["T1w"]),
     "sub-1/ieeg/sub-1_space-Other_electrodes.tsv": ("name\tx\ty\tz\n", []),
     "sub-1/ieeg/sub-1_space-Other_coordsystem.json": ({"IntendedFor": path_of("T2w")}, []),
+    "sub-1/nirs/sub-1_acq-a_optodes.tsv": ("name\tx\ty\tz\n", ["T1w"]),
+    "sub-1/eeg/sub-1_acq-a_electrodes.tsv": ("name\tx\ty\tz\n", ["T1w"]),
+    "sub-1/sub-1_acq-a_coordsystem.json": ({"IntendedFor": path_of("T1w")}, []),
     "sub-1/eeg/sub-1_electrodes.tsv": ("name\tx\ty\tz\n", []),
 }
 
@@ -457,12 +473,54 @@ def test_files_made_from_a_repaired_image_stay_open(make_study, tmp_path, mirror
     assert not study.passes_after_repair()
     flags = study.failing_flags("group", "--release")
     assert flags == [(short_name(file), "repair_unconfirmed") for file in left]
+    assert study.failing_flags("participant", "--release") == flags
     reviews = save(study.out / "a.tsv", "image\tcode\tdecision\n*\trepair_unconfirmed\taccept")
     assert study.failing_flags("group", "--release", "--reviews", reviews) == []
 
     for file in left[1:]:
         (study.bids / file).unlink()
     save(study.bids / left[0], head(variant=9))
+    assert study.failing_flags("group", "--release") == []
+
+
+@pytest.mark.parametrize(
+    ("image", "derivative", "is_named"),
+    [
+        ("anat/sub-1_FLAIR", "anat/sub-1_space-T1w_desc-lesion_FLAIR", True),
+        ("anat/sub-1_FLAIR", "anat/sub-1_space-T1w_label-lesion_mask", True),
+        ("anat/sub-1_FLAIR", "anat/sub-1_desc-preproc_T1w", False),
+        ("func/sub-1_task-a_run-1_sbref", "func/sub-1_task-a_run-01_boldref", True),
+        ("func/sub-1_task-a_run-1_sbref", "func/sub-1_task-a_run-10_boldref", False),
+        ("func/sub-1_task-a_run-1_sbref", "dwi/sub-1_FA", False),
+        ("fmap/sub-1_dir-PA_epi", "dwi/sub-1_dir-AP_FA", True),
+        ("fmap/sub-1_dir-PA_epi", "anat/sub-1_dseg", False),
+    ],
+)
+def test_a_file_on_a_correct_grid_is_named_if_it_fits(tmp_path, image, derivative, is_named):
+    image, derivative = f"sub-1/{image}.nii", f"derivatives/a/sub-1/{derivative}.nii"
+    for file, content in {path_of("T1w"): head(), image: OTHER_GRID, derivative: head()}.items():
+        save(tmp_path / file, content)
+    named = [remark.file for remark in find_derived(tmp_path, {image: Correction(mirror=True)})]
+    assert named == [derivative] * is_named
+
+
+def test_a_derivative_stays_open_until_its_content_changes(make_study, tmp_path):
+    derivatives = tmp_path / "bids/derivatives"
+    save(derivatives / "a/sub-1_lesion.nii", head(variant=2))
+    save(derivatives / "a/sub-1_aseg.mgz", b"\0\x81binary")
+    study = make_study({"T1w": head(mirrored=True)})
+    study.repair()
+    assert not study.passes_after_repair()
+    anonymised = head(variant=2)
+    anonymised.header["descrip"] = "anonymised"
+    save(derivatives / "a/sub-1_lesion.nii", anonymised)
+    assert len(study.failing_flags("group", "--release")) == 2
+    (derivatives / "a").rename(derivatives / "b")
+    assert len(study.failing_flags("group", "--release")) == 2
+
+    (derivatives / "b").rename(derivatives / "a")
+    save(derivatives / "a/sub-1_lesion.nii", nifti(anonymised.dataobj, OTHER_GRID.affine))
+    save(derivatives / "a/sub-1_aseg.mgz", b"\0\x81made again")
     assert study.failing_flags("group", "--release") == []
 
 
