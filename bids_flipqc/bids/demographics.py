@@ -16,7 +16,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from bids_flipqc.bids.checksums import Checksums
+from bids_flipqc.bids.checksums import Checksum, Checksums
 from bids_flipqc.bids.sidecars import invalid_sidecar_finding
 from bids_flipqc.catalogue import Code
 from bids_flipqc.files import read_json_object
@@ -122,14 +122,17 @@ class Species:
 class Demographics:
     """The `age` and `species` of a participant in one session. Each is None if not declared.
 
-    `unreadable` names a file that may declare an age which could not be read. `is_unfetched` says
-    that this is only because its git-annex or Git LFS content is absent.
+    `unreadable` names a file that may declare an age which could not be read. `tables` has the
+    checksum of each table and sidecar that applies. Those in `unfetched` lack their git-annex or
+    Git LFS content, and those in `changed` are not the ones that a stored result saw.
     """
 
     age: Age | None = None
     species: Species | None = None
     unreadable: str | None = None
-    is_unfetched: bool = False
+    tables: Mapping[str, Checksum] = field(default_factory=dict)
+    unfetched: frozenset[str] = frozenset()
+    changed: frozenset[str] = frozenset()
 
     @property
     def is_human(self) -> bool:
@@ -150,11 +153,17 @@ class DatasetDemographics:
         self._files = _Files(root)
         self._participants: dict[str, _ParticipantRows] = {}
 
-    def of(self, participant_id: str, session: str | None = None) -> Demographics:
+    def of(
+        self,
+        participant_id: str,
+        session: str | None = None,
+        seen: Mapping[str, Checksum] | None = None,
+    ) -> Demographics:
         """Return what is declared about a participant in a session. Labels need no prefix.
 
         The age is the session's, or else the participant's, or else that of any other session.
         Among rows that disagree, an unreadable or the youngest age and any non-human species count.
+        `seen` is the `tables` of a stored result. Without it, no table counts as changed.
         """
         own = self._read(participant_id)
         rows = own.rows
@@ -166,9 +175,15 @@ class DatasetDemographics:
         ages = [row.age for row in nearest if row.age]
         species = [row.species for _, row in rows if row.species]
         unreadable = own.unreadable_files + [row.unreadable for row in nearest if row.unreadable]
+        unfetched = frozenset(filter(self._files.is_unfetched, own.unreadable_files))
+        changed = frozenset() if seen is None else self._files.changed(own.checksums, seen)
+        # An absent file's own checksum says less than the one that was taken of its content.
+        kept = {name: seen[name] for name in unfetched - changed} if seen else {}
         return Demographics(
             unreadable=unreadable[0] if unreadable else None,
-            is_unfetched=any(map(self._files.is_unfetched, own.unreadable_files)),
+            tables=own.checksums | kept,
+            unfetched=unfetched,
+            changed=changed,
             age=min(ages, key=lambda age: age.years, default=None),
             species=min(species, key=lambda each: each.is_human, default=None),
         )
@@ -290,6 +305,18 @@ class _Files:
         path = self._root / name
         return os.path.lexists(path) and not path.is_dir() and not self._checksums.has_content(name)
 
+    def checksums(self, names: Iterable[str]) -> dict[str, Checksum]:
+        """Return the checksums of those files that exist, without the stamp that a copy changes."""
+        existing = (name for name in names if os.path.lexists(self._root / name))
+        return {name: replace(self._checksums.of(name), stamp=None) for name in existing}
+
+    def changed(self, names: Iterable[str], seen: Mapping[str, Checksum]) -> frozenset[str]:
+        return frozenset(
+            name
+            for name in names
+            if name not in seen or not self._checksums.unchanged(name, seen[name])
+        )
+
     def sidecar(self, name: str) -> dict[str, Any]:
         """Return a JSON file's content, which is empty if there is no such file."""
         path = self._root / name
@@ -330,11 +357,13 @@ class _ParticipantRows:
         self.findings: list[Finding] = []
         self.unreadable_files: list[str] = []
         self._unread_sidecar: str | None = None
+        stems = "participants", "sessions", f"sub-{label}/sub-{label}_sessions"
+        self.checksums = files.checksums(stem + end for stem in stems for end in (".json", ".tsv"))
         # A sessions table that states no unit is far likelier to share that of participants.tsv
         # than to differ from it, so each table inherits the descriptions of the one before.
         columns: dict[str, _Column] = {}
         tables = []
-        for stem in ("participants", "sessions", f"sub-{label}/sub-{label}_sessions"):
+        for stem in stems:
             columns = self._describe_columns(f"{stem}.json", columns)
             tables.append((f"{stem}.tsv", self._read_table(f"{stem}.tsv"), columns))
         all_rows = [row for _, rows, _ in tables for _, row in rows]

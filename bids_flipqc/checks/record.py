@@ -63,6 +63,9 @@ class Record:
         The sidecar fields that its page shows.
     options, inputs
         The options, and the checksums of the files, that the results depend on.
+    tables
+        For a T1w, the checksums of the tables that may declare its age, when the result was last
+        found to agree with them. None if they were not recorded.
     outputs
         The files that were written for it, relative to the output folder.
     """
@@ -85,6 +88,7 @@ class Record:
     metadata: dict[str, str] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
     inputs: dict[str, Checksum] = field(default_factory=dict)
+    tables: dict[str, Checksum] | None = None
     outputs: tuple[str, ...] = ()
 
     def with_results(self, **results: object) -> "Record":

@@ -81,7 +81,7 @@ class Staleness:
             if name not in record.inputs and not was_ignored:
                 template = "This result was made without {file}, which is there now."
                 return explain("sidecar_added", template, file=name)
-        who = self.demographics.of(record.participant_id, record.session)
+        who = self.demographics.of(record.participant_id, record.session, record.tables)
         template_setting = self.template_setting()
         for check in registry.CHECKS:
             if why := check.why_stale(record, who, template_setting):

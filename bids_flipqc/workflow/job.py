@@ -114,9 +114,9 @@ class _RecordUpdater:
         if stored and _is_up_to_date(self.participant, image, stored, force):
             t1w_is_new = has_t1w and best_t1w is not None and best_t1w.path not in stored.tried
             if not (t1w_is_new and self._can_compare(stored)):
-                self._done[image.path] = stored
+                self._keep(image, stored)
                 self._notify(_progress_event(stored, skipped=True))
-                return stored
+                return self._done[image.path]
         reference, why_none = self._choose_reference(image, stored)
         return self._check(Task(image, reference, why_no_reference=why_none))
 
@@ -271,6 +271,13 @@ class _RecordUpdater:
         self._store(task.image, record)
         self._notify(_progress_event(record))
         return record
+
+    def _keep(self, image: BIDSImage, stored: Record) -> None:
+        """Keep a result, and note any edited table that it agrees with, which may be dropped."""
+        self._done[image.path] = stored
+        tables = self.participant.tables_for(image, stored)
+        if tables != stored.tables and not self.participant.staleness.why_stale(stored):
+            self._store(image, replace(stored, tables=tables))
 
     def _store(self, image: BIDSImage, record: Record) -> None:
         """Write a record, and remove the outputs that only the one it replaces listed."""

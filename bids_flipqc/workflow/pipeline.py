@@ -8,6 +8,7 @@ from posixpath import dirname
 from typing import Any
 
 from bids_flipqc.bids import acquisition, names, suffixes
+from bids_flipqc.bids.checksums import Checksum
 from bids_flipqc.bids.demographics import Demographics
 from bids_flipqc.bids.index import BIDSImage
 from bids_flipqc.bids.sidecars import Sidecars
@@ -50,9 +51,16 @@ class Participant:
         self._has_t1w = any(image.suffix == "T1w" for image in images)
         self.demographics = self.staleness.demographics
 
-    def demographics_of(self, image: BIDSImage) -> Demographics:
+    def demographics_of(self, image: BIDSImage, stored: Record | None = None) -> Demographics:
         """Return the participant's declared age and species in the session of an image."""
-        return self.demographics.of(_participant_id(image), image.session)
+        seen = stored.tables if stored else None
+        return self.demographics.of(_participant_id(image), image.session, seen)
+
+    def tables_for(
+        self, image: BIDSImage, stored: Record | None = None
+    ) -> dict[str, Checksum] | None:
+        """Return the `Record.tables` of an image, as they are now."""
+        return dict(self.demographics_of(image, stored).tables) if image.suffix == "T1w" else None
 
     def source_of(self, path: str) -> str | None:
         """Return the magnitude or source image of a phase image, field map or mask."""
@@ -68,7 +76,7 @@ class Participant:
         if self._depends_on_template(image):
             settings |= self.staleness.template_setting()
         settings |= population_setting(
-            self.demographics_of(image), image.suffix, stored.options if stored else None
+            self.demographics_of(image, stored), image.suffix, stored.options if stored else None
         )
         for check in _checks_for(image):
             settings |= check.settings(self.options)
@@ -170,6 +178,7 @@ def process_image(participant: Participant, task: Task) -> Record:
         record,
         options=participant.settings_for(image) | {REFERENCES_TRIED: references},
         inputs={name: files.of(name) for name in progress.inputs},
+        tables=participant.tables_for(image),
         outputs=(*record.outputs, *figure_files),
     )
 

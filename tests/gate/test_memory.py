@@ -1,6 +1,7 @@
 """Evidence lasts until its inputs change, and evidence against an image always counts."""
 
 import gzip
+import hashlib
 import json
 import shutil
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 from bids_flipqc import LateralityResult, repair_dataset
+from bids_flipqc.bids import names
 from bids_flipqc.checks.base import StepResult
 from bids_flipqc.checks.laterality import step as laterality_step
 from bids_flipqc.checks.laterality.compute import LateralityOutcome
@@ -50,8 +52,9 @@ def declare(study, text):
 
 
 def unfetch(path):
+    key = f"SHA256E-s1--{hashlib.sha256(path.read_bytes()).hexdigest()}"
     path.unlink()
-    path.symlink_to(".git/annex/objects/absent")
+    path.symlink_to(f".git/annex/objects/{key}")
 
 
 def summary_of(study):
@@ -79,6 +82,56 @@ def test_a_dropped_table_has_not_changed(tmp_path, age, laterality):
     for levels in (("group", "--release"), RELEASE):
         assert study.failing_flags(*levels) == []
         assert study.column("laterality")["T1w"] == laterality
+
+
+@pytest.mark.parametrize("before", [None, 30])
+def test_a_table_that_was_changed_and_then_dropped_is_no_adults(tmp_path, before):
+    study = Study(tmp_path, MIRRORED)
+    if before:
+        declare(study, f"age\nsub-1\t{before}")
+    assert ("T1w", "anatomical_mirrored") in study.failing_flags(*RELEASE)
+    declare(study, "age\nsub-1\t9")
+    unfetch(study.bids / "participants.tsv")
+    assert ("T1w", "stale_result") in study.failing_flags("group", "--release")
+    assert repair(study).changes == []
+    assert study.failing_flags(*RELEASE) == [("T1w", "laterality_doubtful")]
+
+
+def test_a_dropped_table_does_not_hide_a_child_in_one_at_hand(tmp_path):
+    study = Study(tmp_path, {"T1w": head()})
+    sessions = save(study.bids / "sub-1/sub-1_sessions.tsv", "session_id\nses-a\n")
+    assert study.failing_flags(*RELEASE) == []
+    unfetch(sessions)
+    declare(study, "age\nsub-1\t30")
+    assert study.failing_flags("group", "--release") == []
+    declare(study, "age\nsub-1\t9")
+    assert ("T1w", "stale_result") in study.failing_flags("group", "--release")
+
+
+def test_editing_another_participants_row_makes_nothing_stale(tmp_path):
+    study = Study(tmp_path, {"T1w": head()})
+    declare(study, "age\nsub-1\t30")
+    assert study.failing_flags(*RELEASE) == []
+    declare(study, "age\nsub-1\t30\nsub-2\t9")
+    assert study.failing_flags("group", "--release") == []
+    assert study.failing_flags(*RELEASE) == []
+    unfetch(study.bids / "participants.tsv")
+    assert study.failing_flags(*RELEASE) == []
+    assert study.column("laterality")["T1w"] == "pass"
+
+
+def test_a_result_that_records_no_tables_outlasts_a_dropped_one(tmp_path):
+    study = Study(tmp_path, {"T1w": head()})
+    declare(study, "age\nsub-1\t30")
+    assert study.failing_flags(*RELEASE) == []
+    [path] = study.out.rglob(f"*{names.RECORD_ENDING}")
+    content = json.loads(path.read_text())
+    del content["tables"]
+    save(path, content)
+    unfetch(study.bids / "participants.tsv")
+    for levels in (("group", "--release"), RELEASE):
+        assert study.failing_flags(*levels) == []
+        assert study.column("laterality")["T1w"] == "pass"
 
 
 def test_an_age_that_was_never_fetched_is_no_adults(tmp_path):
@@ -208,6 +261,7 @@ def test_the_person_column_is_matched_as_the_age_is_and_outlasts_its_table(tmp_p
     assert len(study.failing_flags("participant", "group", "--strict")) == 2
     declare(study, "person\n1\tA\n2\tA")
     assert study.failing_flags("group", "--strict") == []
+    assert study.failing_flags("participant", "--strict") == []
     unfetch(study.bids / "participants.tsv")
     assert study.failing_flags("group", "--strict") == []
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from bids_flipqc.bids.demographics import Demographics
+from bids_flipqc.bids.demographics import Age, Demographics
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.laterality.result import LateralityResult, UndecidedReason
 from bids_flipqc.findings import Explanation, explain
@@ -47,17 +47,21 @@ def population_setting(
 
     Age matters only to the laterality of a T1w, and species to every image. Every adult age gives
     the same entry, since it gives the same result. While a table is not fetched, the entry of the
-    `stored` options holds.
+    `stored` options holds, unless that table has changed, or one at hand that declares a child has.
     """
-    if who.is_unfetched and stored is not None:
+    child_age = who.age if who.age and not _is_adult(who.age) else None
+    decisive_tables = who.unfetched | ({child_age.table} if child_age else set())
+    if who.unfetched and stored is not None and not decisive_tables & who.changed:
         return {key: value for key, value in stored.items() if key == POPULATION_OPTION}
     if who.species and not who.is_human:
         return {POPULATION_OPTION: who.species.name}
-    if who.unreadable and suffix == "T1w":
+    if suffix != "T1w":
+        return {}
+    if child_age:
+        return {POPULATION_OPTION: child_age.text}
+    if who.unreadable:
         return {POPULATION_OPTION: "unreadable"}
-    if who.age and suffix == "T1w":
-        return {POPULATION_OPTION: who.age.text if _why_not_validated(who) else _ADULT}
-    return {}
+    return {POPULATION_OPTION: _ADULT} if who.age else {}
 
 
 def why_population_changed(
@@ -87,6 +91,10 @@ def as_advice(why: Explanation, score: float | None) -> LateralityResult:
     return LateralityResult.undecided(why, score)
 
 
+def _is_adult(age: Age) -> bool:
+    return MIN_AGE_YEARS <= age.years <= _MAX_AGE_YEARS
+
+
 def _why_not_validated(who: Demographics) -> Explanation | None:
     if who.species and not who.species.is_human:
         return explain(
@@ -95,7 +103,7 @@ def _why_not_validated(who: Demographics) -> Explanation | None:
             table=who.species.table,
             species=who.species.name,
         )
-    if who.age is None or MIN_AGE_YEARS <= who.age.years <= _MAX_AGE_YEARS:
+    if who.age is None or _is_adult(who.age):
         if not who.unreadable:
             return None
         return explain(
