@@ -61,8 +61,8 @@ _AFTER_AGE = (
 # Such as "age", "AgeInYears", "age (months)", "scan_age" and "age_at_visit". Another age,
 # such as "age_of_onset" or "mother_age", is not the participant's at the scan.
 _AGE_COLUMN = re.compile(rf"(?:(?:{_OCCASION}|{_WHOSE}){_GAP})*age{_AFTER_AGE}")
-# Such as "age_group". Its cells are often codes, so it counts only for want of an age.
-_AGE_GROUP_COLUMN = re.compile(rf"age{_GAP}(?:group|range|bin|band|cat(?:egory)?){_AFTER_AGE}")
+# Such as "age_group" and "age2". These may be codes or squares, so count only for want of an age.
+_AGE_GROUP_COLUMN = re.compile(rf"age{_GAP}(?:group|range|bin|band|cat(?:egory)?|\d){_AFTER_AGE}")
 # The ages of fetuses and newborns, which are counted in weeks.
 _PERINATAL = r"gestation(?:al)?|post[ _.-]?(?:menstrual|conception(?:al)?)"
 _PERINATAL_COLUMN = re.compile(
@@ -229,6 +229,9 @@ def youngest_age_years(cell: str, unit: str | None = "years") -> float | None:
     if re.fullmatch(r"p\d+", text):
         # A postnatal day, as the age of a rodent is written.
         unit = "days"
+    elif re.fullmatch(r"\d+\+[0-6]", text):
+        # Weeks and days, as a gestational age is written.
+        unit = "weeks"
     elif re.search("[a-z]", _QUALIFIER.sub("", re.sub(_NUMBER, " ", text))):
         unit = None
     if not (unit := _find_unit(text) or unit):
