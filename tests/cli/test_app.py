@@ -54,6 +54,7 @@ def test_the_output_tree_and_columns(demo):
         "group.html",
         "group_summary.json",
         "group_junit.xml",
+        "group_evidence.json",
         *(f"group_{name}.{extension}" for name in tables for extension in ("tsv", "json")),
         "logs/CITATION.md",
         "logs/CITATION.bib",

@@ -6,6 +6,7 @@ import os
 import numpy as np
 
 from bids_flipqc import FlipResult
+from bids_flipqc.bids.layout import ParticipantLayout
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import StepResult
 from bids_flipqc.checks.flip.compute import FlipOutcome
@@ -46,6 +47,12 @@ def flip_check(reference, image, cost):
     return FlipOutcome(FlipResult(verdict="NO_FLIP" if ours[0] == theirs[0] else "DO_FLIP"))
 
 
+def index_only_for_filters(layout, root, index=ParticipantLayout._index_afresh):
+    """Without a filter the index excludes nothing, and takes half of a simulated run's time."""
+    if layout._selection.entities:
+        index(layout, root)
+
+
 def install(patch, digests=False):
     """Replace every registration with its simulation."""
     patch.setattr("bids_flipqc.checks.images.PreparedImage", SimulatedReference)
@@ -57,6 +64,7 @@ def install(patch, digests=False):
     if not digests:
         # Many of these images have the same voxels, which is not what the tests are about.
         patch.setattr("bids_flipqc.checks.record.Record.voxels", None)
+    patch.setattr(ParticipantLayout, "_index_afresh", index_only_for_filters)
     patch.setattr(os, "fsync", lambda _: None)
 
 

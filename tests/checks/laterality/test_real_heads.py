@@ -126,9 +126,12 @@ def test_a_mirrored_run_of_another_subject_is_traced_to_that_subject(shared, tmp
     assert "confirmed for 1 of 2 participants" in (out / "group.html").read_text("utf-8")
     assert len(list(out.rglob("*_fingerprint.npy"))) == 3
 
-    # Without the images, the fingerprints still match but the flip check cannot confirm it.
+    # What was confirmed holds without the images. The fingerprints alone only suggest it.
     shutil.rmtree(bids / "sub-a")
     shutil.rmtree(bids / "sub-b")
+    bids_flipqc(bids, out, "group")
+    assert [each["severity"] for each in wrong_person_findings(out)] == ["error"]
+    (out / "group_evidence.json").unlink()
     bids_flipqc(bids, out, "group")
     [finding] = wrong_person_findings(out)
     assert finding["severity"] == "warning"
