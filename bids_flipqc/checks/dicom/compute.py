@@ -10,7 +10,15 @@ from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.dicom.gradients import compare_gradients
 from bids_flipqc.checks.dicom.index import Index, quiet_pydicom
 from bids_flipqc.checks.dicom.matching import MIN_PAIRS, make_probe
-from bids_flipqc.checks.dicom.result import QFORM_DIFFERS, DicomResult, DicomVerdict, Doubt
+from bids_flipqc.checks.dicom.result import (
+    QFORM_DIFFERS,
+    SERIES_DIFFER,
+    VOLUMES_DIFFER,
+    DicomResult,
+    DicomVerdict,
+    Doubt,
+    describe_skipped,
+)
 from bids_flipqc.checks.dicom.search import Search, Source
 from bids_flipqc.checks.dicom.sources import Opener
 from bids_flipqc.checks.gradients.result import describe_change
@@ -28,8 +36,8 @@ from bids_flipqc.image.scan import Scan
 # An axis within this angle of the scanner's is right, even if the two round to different codes.
 _SAME_AXIS_DEGREES = 25.0
 _DOUBTS = {
-    Doubt.NOT_FROM_SCANNER: "was made from another image and not by a scanner, so its coordinates "
-    "confirm nothing.",
+    Doubt.NOT_FROM_SCANNER: "may have been made from another image and not by a scanner, so its "
+    "coordinates confirm nothing.",
     Doubt.CSA_MISSING: "is a Siemens mosaic that has lost its CSA header, which alone gives the "
     "direction of its slices. Converters guess that direction, and so may mirror the image.",
     Doubt.ROW_ORDER_UNKNOWN: "is from GE's epi_pepolar sequence, and does not say which of its "
@@ -56,8 +64,9 @@ def compare_with_dicoms(
         if probe.signs.shape[1] < MIN_PAIRS:
             why = explain("too_little_detail", "It has too little detail to be recognised.")
             result = _result(DicomVerdict.INCONCLUSIVE, why)
-        elif source := search.find(index.series, scan.affine):
-            result = judge_header(scan, source)
+        elif sources := search.find(index.series, scan.affine):
+            source = sources[0]
+            result = _abstention(search, sources) or _judge_header(scan, source)
             if table and result.verdict == DicomVerdict.MATCH:
                 result = _with_gradients(result, *compare_gradients(scan, table, source, opener))
             number, uid_hash = source.series.number, source.series.hash
@@ -89,14 +98,21 @@ def _without_source(search: Search, index: Index) -> DicomResult:
         why = explain("pixels_unreadable", "A series on its voxel grid has no readable pixels.")
         return _result(DicomVerdict.INCONCLUSIVE, why)
     template = "Its voxels were not found in the {n_series} DICOM series."
+    if not index.series:
+        template = "No DICOM series could be read."
+        template += f" {describe_skipped(index.skipped)}" if index.skipped else ""
     why = explain("no_series", template, n_series=len({each.hash for each in index.series}))
     return _result(DicomVerdict.NOT_FOUND, why)
 
 
-def judge_header(scan: Scan, source: Source) -> DicomResult:
-    """Compare an image's xforms with the coordinates of the volume that holds its voxels."""
+def _name_of(source: Source) -> str:
     number = source.series.number
-    series = "its DICOM series" + ("" if number is None else f" {number}")
+    return "its DICOM series" + ("" if number is None else f" {number}")
+
+
+def _abstention(search: Search, sources: list[Source]) -> DicomResult | None:
+    """Return the result if the series that hold an image's voxels do not settle its axes."""
+    source, series = sources[0], _name_of(sources[0])
     if doubt := source.reader.doubt:
         why = explain(doubt, f"Its voxels are in {series}, but that {_DOUBTS[doubt]}")
         findings = [make_finding(Code.CSA_MISSING, why)] if doubt == Doubt.CSA_MISSING else []
@@ -104,11 +120,22 @@ def judge_header(scan: Scan, source: Source) -> DicomResult:
     if len(source.match.placements) > 1:
         template = f"It fits {series} in more than one way, as one slice or a symmetric image does."
         return _result(DicomVerdict.INCONCLUSIVE, explain("symmetric", template))
-    if not source.match.is_uniform:
+    for other in sources[1:]:
+        if not _has_same_axes(source.affine, other.affine):
+            template = (
+                f"Its voxels are in {series} and in {_name_of(other)}, which disagree on its axes. "
+                "Give only the scanner's own files."
+            )
+            return _result(DicomVerdict.INCONCLUSIVE, explain(SERIES_DIFFER, template))
+    if not search.volumes_agree(source):
         template = f"Its volumes do not all lie the same way as those of {series}."
-        return _result(DicomVerdict.INCONCLUSIVE, explain("volumes_differ", template))
+        return _result(DicomVerdict.INCONCLUSIVE, explain(VOLUMES_DIFFER, template))
+    return None
 
-    affine = source.stack.affine @ source.match.placements[0]
+
+def _judge_header(scan: Scan, source: Source) -> DicomResult:
+    """Compare an image's xforms with the coordinates of the volume that holds its voxels."""
+    affine, series = source.affine, _name_of(source)
     true_axes = axis_codes_of(affine)
     restorable = (
         tuple(map(tuple, (affine.round(6) + 0.0).tolist())) if source.stack.is_even else None

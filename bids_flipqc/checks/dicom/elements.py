@@ -23,6 +23,8 @@ _DESCRIPTIVE_SEQUENCES = """
 _KEYWORDS = """
     MediaStorageSOPClassUID TransferSyntaxUID ImplementationVersionName SOPClassUID ImageType
     FrameType Manufacturer ManufacturerModelName SoftwareVersions DerivationDescription
+    SeriesDescription ImageComments ConversionType SecondaryCaptureDeviceManufacturer
+    SecondaryCaptureDeviceManufacturerModelName SecondaryCaptureDeviceSoftwareVersions
     SeriesInstanceUID SeriesNumber InstanceNumber TemporalPositionIdentifier EchoTime
     EffectiveEchoTime DiffusionBValue DiffusionGradientOrientation ImagePositionPatient
     ImageOrientationPatient PixelSpacing SliceThickness SpacingBetweenSlices AcquisitionMatrix
@@ -66,9 +68,9 @@ class Elements(dict[str, DataElement | RawDataElement]):
             return ()
 
     def integer(self, name: str) -> int | None:
-        """Return the first value of a decimal or integer string."""
+        """Return the first value of a decimal or integer string, if it is in DICOM's range."""
         numbers = self.numbers(name)
-        return int(numbers[0]) if numbers else None
+        return int(numbers[0]) if numbers and abs(numbers[0]) <= 2**31 else None
 
     def binary(self, name: str, code: str) -> tuple[Any, ...]:
         """Return binary values, whose type is given by a code of the `struct` module."""

@@ -35,8 +35,7 @@ def compare_gradients(
     lengths = np.linalg.norm(directions, axis=0)
     if not (lengths > 0).all():
         return None, None
-    affine = source.stack.affine @ source.match.placements[0]
-    true_bvecs = np.linalg.solve(bvec_to_world(affine), LPS_TO_RAS[:3, :3] @ directions)
+    true_bvecs = np.linalg.solve(bvec_to_world(source.affine), LPS_TO_RAS[:3, :3] @ directions)
     true_bvecs /= np.linalg.norm(true_bvecs, axis=0)
     stored = table.vectors[:, weighted] / table.lengths[weighted]
 

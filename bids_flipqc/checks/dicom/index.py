@@ -14,14 +14,11 @@ import msgspec
 
 from bids_flipqc._version import __version__
 from bids_flipqc.checks.dicom.matching import make_preview
-from bids_flipqc.checks.dicom.reader import DicomFile, MissingCodecError
+from bids_flipqc.checks.dicom.reader import DicomFile
 from bids_flipqc.checks.dicom.result import DAMAGED, FOREIGN
 from bids_flipqc.checks.dicom.sources import FileStatus, Location, Opener, Walker, list_files
 from bids_flipqc.checks.dicom.stacks import Slice, Stack, StackReader, arrange
 from bids_flipqc.files import atomic_writer
-
-# Where more series than this have one shape, each gets a preview, and only this many are opened.
-MAX_ALIKE = 8
 
 _SeriesKey = tuple[str, int | None, bytes]
 
@@ -41,7 +38,7 @@ class Series:
     middle
         For each part, the file that holds its middle slice.
     preview
-        The bytes of `make_preview`, if the series is one of many with this shape.
+        The bytes of `make_preview`, if the series is not the only one with this shape.
     """
 
     number: int | None
@@ -130,9 +127,7 @@ def _build_index(files: Sequence[FileStatus], digest: str) -> Index:
         series.sort(key=lambda each: each.middle[0])
         with Opener() as opener:
             series = [
-                _with_preview(each, opener)
-                if n_alike[tuple(sorted(each.shape))] > MAX_ALIKE
-                else each
+                _with_preview(each, opener) if n_alike[tuple(sorted(each.shape))] > 1 else each
                 for each in series
             ]
     return Index(digest, series, dict(sorted(skipped.items())))
@@ -173,10 +168,14 @@ def _read_headers(files: Sequence[FileStatus]) -> tuple[list[Series], Counter[st
 
     series = []
     for (uid, number, _), own in slices.items():
-        for stack in arrange(own):
-            volumes = [list(stack.volume(index).values()) for index in range(stack.n_volumes)]
-            parts = [[each.location for each in volume] for volume in volumes]
-            series.append(_series(uid, number, stack, parts, stack.n_volumes))
+        try:
+            for stack in arrange(own):
+                volumes = [list(stack.volume(index).values()) for index in range(stack.n_volumes)]
+                parts = [[each.location for each in volume] for volume in volumes]
+                series.append(_series(uid, number, stack, parts, stack.n_volumes))
+        except Exception:
+            # No header, however odd, may cost the other series.
+            walker.skipped[DAMAGED] += len(own)
     for group, instances in volume_files.items():
         (uid, number, _), stack = group[0], first_stacks[group]
         parts = [[location] for _, location in sorted(instances)]
@@ -193,7 +192,8 @@ def _series(
 
 
 def _with_preview(series: Series, opener: Opener) -> Series:
-    with suppress(MissingCodecError):
+    # A missing codec or damage is reported if an image turns out to need the series.
+    with suppress(Exception):
         reader = StackReader(opener, series.middle[:1])
         for stack in reader.stacks:
             if stack.shape[1:] == series.shape[1:]:

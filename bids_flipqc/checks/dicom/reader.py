@@ -38,13 +38,28 @@ _PER_FRAME_GROUPS, _PIXEL_DATA = 0x52009230, 0x7FE00010
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _WANTED_TAGS: list[Any] = list(TAGS.values())
 # Programs that write DICOMs from other formats, as they name themselves in these elements.
-_CONVERTERS = re.compile(r"(?<!2)nifti|nii2|slicer|plastimatch|karawun|simpleitk|matlab", re.I)
+_CONVERTERS = re.compile(
+    r"(?<!2)nifti|nii2|slicer|plastimatch|karawun|simpleitk|matlab|mrtrix|nibabel|highdicom", re.I
+)
 _NAMES_OF_SOFTWARE = (
     "Manufacturer",
     "ManufacturerModelName",
     "SoftwareVersions",
     "DerivationDescription",
     "ImplementationVersionName",
+    "SeriesDescription",
+    "ImageComments",
+)
+# Philips' scanners write these too, but leave them empty.
+_SECONDARY_CAPTURE_ELEMENTS = (
+    "ConversionType",
+    "SecondaryCaptureDeviceManufacturer",
+    "SecondaryCaptureDeviceManufacturerModelName",
+    "SecondaryCaptureDeviceSoftwareVersions",
+)
+# The values of a DERIVED image type by which scanners name the map or reformat that they computed.
+_SCANNER_DERIVATIONS = re.compile(
+    r"ADC|EADC|FA|TRACEW|ISOTROPIC|DIFFUSION|PERFUSION|ASL|MPR|REFORMATTED|UNI|MEAN|MOCO|.+[ _]MAP"
 )
 # In classic files, these vendors give gradient directions in the frame of the image.
 _IMAGE_FRAME_VENDORS = ("GE", "UIH", "CANON", "TOSHIBA")
@@ -117,6 +132,7 @@ class DicomFile:
         self.instance = header.integer("InstanceNumber") or 0
         self.contrast = header.text("ImageType"), header.text("EchoTime")
         self._image_type = set(header.text("ImageType").upper().split("\\"))
+        self.is_derived = "DERIVED" in self._image_type
         self._n_frames = header.integer("NumberOfFrames") or 1
         self._vendor = header.text("Manufacturer").upper()
         is_grid = self._vendor.startswith("UIH") and "ImagePositionPatient" not in header
@@ -182,8 +198,11 @@ class DicomFile:
     @property
     def doubt(self) -> Doubt | None:
         """Why its coordinates confirm nothing, if they do not. Call `read_frames` first."""
+        names_derivation = any(map(_SCANNER_DERIVATIONS.fullmatch, self._image_type))
         if (
-            {"DERIVED", "SECONDARY"} <= self._image_type
+            "SECONDARY" in self._image_type
+            or (self.is_derived and not names_derivation)
+            or any(map(self._header.text, _SECONDARY_CAPTURE_ELEMENTS))
             or self._header.text("SOPClassUID").startswith(uid.SecondaryCaptureImageStorage)
             or _CONVERTERS.search(" ".join(map(self._header.text, _NAMES_OF_SOFTWARE)))
         ):

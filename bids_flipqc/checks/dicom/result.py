@@ -15,6 +15,8 @@ _SKIPPED = {
 }
 # The reason code of a mismatch that is in the qform alone.
 QFORM_DIFFERS = "qform_differs"
+# The reason codes of DICOMs that contradict each other about an image.
+SERIES_DIFFER, VOLUMES_DIFFER = "series_differ", "volumes_differ"
 
 
 class DicomVerdict(StrEnum):

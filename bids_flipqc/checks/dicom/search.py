@@ -2,21 +2,25 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.checks.dicom.index import MAX_ALIKE, Series
+from bids_flipqc.checks.dicom.index import Series
 from bids_flipqc.checks.dicom.matching import Match, Probe, match_volume, possible_previews
 from bids_flipqc.checks.dicom.reader import MissingCodecError
 from bids_flipqc.checks.dicom.sources import Opener
 from bids_flipqc.checks.dicom.stacks import Stack, StackReader
 
 # These bound the work for one image, however many series there are: the series on its own voxel
-# grid, those of which it may be a crop, and those of which more than the two ends are read.
-_MAX_ON_GRID, _MAX_CROPPED, _MAX_SEARCHED = 64, 32, 3
+# grid, others of its shape, those of which it may be a crop, and those of which more than the two
+# ends are read.
+_MAX_ON_GRID, _MAX_ALIKE, _MAX_CROPPED, _MAX_SEARCHED = 64, 8, 32, 3
+# Once a source is found, another series of its shape is opened only if its preview scores this.
+_MIN_COPY_SCORE = 0.9
 _N_FURTHER_VOLUMES = 16
 _ON_GRID_VOXELS = 0.05
 _SPACING_TOLERANCE = 0.01
@@ -31,6 +35,11 @@ class Source:
     volume: Array
     match: Match
     reader: StackReader
+
+    @property
+    def affine(self) -> Array:
+        """(4, 4), from the image's voxel indices to the scanner's RAS+ mm."""
+        return self.stack.affine @ self.match.placements[0]
 
 
 @dataclass
@@ -51,16 +60,68 @@ class Search:
     unreadable: bool = False
     _agreement: dict[int, float] = field(default_factory=dict)
 
-    def find(self, all_series: Sequence[Series], affine: Array) -> Source | None:
-        """Return the source, and one whose coordinates are in doubt only if there is no other."""
+    def find(self, all_series: Sequence[Series], affine: Array) -> list[Source]:
+        """Return the sources of the best kind found: original, else derived, else one in doubt."""
         on_grid, others = _rank(all_series, self.probe, affine)
         doubtful = None
         for source in self._sources([*on_grid, *others]):
             if source.reader.doubt is None:
-                return source
+                sources = [source, *self._copies(source, on_grid, others)]
+                return [each for each in sources if not each.reader.is_derived] or sources
             doubtful = doubtful or source
         self.unreadable = any(id(series) not in self._agreement for series in on_grid)
-        return doubtful
+        return [doubtful] if doubtful else []
+
+    def _copies(
+        self, source: Source, on_grid: list[Series], others: list[Series]
+    ) -> Iterator[Source]:
+        """Yield the other series that hold the same voxels, and are not in doubt."""
+        candidates = [*on_grid, *others]
+        is_alike = np.zeros(len(candidates), bool)
+        may_be_copy = is_alike.copy()
+        for volume in (self.probe.first_volume, source.volume):
+            has_shape = np.array([sorted(s.shape) == sorted(volume.shape) for s in candidates])
+            may_be_copy |= _preview_scores(candidates, has_shape, volume) >= _MIN_COPY_SCORE
+            is_alike |= has_shape
+        for index, series in enumerate(candidates):
+            is_screened = is_alike[index] and series.preview
+            is_likely = (
+                may_be_copy[index] if is_screened else is_alike[index] or index < len(on_grid)
+            )
+            if is_likely and series is not source.series:
+                copy = self._try(series, thorough=False)
+                if copy and copy.reader.doubt is None:
+                    yield copy
+
+    def volumes_agree(self, source: Source) -> bool:
+        """Whether the series' first, middle and last volumes lie one way in the image.
+
+        The image may lack volumes at either end, so its own two ends are tried as well.
+        """
+        n_own, per_part = len(self.probe.signs), source.stack.n_volumes
+        if n_own == 1:
+            return True
+        n_volumes = len(source.series.parts) * per_part
+        n_dropped = max(n_volumes - n_own, 0)
+        chosen = {0, n_dropped, n_volumes // 2, n_volumes - 1 - n_dropped, n_volumes - 1}
+        axis_change = source.match.placements[0][:3, :3]
+        for volume in self._volumes_at(source, sorted(chosen)):
+            placements = match_volume(self.probe, volume).placements
+            if placements and not any((each[:3, :3] == axis_change).all() for each in placements):
+                return False
+        return source.match.is_uniform
+
+    def _volumes_at(self, source: Source, numbers: list[int]) -> Iterator[Array]:
+        parts = source.series.parts
+        for number in numbers:
+            part, index = divmod(number, source.stack.n_volumes)
+            with suppress(MissingCodecError):
+                reader = source.reader
+                if reader.locations != parts[part]:
+                    reader = StackReader(self.opener, parts[part])
+                for stack in [source.stack] if reader is source.reader else reader.stacks:
+                    if stack.shape == source.stack.shape:
+                        yield reader.read_volume(stack, index)
 
     def _sources(self, candidates: list[Series]) -> Iterator[Source]:
         """Try each series' first and last volumes. One of them outlasts most trimming."""
@@ -142,7 +203,8 @@ def _rank(
     def best(chosen: Array, limit: int) -> list[Series]:
         return [all_series[index] for index in order[chosen[order]][:limit]]
 
-    others = best(is_whole & ~is_on_grid, MAX_ALIKE) + best(may_be_crop & ~is_on_grid, _MAX_CROPPED)
+    others = best(is_whole & ~is_on_grid, _MAX_ALIKE)
+    others += best(may_be_crop & ~is_on_grid, _MAX_CROPPED)
     return best((is_whole | may_be_crop) & is_on_grid, _MAX_ON_GRID), others
 
 

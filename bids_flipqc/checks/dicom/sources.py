@@ -109,6 +109,9 @@ class _Archive:
 
     def __init__(self, stream: BinaryIO) -> None:
         head = _peek(stream)
+        if _is_tar(head):
+            # It starts with its first member's name, which may resemble any magic number.
+            head = b""
         self._zip = zipfile.ZipFile(stream) if head.startswith(b"PK") else None
         for magic, decompress in _DECOMPRESSORS.items():
             if head.startswith(magic):

@@ -117,17 +117,19 @@ class StackReader:
     def __init__(
         self, opener: Opener, locations: Sequence[Location], gradients: bool = False
     ) -> None:
-        self._opener = opener
+        self._opener, self.locations = opener, locations
         self._files: dict[Location, DicomFile] = {}
         # The pixels of a file with one picture are read at once, to pass through an archive once.
         self._pixels: dict[Slice, Array] = {}
         self.doubt: Doubt | None = None
+        self.is_derived = False
         slices = []
         for location in sorted(locations):
             with _ignoring_damage(), opener.open(location) as stream:
                 file = DicomFile(stream)
                 frames = file.read_frames(gradients)
                 self._files[location], self.doubt = file, self.doubt or file.doubt
+                self.is_derived |= file.is_derived
                 own = [Slice(frame, location) for frame in frames]
                 slices += own
                 if not any(frame.index for frame in frames):

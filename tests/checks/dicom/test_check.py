@@ -101,7 +101,12 @@ def test_a_mosaic_without_its_csa_header_gets_a_warning_and_no_verdict(tmp_path)
     "elements",
     [
         {"ImageType": ["DERIVED", "SECONDARY"]},
+        {"ImageType": ["ORIGINAL", "SECONDARY"]},
+        {"ImageType": ["DERIVED", "PRIMARY", "OTHER"]},
         {"ManufacturerModelName": "nifti2dicom"},
+        {"Manufacturer": "MRtrix"},
+        {"ImageComments": "converted from NIfTI"},
+        {"ConversionType": "WSD"},
         {"SOPClassUID": uid.SecondaryCaptureImageStorage},
     ],
 )
@@ -112,6 +117,34 @@ def test_dicoms_made_from_the_image_confirm_nothing_and_yield_to_the_scanners(tm
     assert (result.verdict, result.reason_code) == ("INCONCLUSIVE", "not_from_scanner")
     write_series(tmp_path / "b", classic(volumes(), affine_of()))
     assert check_dicom(nifti(mirrored, affine_of()), tmp_path).verdict == "MISMATCH"
+
+
+@pytest.mark.parametrize("folder", ["a", "z"])
+@pytest.mark.parametrize(
+    ("image_type", "reason_codes"),
+    [
+        (["DERIVED", "PRIMARY", "MPR"], ["axes_match", "mirrored"]),
+        (["ORIGINAL", "PRIMARY", "M"], ["series_differ"] * 2),
+    ],
+)
+def test_an_original_series_outranks_a_derived_one_and_equals_must_agree(
+    tmp_path, folder, image_type, reason_codes
+):
+    images = [nifti(data, affine_of()) for data in (volumes(), volumes()[::-1])]
+    write_series(tmp_path / folder, classic(volumes()[::-1], affine_of(), ImageType=image_type))
+    assert check_dicom(images[1], tmp_path).verdict == "MATCH"
+    write_series(tmp_path / "m", classic(volumes(), affine_of()))
+    assert [check_dicom(image, tmp_path).reason_code for image in images] == reason_codes
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("mirrored", [[0], [2], [4], [1, 2, 3, 4]])
+def test_a_series_with_some_volumes_mirrored_gets_no_verdict(tmp_path, layout, mirrored):
+    # As in a DWI, no volume resembles another.
+    data = np.random.default_rng(0).integers(1, 999, (*series.SHAPE, 5), np.int16)
+    write_series(tmp_path, LAYOUTS[layout](data, affine_of()))
+    data[..., mirrored] = data[::-1, :, :, mirrored]
+    assert check_dicom(nifti(data, affine_of()), tmp_path).reason_code == "volumes_differ"
 
 
 @pytest.mark.parametrize(

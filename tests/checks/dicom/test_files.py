@@ -3,6 +3,7 @@
 import gzip
 import os
 import shutil
+import tarfile
 import zipfile
 
 import numpy as np
@@ -44,6 +45,22 @@ def test_archives_are_read_in_place(folder, formats):
     assert tree(folder.parent) == before
 
 
+@pytest.mark.parametrize("name", ["PKU_study", "BZh_study"])
+def test_a_tar_file_is_not_mistaken_by_its_first_name(folder, tmp_path, name):
+    with tarfile.open(tmp_path / "study.tar", "w", format=tarfile.GNU_FORMAT) as tar:
+        tar.add(folder, name)
+    assert check_dicom(IMAGE, tmp_path / "study.tar").verdict == "MATCH"
+
+
+def test_a_series_number_out_of_range_counts_as_none(tmp_path):
+    files = classic(volumes(), affine_of(), number=7777)
+    write_series(tmp_path / "files", files)
+    for path in (tmp_path / "files").iterdir():
+        path.write_bytes(path.read_bytes().replace(b"IS\4\0007777", b"IS\4\0001e30"))
+    [found] = index.load_index([tmp_path / "files"], tmp_path / "work").series
+    assert found.number is None
+
+
 def test_any_layout_will_do(folder, tmp_path):
     for number, path in enumerate(sorted(folder.iterdir())):
         name = os.fsdecode(b"caf\xe9") + str(-number)
@@ -57,6 +74,7 @@ def test_any_layout_will_do(folder, tmp_path):
 def test_archives_beyond_the_limits_are_counted_and_skipped(folder, monkeypatch):
     result = check_dicom(IMAGE, packed(folder, "zip", "tar", "zip", "tar"))
     assert (result.verdict, result.skipped_files) == ("NOT_FOUND", {"over_limit": 1})
+    assert "Skipped 1 file" in result.reason
 
     monkeypatch.setattr(sources, "_FREE_EXPANSION_BYTES", 0)
     zeros = bytes(128) + b"DICM" + bytes(2**22)
