@@ -450,8 +450,8 @@ class Code(Entry):
         "error warning",
         "other axes of the image are reversed or swapped relative to its source DICOMs; a warning "
         "if it is only rotated and matches the template, as after correcting the patient position",
-        "Run `flipqc repair`, or convert the scan again. If the rotation is intended, accept it.",
-        Handling(Property.ORIENTATION, Repair.CORRECTS),
+        "Run `flipqc repair`, or convert the scan again.",
+        Handling(Property.ORIENTATION, Repair.CORRECTS, (ANY_AXIS_CODES,)),
     )
     DICOM_CONFLICT = (
         "dicom_conflict",

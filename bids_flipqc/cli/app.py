@@ -46,6 +46,8 @@ def run(arguments: argparse.Namespace) -> Exit:
 
     options = _options(arguments)
     require_inputs(options, "participant" in levels)
+    if arguments.dicom_dir and ("participant" not in levels or arguments.reports_only):
+        logger.warning("--dicom-dir is not used: only the participant level reads DICOMs.")
     reviews = load_reviews(arguments.reviews)
     fail_on = {*arguments.fail_on, *(STRICT if arguments.strict else ())}
     gate = Gate(tuple(each for each in CATEGORIES if each in fail_on), arguments.release)

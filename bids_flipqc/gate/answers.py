@@ -136,7 +136,7 @@ def _why_unused(flag: Flag, solutions: Mapping[str, Solution]) -> str | None:
         if named and named.possible <= axes.MISORIENTED:
             return "its other axes are wrong too. Give its true axis codes instead"
         is_used = solution.is_mirrored(flag.answer)
-    elif flag.code == Code.AXES_MISORIENTED and not any(
+    elif flag.code in (Code.AXES_MISORIENTED, Code.DICOM_MISORIENTED) and not any(
         isinstance(each, Claim) and each.image == flag.image and each.basis is Basis.REVIEW
         for each in solution.evidence
     ):

@@ -54,8 +54,7 @@ def unconfirmed_repairs(
                 for file in _unchanged_files(root, row, by_image):
                     messages[file, row["reason_code"]] = row["message"]
     for (image, reason_code), message in messages.items():
-        gradients = by_image[image].gradients if image in by_image else None
-        if reason_code == "bvec_unchecked" and gradients and gradients.change:
+        if reason_code == "bvec_unchecked" and image in by_image and by_image[image].bvec_change:
             continue
         why = explain(reason_code, "A repair left this open. {note}", note=message)
         severity: Severity = "error" if reason_code in _ERROR_REASONS else "warning"

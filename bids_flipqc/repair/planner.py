@@ -25,6 +25,11 @@ _HEAD_TURNED = explain(
     "It is mirrored, but a head is turned so far that the axis to reverse is unknown. Find the "
     "true axes in the source scans, and use `flipqc reorient`.",
 )
+_ONLY_ROTATED = explain(
+    "head_turned",
+    "It is only rotated from its DICOMs, which may have corrected the patient position. It is "
+    "turned back only if a review of its dicom_misoriented gives the true axis codes.",
+)
 
 
 def plan_repair(assessment: Assessment, dataset: CorrectedDataset) -> RepairPlan:
@@ -230,6 +235,9 @@ class _Planner:
             return Remark(image, why, flag.review_with(image))
         if flag.code == Code.ANATOMICAL_MIRRORED and self._is_known_mirrored(image):
             return Remark(image, _HEAD_TURNED)
+        if flag.code == Code.DICOM_MISORIENTED and not flag.answer and self._needs_answer(image):
+            true_axes = str(flag.explanation.values["true_axes"])
+            return Remark(image, _ONLY_ROTATED, flag.review_with(true_axes))
         if flag.code in (Code.ANATOMICAL_MIRRORED, Code.DICOM_MIRRORED, Code.DICOM_MISORIENTED):
             template = "The participant's other images or reviews contradict it."
             return Remark(image, explain("contradicted", template))
@@ -321,6 +329,10 @@ class _Planner:
             "review of its axes_misoriented.",
         )
         return Remark(record.image, why)
+
+    def _needs_answer(self, image: str) -> bool:
+        solution = self._assessment.solutions[self._records[image].participant_id]
+        return image in solution.conclusions and solution.conclusions[image].needs_answer
 
     def _parent_of(self, image: str) -> str | None:
         return self._assessment.origins[image].source

@@ -4,7 +4,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
+from nibabel.affines import voxel_sizes
 
+from bids_flipqc.arrays import Array
+from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.participant import Solution
 from bids_flipqc.evidence.conclusions import Support
@@ -14,6 +17,7 @@ from bids_flipqc.image.writing import Correction
 
 # In voxels. It allows for rounding in a header.
 _TOLERANCE = 0.05
+_SIZE_TOLERANCE = 0.01
 
 
 def restore_coordinates(
@@ -34,13 +38,28 @@ def restore_coordinates(
 
 def _restore(support: Support, known: Diagnosis | None, dataset: CorrectedDataset) -> Diagnosis:
     claim = support.claim
+    affine, scale = np.array(claim.affine), 1.0
+    if claim.code != Code.ORIENTATION_MISSING:
+        scale = _enlargement(dataset.open(claim.image, Correction()).affine, affine)
+    affine[:3] *= scale
     if known and known.correction:
         corrected = dataset.open(claim.image, known.correction)
         to_stored_voxels = np.eye(4)
         if (axis := corrected.axis) is not None:
             to_stored_voxels[axis, [axis, 3]] = -1, corrected.shape[axis] - 1
-        error = np.linalg.solve(np.array(claim.affine) @ to_stored_voxels, corrected.affine)
-        if np.abs((error - np.eye(4))[:3] * [*corrected.shape, 1]).max() < _TOLERANCE:
+        error = np.linalg.solve(affine @ to_stored_voxels, corrected.affine)
+        # An enlarged image may have any origin, which reversing its voxels leaves alone.
+        weights = [*corrected.shape, scale == 1 or axis is None]
+        if np.abs((error - np.eye(4))[:3] * weights).max() < _TOLERANCE:
             return known
     why = support.why.within("It is given the scanner's coordinates: {text}.")
-    return Diagnosis(Correction(affine=claim.affine), why, claim.basis)
+    return Diagnosis(Correction(affine=tuple(map(tuple, affine.tolist()))), why, claim.basis)
+
+
+def _enlargement(stored: Array, scanners: Array) -> float:
+    """Return the factor by which all voxel sizes were enlarged, as a rodent's often are, or 1."""
+    factors = np.sort(voxel_sizes(stored)) / np.sort(voxel_sizes(scanners))
+    is_enlarged = factors[0] > 1 + _SIZE_TOLERANCE and np.allclose(
+        factors, factors[0], _SIZE_TOLERANCE
+    )
+    return round(float(factors.mean()), 4) if is_enlarged else 1.0

@@ -62,6 +62,9 @@ def flag_table(
 
 def _answers_offered(flag: Flag, record: Record | None) -> dict[str, str]:
     """Return the label of each answer that the page offers for a flag, by the answer."""
+    if flag.code == Code.DICOM_MISORIENTED:
+        codes = record.dicom.true_axes if record and record.dicom else None
+        return {codes: f"true axes {codes} (as in the DICOMs)"} if codes else {}
     if flag.code != Code.AXES_MISORIENTED:
         return {choice: _CHOICE_LABELS[choice] for choice in flag.choices}
     codes = record.orientation.true_axis_codes if record and record.orientation else None

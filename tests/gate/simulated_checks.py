@@ -228,6 +228,7 @@ def dicom_check(scan, *_):
     to_scanner = nib.affines.from_matvec(3.0 * axes, 10.5 * (1 - axes.sum(axis=1)))
     source = SimpleNamespace(
         series=SimpleNamespace(number=1),
+        affine=to_scanner,
         stack=SimpleNamespace(affine=to_scanner, is_even=True),
         match=Match([np.eye(4)], 1.0),
         reader=SimpleNamespace(doubt=None),

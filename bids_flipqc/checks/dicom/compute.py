@@ -66,7 +66,7 @@ def compare_with_dicoms(
             result = _result(DicomVerdict.INCONCLUSIVE, why)
         elif sources := search.find(index.series, scan.affine):
             source = sources[0]
-            result = _abstention(search, sources) or _judge_header(scan, source)
+            result = _abstention(search, sources) or judge_header(scan, source)
             if table and result.verdict == DicomVerdict.MATCH:
                 result = _with_gradients(result, *compare_gradients(scan, table, source, opener))
             number, uid_hash = source.series.number, source.series.hash
@@ -133,7 +133,7 @@ def _abstention(search: Search, sources: list[Source]) -> DicomResult | None:
     return None
 
 
-def _judge_header(scan: Scan, source: Source) -> DicomResult:
+def judge_header(scan: Scan, source: Source) -> DicomResult:
     """Compare an image's xforms with the coordinates of the volume that holds its voxels."""
     affine, series = source.affine, _name_of(source)
     true_axes = axis_codes_of(affine)

@@ -19,6 +19,8 @@ from bids_flipqc.evidence.claims import Basis, Claim
 from bids_flipqc.evidence.solver import solve
 from bids_flipqc.findings import Finding, ImageFinding, explain, make_finding
 
+_AT_MOST_ROTATED = explain("dicom_handedness", "DICOMs show that it is at most rotated")
+
 
 def dicom_claims(participant: ParticipantResults) -> Iterator[Claim]:
     """Say what the DICOMs show of each image's axis change."""
@@ -57,10 +59,15 @@ def _claims_of(image: str, result: DicomResult, by_template: AxisChanges) -> Ite
             true_axes=result.true_axes,
             stored_axes=result.stored_axes,
         )
-    if change in by_template:
+    if code and change in axes.ROTATIONS and {change, axes.IDENTITY} <= by_template:
+        # The rotation may have corrected the patient position, as that of an animal in the sphinx
+        # position. Accepting or answering its flag leaves the first claim.
+        yield Claim(image, axes.ROTATIONS, Basis.DICOM, _AT_MOST_ROTATED)
+        yield Claim(image, frozenset({change}), Basis.DICOM, why, code, needs_answer=True)
+    elif change in by_template:
         yield Claim(image, frozenset({change}), Basis.DICOM, why, code, affine=result.affine)
     elif change in axes.ROTATIONS:
-        why = explain("dicom_handedness", "DICOMs show that it is at most rotated")
+        why = _AT_MOST_ROTATED
         yield Claim(image, axes.ROTATIONS, Basis.DICOM, why)
         # Accepting the template's flag takes this claim back, and leaves the one above.
         code = None if by_template <= axes.UPRIGHT else Code.AXES_MISORIENTED
@@ -109,13 +116,15 @@ def _revised(finding: Finding, record: Record, participant: ParticipantResults) 
         # The audit of the header reports it, and a review of that flag can answer it.
         return None
     conclusion = participant.measured.conclusions.get(record.image)
-    if (
-        finding.code == Code.DICOM_MISORIENTED
-        and conclusion
-        and conclusion.possible == axes.CORRECT
-    ):
-        is_rotation = record.dicom is not None and _change_of(record.dicom) in axes.ROTATIONS
-        if is_rotation:
+    is_rotation = record.dicom is not None and _change_of(record.dicom) in axes.ROTATIONS
+    if finding.code == Code.DICOM_MISORIENTED and is_rotation and conclusion:
+        if conclusion.needs_answer:
+            why = finding.explanation.extend(
+                " If that rotation is intended, as for the sphinx position, accept this flag. "
+                "Otherwise give the true axes as the answer in a review."
+            )
+            return make_finding(Code.DICOM_MISORIENTED, why, "error")
+        if conclusion.possible == axes.CORRECT:
             why = finding.explanation.extend(
                 " That is a rotation, and it matches the template as it is. The patient position "
                 "may have been entered wrongly at the scanner, and corrected since."

@@ -29,7 +29,14 @@ from bids_flipqc.checks.dicom.evidence import dicom_claims, revise_with_dicoms
 from bids_flipqc.checks.dicom.figures import dicom_figure
 from bids_flipqc.checks.dicom.folders import DicomFolders
 from bids_flipqc.checks.dicom.index import Index, load_index
-from bids_flipqc.checks.dicom.result import DicomVerdict, StoredComparison, describe_skipped
+from bids_flipqc.checks.dicom.result import (
+    SERIES_DIFFER,
+    VOLUMES_DIFFER,
+    DicomResult,
+    DicomVerdict,
+    StoredComparison,
+    describe_skipped,
+)
 from bids_flipqc.checks.dicom.sources import require_readable
 from bids_flipqc.checks.gradients.files import read_gradient_files
 from bids_flipqc.checks.gradients.step import GRADIENTS
@@ -112,7 +119,12 @@ class DicomCheck(Check[StoredComparison]):
         ):
             return record
         result = stored.result
-        if result.gradients and stored.table_checksums != record.gradient_file_checksums:
+        before, now = stored.table_checksums, record.gradient_file_checksums
+        # Other b-values cannot put wrong directions right.
+        is_wrong = result.gradients == DicomVerdict.MISMATCH and before.get(".bvec") == now.get(
+            ".bvec"
+        )
+        if result.gradients and before != now and not is_wrong:
             result = replace(result, gradients=None, gradient_change=None, findings=())
         return record.with_results(dicom=replace(stored, result=result, index_digest=None))
 
@@ -214,7 +226,7 @@ def _up_to_date(
         cause = error.cause if isinstance(error, InputError) else type(error).__name__
         logger.warning("%s was not compared with the DICOMs: %s", record.image, cause)
         return stored
-    if stored and stored.result.series_hash and not result.series_hash:
+    if stored and not _supersedes(result, stored.result):
         return replace(stored, index_digest=index.digest)
     return StoredComparison(
         result=result,
@@ -223,6 +235,17 @@ def _up_to_date(
         index_digest=index.digest,
         figure=figure,
     )
+
+
+def _supersedes(new: DicomResult, old: DicomResult) -> bool:
+    """Return whether a result may replace an earlier one of the same image.
+
+    Finding nothing, or only another series that settles nothing, takes no verdict back.
+    """
+    if not old.true_axes:
+        return bool(new.series_hash or not old.series_hash)
+    is_contradicted = new.reason_code in (SERIES_DIFFER, VOLUMES_DIFFER)
+    return bool(new.true_axes) or is_contradicted or new.series_hash == old.series_hash
 
 
 def _with_key_figure(

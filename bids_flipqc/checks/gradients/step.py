@@ -24,6 +24,7 @@ from bids_flipqc.checks.base import (
     StepResult,
 )
 from bids_flipqc.checks.flip import xforms
+from bids_flipqc.checks.flip.result import InconclusiveReason
 from bids_flipqc.checks.gradients.b_values import measure_brightness, sample_volume
 from bids_flipqc.checks.gradients.compute import GradientOutcome, compute_gradient_check
 from bids_flipqc.checks.gradients.figures import fibre_figures, gradient_key_figure
@@ -274,6 +275,8 @@ def _why_review_is_needed(record: Record) -> Explanation | None:
 def _why_unchecked(record: Record) -> Explanation:
     if record.failure:
         return record.failure.explanation
+    if record.flip and record.flip.reason_code == InconclusiveReason.BROKEN_CONVERSION:
+        return explain("broken_conversion", "a broken conversion would mislead the check")
     return explain(
         "older_release",
         "its result was made by a release without this check: run the participant level again",

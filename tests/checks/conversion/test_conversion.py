@@ -120,9 +120,11 @@ def test_each_broken_run_gets_its_own_error_and_no_other_blame(tmp_path):
     )
     files = {path(task): like(bold(), run) for task, (run, _) in runs.items()}
     files |= {T1W: t1w(), mask: like(t1w(), np.uint8(voxels(t1w()) > voxels(t1w()).mean()))}
+    files["sub-01/dwi/sub-01_dwi.nii.gz"] = like(bold(), stacked(data) + 1)
     root = make_dataset(tmp_path / "bids", files | {"bold.json": {"RepetitionTime": 2}})
     ran = bids_flipqc(root, tmp_path / "out", "participant", "group", "--release", "--nprocs", 1)
     assert ran.code == 3
+    assert "broken conversion" in (tmp_path / "out/group_gradients.tsv").read_text()
     records = {record.image: record for record in read_records(tmp_path / "out")[0].values()}
     assert "binary mask" in records[mask].exempt
     for task, (_, code) in runs.items():

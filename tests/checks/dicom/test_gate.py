@@ -1,5 +1,6 @@
 """The real DICOM check in the gate and the repair, beside simulated checks."""
 
+import hashlib
 import json
 import shutil
 from dataclasses import replace
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 from bids_flipqc import repair_dataset
+from bids_flipqc.bids.names import UNCONFIRMED_PREFIX
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import StepResult
 from bids_flipqc.checks.orientation.result import OrientationResult
@@ -115,8 +117,8 @@ def test_a_match_reaches_linked_images_and_the_rest_is_counted(study):
     [
         (head(mirrored=True), "dicom_mirrored", "mirror"),
         (head(affine=np.diag([-1, 1, 1, 1]) @ AFFINE), "dicom_mirrored", "reorient"),
-        (head(affine=HALF_TURN @ AFFINE), "dicom_misoriented", "reorient"),
-        (nifti(head().dataobj.transpose(2, 0, 1), AFFINE), "dicom_misoriented", "reorient"),
+        (head(affine=np.diag([1, -1, 1, 1]) @ AFFINE), "dicom_misoriented", "reorient"),
+        (nifti(head().dataobj.transpose(1, 0, 2), AFFINE), "dicom_misoriented", "reorient"),
         (nib.Nifti1Image(head().dataobj, None), "orientation_missing", "reorient"),
     ],
 )
@@ -134,6 +136,57 @@ def test_a_repair_restores_the_scanners_coordinates(study, faulty, code, action)
     shutil.move(study.dicoms.with_name("away"), study.dicoms)
     assert study.check() == []
     assert not list(study.out.rglob("*_key-dicom*"))
+
+
+@pytest.mark.parametrize("faulty", [HALF_TURN, np.diag([-1, 1, 1, 1])[[0, 2, 1, 3]]])
+def test_a_rotation_that_no_template_supports_is_repaired_only_on_an_answer(study, faulty):
+    study.put("T2w", head(affine=faulty @ AFFINE))
+    study.scan(head())
+    assert study.check() == [("T2w", "dicom_misoriented")]
+    result = repair_dataset(study.bids, study.out, study.bids.with_name("untouched"))
+    assert not result.changes
+    assert study.check(*study.reviews(("T2w", "dicom_misoriented"))) == []
+    assert study.column("laterality") == {"T2w": "pass"}
+    assert study.repair() == []
+
+    row = f"{simulation.path_of('T2w')}\tdicom_misoriented\treject\tRAS"
+    reviews = save(study.bids.with_name("answer.tsv"), f"image\tcode\tdecision\tanswer\n{row}")
+    assert study.check("--reviews", reviews) == [("T2w", "dicom_misoriented")]
+    shutil.rmtree(study.bids.with_name("repaired"), ignore_errors=True)
+    assert study.repair() == [("T2w", "reorient")]
+    assert nib.aff2axcodes(study.load("T2w").affine) == tuple("RAS")
+
+
+def test_a_rotation_that_the_template_supports_needs_no_answer(study, monkeypatch):
+    study.put("T2w", head(affine=HALF_TURN @ AFFINE))
+    study.scan(head())
+    template_finds(monkeypatch, HALF_TURN)
+    assert ("T2w", "dicom_misoriented") in study.check()
+    assert study.repair() == [("T2w", "reorient")]
+    assert np.allclose(study.load("T2w").affine, AFFINE)
+
+
+@pytest.mark.parametrize(("axis", "action"), [(0, "mirror"), (1, "reorient")])
+def test_a_repair_keeps_enlarged_voxels(study, axis, action):
+    enlarged = np.diag([10, 10, 10, 1]) @ AFFINE
+    study.put("T2w", nifti(np.flip(head().dataobj, axis), enlarged))
+    study.scan(head())
+    study.check()
+    assert study.repair() == [("T2w", action)]
+    assert np.allclose(nib.as_closest_canonical(study.load("T2w")).affine, enlarged)
+
+
+def test_a_verdict_outlasts_a_doubtful_series_but_not_its_folder(study):
+    study.put("T2w", head(mirrored=True))
+    study.scan(head())
+    study.check()
+    shutil.rmtree(study.dicoms)
+    study.scan(head(mirrored=True), ImageType=["DERIVED", "SECONDARY"])
+    assert study.check() == [("T2w", "dicom_mirrored")]
+    shutil.rmtree(study.out / "sub-1")
+    study.check()
+    assert study.column("verdict", "dicom") == {"T2w": "INCONCLUSIVE"}
+    assert "--dicom-dir is not used" in study.run("group", "--dicom-dir", study.dicoms).err
 
 
 def test_an_accepted_mismatch_passes_and_is_not_repaired(study):
@@ -196,6 +249,7 @@ def test_a_reflection_that_the_template_contradicts_is_an_error_but_is_left(stud
     study.scan(head(affine=np.diag([1, -1, 1, 1]) @ AFFINE))
     template_finds(monkeypatch)
     assert study.check() == [("T2w", "dicom_misoriented")]
+    assert "intended" not in (study.out / "group.html").read_text()
     assert study.repair() == []
 
 
@@ -209,12 +263,20 @@ def test_the_dicoms_settle_a_table_with_too_few_directions(study):
     shutil.copy(image.with_suffix(".bval"), stem.with_suffix(".bval"))
     np.savetxt(stem.with_suffix(".bvec"), true_table * [[1], [-1], [1]])
     assert study.check() == [("dwi", "bvec_flipped")]
+    bval = stem.with_suffix(".bval")
+    bval.write_text(bval.read_text() + "\n")
+    assert study.failing_flags("participant", "group", "--release") == [("dwi", "bvec_flipped")]
     assert study.repair() == [("dwi.bvec", "change_bvec")]
     assert np.allclose(np.loadtxt(stem.with_suffix(".bvec")), true_table)
 
     # The comparison was of another table, whereas that of the image still holds.
     assert study.failing_flags("participant", "group", "--release") == []
     assert study.column("gradients") == {"dwi": "unknown"}
+    checksum = hashlib.sha256(stem.with_suffix(".nii").read_bytes()).hexdigest()
+    row = f"sub-1/dwi/sub-1_dwi.nii\t{checksum}\tbvec_unchecked\tIts table is unchecked."
+    note = study.bids / f"{UNCONFIRMED_PREFIX}.tsv"
+    save(note, f"image\tsha256\treason_code\tmessage\n{row}")
+    assert study.failing_flags("group", "--release") == [("dwi", "repair_unconfirmed")]
     assert study.check() == []
     assert study.column("gradients") == {"dwi": "pass"}
 
