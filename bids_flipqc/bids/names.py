@@ -46,6 +46,7 @@ BIDSIGNORE = (
     f"*{FINGERPRINT_ENDING}",
     "*_boldmap.nii.gz",
     "*_timeseries.tsv",
+    "*_acceptances.tsv",
     "*_aligned.nii.gz",
     "*_key-*",
 )
