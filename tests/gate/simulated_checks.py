@@ -16,7 +16,6 @@ from benchmarks.histories import MIRROR, make_image
 from bids_flipqc import DicomResult, FlipResult, GradientResult, LateralityResult
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.dicom.compute import DicomOutcome, judge_header
-from bids_flipqc.checks.dicom.matching import Match
 from bids_flipqc.checks.flip.compute import FlipOutcome
 from bids_flipqc.checks.gradients.compute import GradientOutcome
 from bids_flipqc.checks.gradients.table import CHANGES, change_matrix
@@ -229,9 +228,8 @@ def dicom_check(scan, *_):
     source = SimpleNamespace(
         series=SimpleNamespace(number=1),
         affine=to_scanner,
-        stack=SimpleNamespace(affine=to_scanner, is_even=True),
-        match=Match([np.eye(4)], 1.0),
-        reader=SimpleNamespace(doubt=None),
+        stack=SimpleNamespace(is_even=True),
+        affine=to_scanner,
     )
     stored_axes = "".join(nib.aff2axcodes(scan.affine))
     return DicomOutcome(replace(judge_header(scan, source), stored_axes=stored_axes), volumes[0])
