@@ -229,7 +229,6 @@ def dicom_check(scan, *_):
         series=SimpleNamespace(number=1),
         affine=to_scanner,
         stack=SimpleNamespace(is_even=True),
-        affine=to_scanner,
     )
     stored_axes = "".join(nib.aff2axcodes(scan.affine))
     return DicomOutcome(replace(judge_header(scan, source), stored_axes=stored_axes), volumes[0])
