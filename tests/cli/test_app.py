@@ -76,7 +76,7 @@ def test_the_output_tree_and_columns(demo):
         "flipcheck": "participant_id image reference verdict reason cost_function cost_original "
         "cost_flipped evidence suspect suspect_grounds",
         "images": "participant_id image status reason reference verdict reference_of checksum "
-        "consistency laterality orientation identity gradients",
+        "consistency laterality orientation identity gradients laterality_basis",
         "bold": "participant_id image n_volumes mask_voxels mean_voxel_snr tsnr dvars_nstd "
         "dvars_std fd_mean fd_num fd_perc aor gcor gsr_x gsr_y efc fber dummy_trs mean_in_mask "
         "sd_in_mask min_slice_snr max_slice_snr noise_voxels noise_sd mean_squared_difference "
