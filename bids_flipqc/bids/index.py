@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from pathspec import GitIgnoreSpec
 
 _IMAGE_EXTENSIONS = (".nii", ".nii.gz")
-# Other formats of MRI volumes. Of a pair of files, only one is named. A Zarr image is a folder.
+# Other formats of MRI volumes. Of a pair of files, only one is named.
 _OTHER_EXTENSION = re.compile(
     r"\.(mg[hz]|img|mnc|nrrd|nhdr|mh[ad]|mi[fh]|brik|rec|dcm|ima|nii|vmr|v|zarr)"
     r"(\.(gz|bz2|xz|zst|zip))?$",
@@ -100,11 +100,13 @@ class Listing:
             if _PARTICIPANT_OR_SESSION_FOLDER.fullmatch(folder) and not has_visible_entries:
                 unreadable_folders.append(folder.rstrip("/"))
             for path in paths:
+                is_listed = is_image(path) or (any_format and is_other_format(path))
                 if path.endswith("/") and path != skipped and self._is_raw_data(path):
                     pending.append(path)
-                elif (
-                    is_image(path) or (any_format and is_other_format(path))
-                ) and self._is_raw_data(path):
+                    # A Zarr image is a folder.
+                    if any_format and path.endswith(".zarr/") and is_other_format(path[:-1]):
+                        images.append(path[:-1])
+                elif is_listed and self._is_raw_data(path):
                     images.append(path)
         return sorted(images), sorted(unreadable_folders)
 
@@ -118,12 +120,10 @@ class Listing:
         return sorted(set(every) - set(listed))
 
     def _list_folder(self, folder: str) -> list[str]:
-        """Return the paths of a folder's entries. Folders, except Zarr, end with a slash."""
+        """Return the paths of a folder's entries. The path of a folder ends with a slash."""
         with os.scandir(self.root / folder) as entries:
             return [
-                f"{folder}{entry.name}/"
-                if _is_folder(entry) and not entry.name.endswith(".zarr")
-                else f"{folder}{entry.name}"
+                f"{folder}{entry.name}/" if _is_folder(entry) else f"{folder}{entry.name}"
                 for entry in entries
             ]
 
