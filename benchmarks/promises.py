@@ -23,6 +23,7 @@ _FAILED_BY = {
     "DO_FLIP": "consistency",
     "series_changes_side": "consistency",
     "source_mismatch": "consistency",
+    "labels_mirrored": "consistency",
     "anatomical_mirrored": "laterality",
     "bvec_flipped": "gradients",
     "bvec_invalid": "gradients",
@@ -150,6 +151,9 @@ class Run:
             value = value.get(key) if value else None
         return value
 
+    def _is_fitted(self, image: str) -> bool:
+        return self._measured(image, "labels", "verdict") in DECIDED
+
     def _is_accepted(self, images: set[str], *codes: str, ever: bool = False) -> bool:
         return any(
             each.answer is None and each.image in images and each.code.startswith(codes)
@@ -207,7 +211,7 @@ class Run:
         """Return whether an acceptance covers this property of this image."""
         parent = self.conditions[image].parent
         own = {image, parent or image}
-        if parent and self._is_accepted({image}, "source_mismatch"):
+        if parent and self._is_accepted({image}, "source_mismatch", "labels_mirrored"):
             return True
         if name == "consistency":
             partners = {other for other, reference in self._pairs if reference in own}
@@ -233,10 +237,11 @@ class Run:
     def _untrue_reports(self) -> Iterator[str]:
         """Describe each verdict, ``pass`` and ``fail`` that the truth contradicts."""
         for image, reported in self.summary.images.items():
-            if reported.verdict != self._measured(image, "flip", "verdict"):
+            check = "labels" if self._measured(image, "labels") else "flip"
+            if reported.verdict != self._measured(image, check, "verdict"):
                 yield f"the verdict of {image} is {reported.verdict}, unlike its stored result"
             for name, result in reported.properties.items():
-                if result == "pass" and "mask" in image:
+                if result == "pass" and "mask" in image and not self._is_fitted(image):
                     yield f"the {name} of {image} passes, although nothing has measured the mask"
                 is_tested = result in ("pass", "fail") and not self.is_excused(image, name)
                 if is_tested and not getattr(self, f"_{name}_may_{result}")(image):
@@ -252,7 +257,8 @@ class Run:
             return False
         if condition.parent:
             parent = condition.parent
-            return self._agree(image, parent) and self._consistency_may_pass(parent)
+            is_confirmed = self._is_fitted(image) or self._consistency_may_pass(parent)
+            return self._agree(image, parent) and is_confirmed
         reference = dict(self._pairs).get(image, image)
         is_blameless = self._agree(image, reference) or condition.axes == ("RAS",)
         return is_blameless and any(
@@ -347,6 +353,7 @@ class Run:
             return
         is_turned = condition.is_rotated or any(map(self._is_quarter_turned, linked))
         is_unmeasured_mask = "mask" in image and condition.axes == ("RAS",)
+        is_unmeasured_mask &= not self._is_fitted(image)
         if self._has_known_laterality(image) and not (is_turned or is_unmeasured_mask):
             yield "laterality", "pass" if condition.axes == ("RAS",) else "fail"
         templates = {self._measured(other, "orientation", "verdict") for other in linked}
@@ -354,7 +361,9 @@ class Run:
             yield "orientation", "fail"
 
     def _follows_parent(self, image: str) -> bool:
-        """Return whether an image has no parent, or has just the same fault as its parent."""
+        """Return whether an image has no parent, has its parent's fault, or was fitted to it."""
+        if self._is_fitted(image):
+            return not self._is_accepted({image}, "labels_mirrored", ever=True)
         own = self.conditions[image]
         parent = self.conditions[own.parent or image]
         flags = (flag.code for flag in self.summary.flags if flag.image == image)

@@ -437,6 +437,34 @@ class Code(Entry):
         _NO_ACTION,
     )
 
+    # Label images
+    LABELS_MIRRORED = (
+        "labels_mirrored",
+        "error",
+        "a mask, segmentation or probability map follows the edges of its parent image only when "
+        "it is mirrored left to right",
+        "Run `flipqc repair`, which corrects whichever of the two is known to be mirrored, or make "
+        "the labels again.",
+        Handling(Property.CONSISTENCY, Repair.CORRECTS, ("image",)),
+    )
+    LABELS_MISFIT = (
+        "labels_misfit",
+        "warning error",
+        "labels that span the brain follow no edges of their parent image, as stored or mirrored; "
+        "an error if any labels lie outside its field of view",
+        "Check that the labels were made from this image, and that they kept its affine.",
+        Handling(Property.CONSISTENCY),
+    )
+    HEMISPHERES_EXCHANGED = (
+        "hemispheres_exchanged",
+        "error warning",
+        "labels that name a hemisphere, by FreeSurfer's numbers or in their `.tsv`, lie in the "
+        "other one; a warning if no more than half of them do",
+        "Check the lookup table. If that is right, the labels were exchanged, or mirrored after "
+        "they were made: make them again from a correct image.",
+        Handling(Property.LATERALITY, Repair.SKIPS),
+    )
+
     # Source DICOMs
     DICOM_MIRRORED = (
         "dicom_mirrored",

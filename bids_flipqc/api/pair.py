@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from bids_flipqc.api.common import VERSIONS, file_of, open_argument, output_stem, write_page
+from bids_flipqc.api.labels import CheckedLabels, check_if_labels, write_labels_page
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.flip.compute import FlipOutcome
 from bids_flipqc.checks.flip.result import COSTS, FlipResult
@@ -22,12 +23,16 @@ def check_flip(anat: ImageLike, epi: ImageLike, *, cost: str = "auto") -> FlipRe
     `anat` is registered to `epi` as stored and mirrored, and the two costs are compared (Glen et
     al. 2020). The check is relative: it cannot tell that both images are mirrored.
 
+    A mask, a segmentation or a probability map is recognised by its content. It is not registered,
+    but tested for how well its boundaries follow the edges of the other image. The result's
+    ``cost_function`` is then ``"boundaries"``, and its costs are the negated fits.
+
     Parameters
     ----------
     anat : path or nibabel image
         The reference, best a T1w or T2w.
     epi : path or nibabel image
-        The image to check: 3D or 4D, of any contrast.
+        The image to check: 3D or 4D, of any contrast, or labels in the space of `anat`.
     cost : str
         The cost function. "auto" takes the local Pearson correlation that suits the two
         contrasts; ``flipqc pair --help`` lists the others.
@@ -56,7 +61,7 @@ def check_flip(anat: ImageLike, epi: ImageLike, *, cost: str = "auto") -> FlipRe
     >>> result.cost_flipped < result.cost_original
     True
     """
-    return check_pair(anat, epi, cost).outcome.result
+    return check_pair(anat, epi, cost).result
 
 
 @dataclass(frozen=True)
@@ -69,12 +74,19 @@ class CheckedPair:
     image: LoadedImage
     outcome: FlipOutcome
 
+    @property
+    def result(self) -> FlipResult:
+        """What `check_flip` returns."""
+        return self.outcome.result
 
-def check_pair(anat: ImageLike, epi: ImageLike, cost: str) -> CheckedPair:
+
+def check_pair(anat: ImageLike, epi: ImageLike, cost: str) -> CheckedPair | CheckedLabels:
     """Do the work of `check_flip`, and return the registrations and inputs with its result."""
     if cost not in COSTS:
         raise ValueError(f"cost must be one of {', '.join(COSTS)}, not {cost!r}")
     reference_scan, scan = open_argument(anat, "anat"), open_argument(epi, "epi")
+    if labels := check_if_labels(reference_scan, scan, file_of(anat), file_of(epi)):
+        return labels
     reference, _ = load_single_image(reference_scan, file_of(anat))
     image, sidecar_findings = load_single_image(scan, file_of(epi))
     outcome = compare_images(image, reference, cost)
@@ -94,29 +106,32 @@ def flip_json(anat: str, epi: str, result: FlipResult) -> str:
     return to_json(VERSIONS | {"image": epi, "reference": anat} | asdict(result))
 
 
-def write_pair(out_dir: Path, pair: CheckedPair, save_aligned: bool) -> Path:
+def write_pair(out_dir: Path, pair: CheckedPair | CheckedLabels, save_aligned: bool) -> Path:
     """Write a flip check's result as JSON, as AFNI's text file and as a page. Return the page."""
     # A command that writes no page is spared Pillow.
     from bids_flipqc.checks.flip.figures import flip_figures
     from bids_flipqc.checks.flip.step import write_aligned
 
-    result, stem = pair.outcome.result, output_stem(pair.scan.name)
+    result, stem = pair.result, output_stem(pair.scan.name)
     aligned, figures = {}, {}
-    if save_aligned:
+    if save_aligned and isinstance(pair, CheckedPair):
         aligned = write_aligned(out_dir, stem, pair.reference.image, pair.image.image, result)
     content = flip_json(pair.reference_scan.name, pair.scan.name, result)
     write_text(out_dir / f"{stem}_flipcheck.json", content)
     write_text(out_dir / AFNI_RESULTS, _afni_results(pair, aligned))
+    page, reference = out_dir / f"{stem}_flipcheck.html", Path(pair.reference_scan.name).name
+    if isinstance(pair, CheckedLabels):
+        write_labels_page(page, pair)
+        return page
     if pair.outcome.fixed:
         oriented = pair.scan.geometry.oriented
         figures["flip"] = flip_figures(pair.outcome, pair.reference.underlay, oriented=oriented)
-    page, reference = out_dir / f"{stem}_flipcheck.html", Path(pair.reference_scan.name).name
     write_page(page, pair.scan, {"flip": result}, result.findings, figures, reference)
     return page
 
 
-def _afni_results(pair: CheckedPair, aligned: dict[str, str]) -> str:
-    result = pair.outcome.result
+def _afni_results(pair: CheckedPair | CheckedLabels, aligned: dict[str, str]) -> str:
+    result = pair.result
     original, flipped = (
         "nan" if cost is None else f"{cost:.6f}"
         for cost in (result.cost_original, result.cost_flipped)

@@ -27,7 +27,7 @@ class Rank(IntEnum):
 # The suffixes that get the temporal metrics.
 BOLD_SUFFIXES = ("bold", "cbv")
 SPECTRUM_SUFFIXES = ("svs", "mrsi", "unloc", "mrsref")
-MASK_SUFFIXES = ("mask", "defacemask")
+MASK_SUFFIXES = ("mask", "defacemask", "dseg", "probseg")
 
 # Within a rank, an earlier suffix is preferred as a reference.
 _SUFFIXES_BY_RANK = {
@@ -40,15 +40,13 @@ _SUFFIXES_BY_RANK = {
     Rank.LOW_RESOLUTION: (
         "bold cbv sbref dwi epi m0scan magnitude magnitude1 magnitude2 ADC trace expADC S0map FA"
     ),
-    Rank.LOW_CONTRAST: (
-        "asl pet angio Chimap dseg probseg TB1DAM TB1EPI TB1AFI TB1TFL TB1RFM TB1SRGE RB1COR"
-    ),
+    Rank.LOW_CONTRAST: ("asl pet angio Chimap TB1DAM TB1EPI TB1AFI TB1TFL TB1RFM TB1SRGE RB1COR"),
 }
 _SUFFIXES_BY_EXEMPTION = {
     "a phase image shows no anatomy to register": "phase phase1 phase2 phasediff",
     "a field map shows no anatomy to register": "fieldmap TB1map RB1map",
     "a colour map is not a scalar image of a head": "colFA",
-    "a mask shows no cortical folding to register": " ".join(MASK_SUFFIXES),
+    "a mask or segmentation has no intensities to register": " ".join(MASK_SUFFIXES),
     "a scan without RF excitation contains only noise": "noRF",
     "a spectrum is not an image of a head": " ".join(SPECTRUM_SUFFIXES),
 }

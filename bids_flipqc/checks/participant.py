@@ -185,7 +185,9 @@ class ParticipantResults:
         return origins_of(self.records, self.records)
 
     def parent_of(self, record: Record) -> Record | None:
-        """Return the image that a dependent one was made from, if it has the same matrix."""
+        """Return the image that a dependent one was made from, if it fits or has its matrix."""
+        if record.fitted_labels:
+            return self.records.get(record.fitted_labels.parent)
         parent = self.records.get(self.origins[record.image].source or "")
         if parent and parent.acquisition and record.acquisition:
             return parent if parent.acquisition.matrix == record.acquisition.matrix else None
@@ -222,7 +224,13 @@ def origins_of(images: Iterable[str], records: Mapping[str, Record]) -> dict[str
     """Find the acquisition and the parent of images, helped by the results that some have."""
     exempt = {image for image, record in records.items() if record.exempt}
     matrices = {image: r.acquisition.matrix for image, r in records.items() if r.acquisition}
-    return find_sources(images, exempt, matrices)
+    origins = find_sources(images, exempt, matrices)
+    # The image whose edges a mask follows is its parent, whatever the names suggest.
+    for image in origins:
+        fitted = records[image].fitted_labels if image in records else None
+        if fitted and fitted.parent in origins:
+            origins[image] = Origin(origins[fitted.parent].acquisition, fitted.parent)
+    return origins
 
 
 def count_folders(records: Iterable[Record]) -> int:

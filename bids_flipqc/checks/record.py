@@ -15,6 +15,7 @@ from bids_flipqc.checks.bold.result import BoldResult
 from bids_flipqc.checks.dicom.result import DicomResult
 from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, FlipResult, describe_verdict
 from bids_flipqc.checks.gradients.result import GradientResult
+from bids_flipqc.checks.labels.result import LabelResult
 from bids_flipqc.checks.laterality.result import LateralityResult, TemplateScore
 from bids_flipqc.checks.orientation.result import OrientationResult
 from bids_flipqc.checks.regions.result import Normalisation
@@ -138,6 +139,16 @@ class Record:
         """The comparison with its source DICOMs, if that was made of the same file."""
         stored = self.results.get("dicom")
         return stored.result if stored and stored.checksum == self.sha256 else None
+
+    @property
+    def labels(self) -> LabelResult | None:
+        """The test of a label image against its parent."""
+        return self.results.get("labels")
+
+    @property
+    def fitted_labels(self) -> LabelResult | None:
+        """The same, if it says whether the two have the same handedness."""
+        return self.labels if self.labels and self.labels.is_decided else None
 
     @property
     def bvec_change(self) -> str | None:

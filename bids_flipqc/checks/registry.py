@@ -9,6 +9,7 @@ from bids_flipqc.checks.dicom.step import DICOM
 from bids_flipqc.checks.flip.step import FLIP
 from bids_flipqc.checks.gradients.step import GRADIENTS
 from bids_flipqc.checks.identity.step import FINGERPRINT, VOXELS
+from bids_flipqc.checks.labels.step import LABELS
 from bids_flipqc.checks.laterality.step import LATERALITY, TEMPLATE_SCORE
 from bids_flipqc.checks.orientation.step import ORIENTATION
 from bids_flipqc.checks.regions.step import REGIONS
@@ -25,6 +26,7 @@ CHECKS: tuple[Check[Any], ...] = (
     FLIP,
     ORIENTATION,
     FINGERPRINT,
+    LABELS,
     DICOM,
     REGIONS,
     THUMBNAIL,

@@ -52,13 +52,16 @@ def _print_findings(findings: Iterable[Finding]) -> None:
 def _add_pair_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("anat", metavar="ANAT", help="the reference, best a T1w or T2w")
     parser.add_argument(
-        "epi", metavar="EPI", help="the BOLD run, DWI or other image of the same person"
+        "epi",
+        metavar="EPI",
+        help="another image of the same person, or a mask or segmentation",
     )
     common.add_flip_options(parser)
     common.add_result_options(parser)
 
 
 def _run_pair(arguments: argparse.Namespace) -> Exit:
+    from bids_flipqc.api.labels import CheckedLabels
     from bids_flipqc.api.pair import check_pair, flip_json, write_pair
 
     anat, epi, out_dir = arguments.anat, arguments.epi, arguments.output_dir
@@ -71,16 +74,19 @@ def _run_pair(arguments: argparse.Namespace) -> Exit:
             failure = without_verdict(Verdict.ERROR, error.explanation, findings=(error.finding,))
             print(flip_json(anat, epi, failure), end="")
         raise
-    result = pair.outcome.result
+    result = pair.result
     if out_dir:
         create_folder(out_dir)
         print_line(f"Open {write_pair(out_dir, pair, arguments.save_aligned)}", sys.stderr)
     if arguments.json:
         print(flip_json(anat, epi, result), end="")
         return Exit.DONE
-    print_line(f"{result.verdict}: {describe_verdict(result, anat)}")
-    if costs := describe_costs(result):
-        print_line(costs)
+    if isinstance(pair, CheckedLabels):
+        print_line(f"{result.verdict}: {pair.why.text}")
+    else:
+        print_line(f"{result.verdict}: {describe_verdict(result, anat)}")
+        if costs := describe_costs(result):
+            print_line(costs)
     _print_findings(result.findings)
     return Exit.DONE
 

@@ -20,6 +20,7 @@ class Basis(StrEnum):
     TEMPLATE = "template"
     REGISTRATION = "registration"
     ACQUISITION = "acquisition"
+    BOUNDARIES = "boundaries"
 
     @property
     def precedence(self) -> int:

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 from bids_flipqc.bids.index import participant_of
-from bids_flipqc.catalogue import Code, OtherCode, Property
+from bids_flipqc.catalogue import Code, OtherCode, Property, Verdict
 from bids_flipqc.checks.participant import ParticipantResults, Solution
+from bids_flipqc.checks.record import Record
 from bids_flipqc.evidence import axes
 from bids_flipqc.evidence.axes import AxisChanges
 from bids_flipqc.evidence.claims import Basis, Claim, Relation
@@ -42,8 +43,19 @@ def solve_with_reviews(participant: ParticipantResults, flags: FlagIndex) -> Sol
         parent = participant.origins[image].source if record.exempt else None
         differs = any(f.fails(("error",)) for f in flags.on(image, Code.SOURCE_MISMATCH))
         if parent and image not in named and not differs:
-            evidence.append(Relation(image, parent, axes.CORRECT, Basis.ACQUISITION))
+            evidence.append(_relation_to_parent(record, parent, flags))
     return participant.solve(evidence)
+
+
+def _relation_to_parent(record: Record, parent: str, flags: FlagIndex) -> Relation:
+    """The image has no claim of its own, so this carries evidence from the parent, never to it."""
+    if not record.fitted_labels:
+        return Relation(record.image, parent, axes.CORRECT, Basis.ACQUISITION)
+    difference = axes.CORRECT
+    if record.fitted_labels.verdict == Verdict.DO_FLIP:
+        is_accepted = flags.accepted(record.image, Code.LABELS_MIRRORED)
+        difference = axes.UPRIGHT if is_accepted else axes.MIRRORED
+    return Relation(record.image, parent, difference, Basis.BOUNDARIES)
 
 
 def _accept(evidence: Claim | Relation, flag: Flag) -> Iterator[Claim | Relation]:

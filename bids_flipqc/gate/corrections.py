@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.participant import ParticipantResults, Solution
 from bids_flipqc.evidence import axes
 from bids_flipqc.evidence.claims import Basis
@@ -52,7 +53,8 @@ def diagnose(
             conclusion, conflict = solution.conclusions[image], flags.xform_conflict(image)
             is_named = any(each.claim.image == image for each in conclusion.supports)
             # Repair first tests the voxels of a dependent image against its parent's.
-            if participant.records[image].exempt and not (is_named or conflict):
+            record = participant.records[image]
+            if record.exempt and not (is_named or conflict or record.has(Code.LABELS_MIRRORED)):
                 continue
             if conflict:
                 diagnosis = _choose_xform(conclusion, conflict)

@@ -149,7 +149,7 @@ class PropertyRules:
         """Give a dependent image the results of the image that it was made from.
 
         Only the files of one scan pass together. Anything may have been done to a mask or a colour
-        map since, so it shares its parent's failures alone.
+        map since, so it shares its parent's failures alone, unless it was shown to fit.
         """
         parent = self._participant.parent_of(record)
         own_gradients = self._judged_by_check(record, Property.GRADIENTS)
@@ -157,20 +157,32 @@ class PropertyRules:
             is_flat = record.acquisition is not None and min(record.acquisition.matrix) == 1
             is_spectrum = record.kind in suffixes.SPECTRUM_SUFFIXES
             outcome = _NO_SIDES if is_flat or is_spectrum else _NO_PARENT
+            outcome = Outcome("unknown", record.labels.why) if record.labels else outcome
             properties = Properties(outcome, outcome, outcome, outcome, own_gradients)
         else:
             template = "It follows {source:name}. {text}"
+            unmeasured = Outcome("unknown", record.labels.why) if record.labels else _NOT_MEASURED
+            shares_all = suffixes.is_part_of_scan(record.image) or record.fitted_labels
             properties = Properties._make(
                 replace(
                     each,
                     explanation=each.explanation.within(template, source=parent.image),
                     needs_review=False,
                 )
-                if each.result == "fail" or suffixes.is_part_of_scan(record.image)
-                else _NOT_MEASURED
+                if each.result == "fail" or shares_all
+                else unmeasured
                 for each in self.properties_of(parent.image)
             )
         conclusion = self._solution.conclusions[record.image]
+        if parent and (fitted := record.fitted_labels):
+            if fitted.verdict == Verdict.DO_FLIP:
+                properties = properties._replace(
+                    consistency=Outcome("unknown", fitted.why, basis=Basis.BOUNDARIES),
+                    laterality=_laterality(conclusion) or _NO_LATERALITY,
+                )
+            elif properties.consistency.result != "fail":
+                fits = Outcome("pass", fitted.why, basis=Basis.BOUNDARIES)
+                properties = properties._replace(consistency=fits)
         support = conclusion.laterality
         if support and support.mirrored and support.claim.basis is Basis.REVIEW:
             properties = properties._replace(laterality=_decided_laterality(support))

@@ -91,8 +91,8 @@ def find_statuses(
         if record:
             status = replace(
                 status,
-                reference=record.reference,
-                verdict=record.verdict,
+                reference=record.labels.parent if record.labels else record.reference,
+                verdict=record.labels.verdict if record.labels else record.verdict,
                 reference_of=tuple(partner.image for partner in partners),
                 checksum=record.sha256,
             )
@@ -161,6 +161,8 @@ def _derive_status(
     elif why_unconfirmed:
         why = why_unconfirmed.extend(" Accepted in review.")
         cause = UnverifiedCause.ACCEPTED_IN_REVIEW
+    elif exemption and record.fitted_labels and consistency.result == "pass":
+        return ImageStatus(image, properties, "verified", _join_explanations(confirming))
     elif exemption:
         return ImageStatus(
             image, properties, "exempt", Explanation("exempt", as_sentence(exemption))

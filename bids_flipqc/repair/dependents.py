@@ -8,16 +8,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from bids_flipqc.catalogue import Verdict
 from bids_flipqc.checks.conversion.dependents import axes_to_reverse, first_volume
 from bids_flipqc.checks.corrected import CorrectedDataset
+from bids_flipqc.checks.labels.compute import LabelImage, compare_with_parent, reversal
+from bids_flipqc.checks.labels.result import LabelResult
+from bids_flipqc.checks.labels.sides import find_lookup_table, read_hemispheres
 from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.findings import explain
 from bids_flipqc.gate.corrections import Diagnosis
-from bids_flipqc.image.header import axis_codes_of, mirror_axis_codes
+from bids_flipqc.image.header import axis_codes_of, corner_distance, mirror_axis_codes
 from bids_flipqc.image.writing import CorrectedScan, Correction, xforms_contradict
 from bids_flipqc.repair.derived import on_one_grid
 from bids_flipqc.repair.faults import Fault, sidecar_changes
 from bids_flipqc.repair.plan import CannotRepairError, Remark, Step
+
+# Two affines put labels in the same place if no corner differs by more than this.
+_SAME_PLACE_MM = 0.05
 
 
 def diagnose_dependent(step: Step, parent: CorrectedScan, dataset: CorrectedDataset) -> Diagnosis:
@@ -28,6 +35,8 @@ def diagnose_dependent(step: Step, parent: CorrectedScan, dataset: CorrectedData
     image, own = step.image, step.diagnosis
     if own and own.basis is Basis.DICOM and own.why.values.get("witness") == image:
         return own
+    if step.labels:
+        return _refit_labels(step, step.labels, parent, dataset)
     stored = dataset.open(image, Correction())
     shares_header = on_one_grid(stored, dataset.open(parent.name, Correction()))
     is_named = own is not None and own.correction == Correction(mirror=True)
@@ -76,7 +85,7 @@ def notes_on_dependent(
 
     If the parent's voxels were reordered, it may have been made before, and so have been correct.
     """
-    if not diagnosis.correction or diagnosis.basis in (Basis.REVIEW, Basis.DICOM):
+    if step.labels or not diagnosis.correction or diagnosis.basis in (Basis.REVIEW, Basis.DICOM):
         return
     changes = sidecar_changes(parent, header_at_fault=False)
     differences = changes[Fault.HEADER].matrix - changes[Fault.VOXELS].matrix
@@ -93,6 +102,49 @@ def notes_on_dependent(
             source=parent.name,
         )
         yield Remark(step.image, why)
+
+
+def _refit_labels(
+    step: Step, measured: LabelResult, parent: CorrectedScan, dataset: CorrectedDataset
+) -> Diagnosis:
+    """Find the correction after which a label image follows the edges of its corrected parent."""
+    stored, reference = (
+        dataset.open(step.image, Correction()),
+        dataset.load(parent.name, parent.correction),
+    )
+    fitting = (
+        np.array(measured.mirrored_affine) if measured.verdict == Verdict.DO_FLIP else stored.affine
+    )
+    # This takes a point of the faulty parent to where the correction puts it.
+    moved = parent.affine @ np.linalg.inv(dataset.open(parent.name, Correction()).affine)
+    if parent.axis is not None:
+        moved = reversal(parent.affine, parent.shape) @ moved
+    target = moved @ fitting
+    table = find_lookup_table(dataset.root / step.image, dataset.root)
+
+    by_affine = Correction(affine=tuple(map(tuple, target.tolist())))
+    for correction in (Correction(), parent.correction, Correction(mirror=True), by_affine):
+        scan = dataset.open(step.image, correction)
+        placed = (
+            scan.affine if scan.axis is None else reversal(scan.affine, scan.shape) @ scan.affine
+        )
+        if corner_distance(placed, target, scan.shape) <= _SAME_PLACE_MM:
+            break
+    labels = LabelImage.read(scan, read_hemispheres(table))
+    result = compare_with_parent(labels, reference.image, parent.name)
+    if not parent.correction and labels.hemisphere_findings:
+        text = "It was made from a mirrored image: once it fits, its left labels are on the right."
+        raise CannotRepairError(step.image, explain("sides_would_swap", text + " Make it again."))
+    if result.verdict == Verdict.DO_FLIP:
+        template = "Once corrected, it would still be mirrored relative to {source:name}."
+        raise CannotRepairError(
+            step.image, explain("labels_refit_failed", template, source=parent.name)
+        )
+    if step.diagnosis and not parent.correction:
+        return replace(step.diagnosis, correction=correction)
+    template = "It follows the edges of {source:name}, and must move with them."
+    why = explain("follows_source", template, source=parent.name)
+    return Diagnosis(correction, why, Basis.BOUNDARIES)
 
 
 def _named_in_review(own: Diagnosis, stored: CorrectedScan, parent: CorrectedScan) -> Diagnosis:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from bids_flipqc.checks.labels.result import LabelResult
 from bids_flipqc.findings import Explanation
 from bids_flipqc.gate.corrections import Diagnosis
 from bids_flipqc.gate.reviews import Review
@@ -28,12 +29,14 @@ class Step:
 
     A dependent image shares the correction of its `parent`. `bvec_changes` may be made to the
     gradient table: any other could be due to a fault of the image that is not ruled out.
+    `labels` is set for a label image that fits its parent, as stored or mirrored.
     """
 
     image: str
     diagnosis: Diagnosis | None = None
     parent: str | None = None
     bvec_changes: frozenset[str] = frozenset()
+    labels: LabelResult | None = None
 
 
 @dataclass(frozen=True)

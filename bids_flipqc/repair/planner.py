@@ -110,7 +110,9 @@ class _Planner:
         self._require_repairable(image)
         record, diagnosis = self._records[image], self._placed.get(image)
         if record.exempt:
-            return Step(image, diagnosis, parent=self._parent_of(image))
+            return Step(
+                image, diagnosis, parent=self._parent_of(image), labels=record.fitted_labels
+            )
         corrections = [
             self._diagnoses[other].correction
             for other in acquisition
@@ -226,6 +228,14 @@ class _Planner:
             return None if self._needs_bvec(image) else self._explain_bvec(flag)
         if flag.code == Code.AXES_MISORIENTED:
             return self._explain_axes(flag)
+        if flag.code == Code.LABELS_MIRRORED and not self._is_faulty(self._parent_of(image)):
+            why = explain(
+                "no_suspect",
+                "Nothing shows whether it or {reference:name} is the mirrored one. If you know "
+                "that it is, give it as the answer in a review of its labels_mirrored.",
+                reference=str(self._parent_of(image)),
+            )
+            return Remark(image, why, flag.review_with(image))
         if flag.code == Code.LATERALITY_DOUBTFUL:
             why = explain(
                 "laterality_unproved",

@@ -28,6 +28,7 @@ FAULTS = {
     "sub-05": ("all_mirrored", "a T1w and a T2w, both mirrored"),
     "sub-06": ("bvec", "a gradient table flipped in y"),
     "sub-07": ("child", "a child's only scan, mirrored"),
+    "sub-08": ("lesion", "a mirrored lesion mask"),
 }
 _CHILD_SIZE, _CHILD_AGE_YEARS = 0.9, 4
 # The zero-based volumes at which the head moves, and in which the signal drops out.
@@ -38,6 +39,8 @@ DROPOUT_VOLUMES = (20, 21)
 _INITIAL_POSITION = ((2.0, -3.0, 1.0), (4.0, 0.0, 2.0))
 _POSITIONS_AFTER_MOTION = (((3.0, -3.0, 1.8), (5.0, 0.0, 2.0)), ((1.5, -1.5, 1.0), (5.0, 0.0, 3.2)))
 _EPI_VOXEL_MM = 3.0
+# The lesion is a union of spheres, each as x, y and z from the centre of the head, and a radius.
+_LESION_SPHERES_MM = ((-30, 4, 24, 9), (-37, -6, 26, 6), (-27, 14, 21, 5))
 
 _SCANNER_METADATA = {"Manufacturer": "Synthetic", "ManufacturersModelName": "Phantom"}
 _README = """\
@@ -66,6 +69,18 @@ def anatomical(head: Head, contrast: str = "T1w") -> nib.Nifti1Image:
     """Simulate a 2 mm anatomical scan with noise, in one of `head.CONTRASTS`."""
     volume = head.scan(contrast)
     return nifti(head.noisy(volume.data, sd=18.0), volume.affine)
+
+
+def with_lesion(scan: nib.Nifti1Image) -> tuple[nib.Nifti1Image, nib.Nifti1Image]:
+    """Darken an irregular region in the left hemisphere of a scan. Return that, and its mask."""
+    data = np.asarray(scan.dataobj)
+    points_mm = nib.affines.apply_affine(scan.affine, np.moveaxis(np.indices(data.shape), 0, -1))
+    points_mm -= points_mm[data > data.mean()].mean(axis=0)
+    mask = np.zeros(data.shape, bool)
+    for *centre_mm, radius_mm in _LESION_SPHERES_MM:
+        mask |= np.linalg.norm(points_mm - centre_mm, axis=-1) < radius_mm
+    lesioned = np.where(mask, data // 3, data)
+    return nifti(lesioned, scan.affine), nifti(mask.astype(np.uint8), scan.affine)
 
 
 def bold_run(head: Head, fault: str = "none", n_volumes: int = N_VOLUMES) -> nib.Nifti1Image:
@@ -119,6 +134,9 @@ def _write_participant(folder: Path, subject: Subject, fault: str) -> None:
     if fault == "all_mirrored":
         images[path("anat", "T2w.nii.gz")] = anatomical(subject, "T2w")
         images = {name: nifti(each.dataobj[::-1], each.affine) for name, each in images.items()}
+    elif fault == "lesion":
+        images[path("anat", "T1w.nii.gz")], mask = with_lesion(images[path("anat", "T1w.nii.gz")])
+        images[path("anat", "label-lesion_mask.nii.gz")] = nifti(mask.dataobj[::-1], mask.affine)
     elif fault == "bvec":
         dwi = diffusion_series(subject)
         images[path("dwi", "dwi.nii.gz")] = nifti(dwi.data, dwi.affine)

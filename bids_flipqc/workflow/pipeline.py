@@ -20,6 +20,8 @@ from bids_flipqc.checks.base import KEY_FIGURE_PREFIX, Check, ImageContext, Step
 from bids_flipqc.checks.conversion.dependents import find_mirrored_voxels
 from bids_flipqc.checks.flip.result import without_verdict
 from bids_flipqc.checks.images import ImageCache
+from bids_flipqc.checks.labels.content import is_label_image
+from bids_flipqc.checks.labels.step import LABELS, check_labels
 from bids_flipqc.checks.laterality.population import population_setting
 from bids_flipqc.checks.orientation.step import has_adult_size
 from bids_flipqc.checks.record import OUTPUT_FORMAT, REFERENCES_TRIED, REVISION, Record
@@ -228,8 +230,13 @@ def _audit_header(
         )
     if scan:
         progress.update(scan.findings, acquisition=acquisition.describe_acquisition(scan))
+    is_labels = image.suffix in suffixes.MASK_SUFFIXES
     if scan and not exempt_by_name and is_binary(scan):
         exempt_by_content = "a binary mask shows no cortical folding to register"
+        is_labels = True
+    elif scan and image.suffix not in suffixes.SUFFIXES and is_label_image(scan):
+        exempt_by_content = "a segmentation has no intensities to register"
+        is_labels = True
     if scan and not (exempt_by_name or exempt_by_content):
         if image.suffix in suffixes.BOLD_SUFFIXES:
             seconds, findings = acquisition.repetition_time(scan, sidecars)
@@ -238,12 +245,19 @@ def _audit_header(
         return scan, sidecars
 
     exempt = exempt_by_content or exempt_by_name
-    why = explain("exempt", "Only its header was checked: {why}.", why=exempt)
+    template = (
+        "It was not registered: {why}." if is_labels else "Only its header was checked: {why}."
+    )
+    why = explain("exempt", template, why=exempt)
     progress.update((make_finding(Code.LEFT_OUT, why),), exempt=exempt, reference=None)
-    if scan:
+    if scan and is_labels:
+        source, root = participant.source_of(image.path), participant.options.bids_dir
+        progress.add(LABELS, check_labels(scan, source, participant.paths, root, participant.cache))
+    elif scan:
         # Reading it to the end verifies its length and its gzip checksum.
         for _ in scan.stored_slabs(8):
             pass
+    if scan and not progress.record.fitted_labels:
         _compare_with_source(participant, scan, progress)
     return None
 

@@ -19,6 +19,8 @@ from bids_flipqc.checks.dicom.compute import DicomOutcome, judge_header
 from bids_flipqc.checks.flip.compute import FlipOutcome
 from bids_flipqc.checks.gradients.compute import GradientOutcome
 from bids_flipqc.checks.gradients.table import CHANGES, change_matrix
+from bids_flipqc.checks.labels.compute import reversal
+from bids_flipqc.checks.labels.result import LabelResult
 from bids_flipqc.checks.laterality.compute import LateralityOutcome
 from bids_flipqc.checks.orientation.compute import OrientationOutcome
 from bids_flipqc.checks.orientation.result import OrientationResult
@@ -31,6 +33,8 @@ OFFSETS = np.array([2.5, 1.5, 0.5])
 VECTORS = np.c_[np.zeros(3), np.random.default_rng(0).normal(size=(3, 7))]
 VECTORS[:, 1:] /= np.linalg.norm(VECTORS[:, 1:], axis=0)
 B_VALUES = np.array([0.0, *[1000] * 7])
+# The label of a mask that the label check decides. It abstains on any other.
+LESION = 2
 WHY = explain("simulated", "It is simulated.")
 
 
@@ -77,7 +81,7 @@ def add_scan(truth, person, name, storage="RAS", abstains=0, on_its_side=False):
         data[0, 1, 0] = 99
     data[0, 0, 0] = 101 + len(truth)
     if name.endswith("mask"):
-        data = (data > 999).astype(np.int16)
+        data = (data > 999).astype(np.int16) * (LESION if "lesion" in name else 1)
     if n_volumes := {"dwi": len(B_VALUES), "epi": 2}.get(name[-3:]):
         data = np.stack([data] * n_volumes, axis=-1)
     to_storage = nib.orientations.ornt_transform(
@@ -254,6 +258,22 @@ def read_fingerprint(out_dir, record, size):
     return np.random.default_rng(head.person).normal(0, 30, (2, 2, 100)).astype(np.int8)
 
 
+def label_check(labels, parent, name):
+    """Compare the place of the mask's one voxel with that of the parent's bright one."""
+    mask = labels.volume
+    mirrored = reversal(mask.affine, mask.data.shape) @ mask.affine
+    voxel = [*np.unravel_index(mask.data.argmax(), mask.data.shape), 1]
+    bright = parent.volume.affine @ [*np.unravel_index(parent.volume.data.argmax(), (8,) * 3), 1]
+    result = LabelResult(parent=name, verdict="INCONCLUSIVE", reason=WHY.text, reason_code="")
+    if mask.data.max() == LESION and np.allclose(mask.affine @ voxel, bright):
+        return replace(result, verdict="NO_FLIP")
+    if mask.data.max() == LESION and np.allclose(mirrored @ voxel, bright):
+        findings = (make_finding(Code.LABELS_MIRRORED, WHY),)
+        affine = tuple(map(tuple, mirrored.tolist()))
+        return replace(result, verdict="DO_FLIP", findings=findings, mirrored_affine=affine)
+    return result
+
+
 def install(patch):
     """Simulate every check, and leave out the pages."""
     run_orientation = OrientationCheck.run
@@ -269,6 +289,9 @@ def install(patch):
         "checks.conversion.step.find_side_change": side_change_check,
         "checks.conversion.dependents.axes_to_reverse": axes_to_reverse,
         "repair.dependents.axes_to_reverse": axes_to_reverse,
+        "checks.labels.step.compare_with_parent": label_check,
+        "checks.labels.step.labels_figure": lambda *_: None,
+        "repair.dependents.compare_with_parent": label_check,
         "checks.identity.compare.read_fingerprint": read_fingerprint,
         "checks.identity.compare.share_most_voxels": lambda *_: False,
         "workflow.job.refresh_page": lambda *_, **__: None,

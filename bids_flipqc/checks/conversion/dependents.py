@@ -38,7 +38,8 @@ _ALL_REVERSALS = [axes for count in (1, 2, 3) for axes in combinations(range(3),
 def differences_from_parents(participant: ParticipantResults) -> Iterator[ImageFinding]:
     """Report the dependent images whose affine or gradient table differs from their parent's."""
     for record in participant.records.values():
-        if record.exempt and (parent := participant.parent_of(record)):
+        # Labels that were fitted in world coordinates may have any grid.
+        if record.exempt and not record.fitted_labels and (parent := participant.parent_of(record)):
             for finding in (_compare_affines(record, parent), _compare_tables(record, parent)):
                 if finding:
                     yield ImageFinding(record.image, finding, related=(parent.image,))
@@ -56,7 +57,7 @@ def _compare_affines(record: Record, parent: Record) -> Finding | None:
         axes_differ = orientations.aff2axcodes(to_parent) != ("R", "A", "S")
         corners = np.array([[0, 0, 0, 1], [*own.matrix, 1], [own.matrix[0], 0, 0, 1]])
         displacement_voxels = float(np.abs(corners @ to_parent.T - corners).max())
-    if axes_differ:
+    if axes_differ and not (record.labels and _is_reordered(own, other)):
         why = explain(
             "axes_differ",
             "Its axes are {axes}, and those of {source:name}, which has the same matrix, are "
@@ -66,7 +67,7 @@ def _compare_affines(record: Record, parent: Record) -> Finding | None:
             source_axes=other.orientation,
         )
         return make_finding(Code.SOURCE_MISMATCH, why, "error")
-    if displacement_voxels > _MAX_DISPLACEMENT_VOXELS:
+    if displacement_voxels > _MAX_DISPLACEMENT_VOXELS and not axes_differ:
         why = explain(
             "grid_displaced",
             "Its voxel grid is up to {displacement_voxels:.1f} voxels from that of {source:name}, "
@@ -76,6 +77,15 @@ def _compare_affines(record: Record, parent: Record) -> Finding | None:
         )
         return make_finding(Code.SOURCE_MISMATCH, why, "warning")
     return None
+
+
+def _is_reordered(own: Acquisition, other: Acquisition) -> bool:
+    """Return whether two grids have the same voxel centres, in whatever order."""
+    if not (own.affine and other.affine):
+        return False
+    to_other = np.linalg.solve(_affine_of(other), _affine_of(own))
+    reordering = orientations.inv_ornt_aff(orientations.io_orientation(to_other), own.matrix)
+    return bool(np.allclose(to_other @ reordering, np.eye(4), atol=0.01))
 
 
 def _affine_of(acquisition: Acquisition) -> np.ndarray:

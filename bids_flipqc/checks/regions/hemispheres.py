@@ -7,6 +7,10 @@ nucleus, and R a macaque's rostral auditory area. It counts only where it is the
 import re
 from collections.abc import Mapping
 
+import numpy as np
+
+from bids_flipqc.arrays import Array
+
 # A convention's abbreviations pair this share of the names with a counterpart, as "Insula_L" with
 # "Insula_R". The share is low because an atlas that merges several has several conventions.
 _MIN_PAIRED_SHARE = 0.1
@@ -14,6 +18,17 @@ _MIN_PAIRED_SHARE = 0.1
 # must carry the abbreviations, and be too many to do so by chance.
 _MIN_MARKED_SHARE = 0.75
 _MIN_MARKED_NAMES = 4
+# A side that is joined to a word, as in "INSULAL" or "Leftback", may be mere spelling. This share
+# of the names must have a counterpart that differs in nothing else.
+_MIN_JOINED_SHARE = 0.5
+_JOINED = (
+    re.compile(r"(?P<side>left|right)(?!ward|hand|finger|thumb|arm|leg|foot|toe|eye|ear).+"),
+    re.compile(r".+(?P<side>left|right)"),
+    re.compile(r".{2,}(?P<side>[lr])"),
+)
+# A region lies in a hemisphere if this share of it does. Tracts and networks cross the midline, and
+# a bilateral region has half of its voxels on either side.
+_MIN_SHARE_IN_HEMISPHERE = 0.8
 
 _CONVENTIONS = (("left", "right"), ("lh", "rh"), ("lt", "rt"), ("l", "r"))
 # A functional region may be named for the side of the body or of space that it serves.
@@ -43,7 +58,45 @@ def hemispheres_of_names(names: Mapping[int, str]) -> dict[int, str]:
         }
         if left == "left" or _is_convention(words, marked, left, right):
             found |= marked
-    return found
+    return _joined_sides({i: "".join(each) for i, each in words.items() if i not in found}) | found
+
+
+def sort_by_side(
+    offsets_mm: Mapping[int, Array], stated: Mapping[int, str], margin_mm: float
+) -> tuple[list[int], list[int]]:
+    """Return the regions that lie in their stated hemisphere, and those that lie in the other.
+
+    `offsets_mm` has the distances (n,) of each region's voxels to the right of the midline. Those
+    within `margin_mm` of it count for neither side.
+    """
+    correct, wrong = [], []
+    for index, rightwards_mm in offsets_mm.items():
+        if index not in stated or not rightwards_mm.size:
+            continue
+        into_own_side_mm = rightwards_mm if stated[index] == "right" else -rightwards_mm
+        if np.mean(into_own_side_mm < -margin_mm) >= _MIN_SHARE_IN_HEMISPHERE:
+            wrong.append(index)
+        elif np.mean(into_own_side_mm > margin_mm) >= _MIN_SHARE_IN_HEMISPHERE:
+            correct.append(index)
+    return correct, wrong
+
+
+def _joined_sides(names: Mapping[int, str]) -> dict[int, str]:
+    for pattern in _JOINED:
+        split = {
+            index: (name[: match.start("side")] + name[match.end("side") :], match["side"][0])
+            for index, name in names.items()
+            if (match := pattern.fullmatch(name))
+        }
+        known = set(split.values())
+        paired = {
+            index: "left" if side == "l" else "right"
+            for index, (rest, side) in split.items()
+            if {(rest, "l"), (rest, "r")} <= known
+        }
+        if paired and len(paired) >= _MIN_JOINED_SHARE * len(names):
+            return paired
+    return {}
 
 
 def _split_words(name: str) -> tuple[str, ...]:

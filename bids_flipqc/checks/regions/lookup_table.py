@@ -53,6 +53,7 @@ class _Row(NamedTuple):
     index_text: str
     name: str
     hemisphere: str = ""
+    label: str = ""
 
 
 def read_lookup_table(path: Path) -> LookupTable:
@@ -93,7 +94,9 @@ def read_lookup_table(path: Path) -> LookupTable:
     counts = Counter(names.values())
     return LookupTable(
         names={i: name if counts[name] == 1 else f"{name} ({i})" for i, name in names.items()},
-        hemispheres=by_column | by_name,
+        hemispheres=hemispheres_of_names({i: row.label for i, row in rows.items()})
+        | by_column
+        | by_name,
         region_at_zero=None if _BACKGROUND_NAME.fullmatch(at_zero) else at_zero,
         # FSL's files declare ISO-8859-1, which Windows-1252 includes.
         encoding_was_guessed=guessed and not (is_xml and "iso-8859-1" in text[:100].lower()),
@@ -117,6 +120,7 @@ def _text_rows(text: str, name: str) -> list[_Row]:
                 cells[index_column],
                 cells[name_column],
                 next((cells[column] for column in _HEMISPHERE_COLUMNS if column in cells), ""),
+                cells.get("label", ""),
             )
             for line, cells in rows
         ]

@@ -4,6 +4,7 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.checks.regions.atlas import Atlas, TemplateSpace
+from bids_flipqc.checks.regions.hemispheres import sort_by_side
 from bids_flipqc.checks.regions.lookup_table import LookupTable
 from bids_flipqc.findings import Explanation, explain
 
@@ -12,9 +13,6 @@ from bids_flipqc.findings import Explanation, explain
 _MAX_STRAY_SHARE = 0.01
 # Small regions vanish at a coarse resolution, so a right table may list a few that have no voxel.
 _MAX_VANISHED_SHARE = 0.1
-# A region lies in a hemisphere if this share of it does. Tracts and networks cross the midline, and
-# a bilateral region has half of its voxels on either side.
-_MIN_SHARE_IN_HEMISPHERE = 0.8
 # Voxels this near the midline, in an adult human, count for neither hemisphere: the fissure of an
 # asymmetric template is not flat.
 _MIDLINE_MARGIN_MM = 2.0
@@ -71,17 +69,12 @@ def describe_wrong_hemispheres(
     """Describe the regions that lie in the opposite hemisphere to the table's, if any."""
     positions_mm, counts = atlas.samples
     x_by_region = np.split(positions_mm[0], np.cumsum(counts)[:-1])
-    margin_mm = _MIDLINE_MARGIN_MM * space.scale
-    n_correct, wrong = 0, []
-    for index, x_mm in zip(table.names, x_by_region, strict=True):
-        if index not in table.hemispheres or not x_mm.size:
-            continue
-        sign = 1 if table.hemispheres[index] == "right" else -1
-        into_own_hemisphere_mm = sign * (x_mm - space.midline_mm)
-        if np.mean(into_own_hemisphere_mm < -margin_mm) >= _MIN_SHARE_IN_HEMISPHERE:
-            wrong.append((index, float(x_mm.mean())))
-        elif np.mean(into_own_hemisphere_mm > margin_mm) >= _MIN_SHARE_IN_HEMISPHERE:
-            n_correct += 1
+    x_mm = dict(zip(table.names, x_by_region, strict=True))
+    offsets_mm = {index: each - space.midline_mm for index, each in x_mm.items()}
+    correct, misplaced = sort_by_side(
+        offsets_mm, table.hemispheres, _MIDLINE_MARGIN_MM * space.scale
+    )
+    n_correct, wrong = len(correct), [(index, float(x_mm[index].mean())) for index in misplaced]
     if not wrong:
         return None
 

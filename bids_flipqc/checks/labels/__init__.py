@@ -1,0 +1,1 @@
+"""Masks, segmentations and probability maps, tested against the edges of their parent image."""
