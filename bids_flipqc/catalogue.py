@@ -447,6 +447,13 @@ class Code(Entry):
         "the labels again.",
         Handling(Property.CONSISTENCY, Repair.CORRECTS, ("image",)),
     )
+    DERIVATIVE_MIRRORED = (
+        "derivative_mirrored",
+        "error",
+        "a pipeline's output is mirrored left to right relative to the image that it was made from",
+        "Correct that image if it is the mirrored one, and run the pipeline again.",
+        Handling(Property.CONSISTENCY, Repair.SKIPS),
+    )
     LABELS_MISFIT = (
         "labels_misfit",
         "warning error",

@@ -128,6 +128,7 @@ def check_dataset(
     template_mask: PathLikeStr | None = None,
     atlas: PathLikeStr | None = None,
     dicom_dir: PathLikeStr | Iterable[PathLikeStr] = (),
+    derivatives: PathLikeStr | Iterable[PathLikeStr] = (),
     reviews: PathLikeStr | None = None,
     fail_on: Labels = (),
     cost: str = "auto",
@@ -160,6 +161,8 @@ def check_dataset(
         A ``*_dseg.nii.gz`` in template space, whose regions' coverage is measured.
     dicom_dir : path or iterable of paths
         Folders or archives with the source DICOMs, against which every image is checked.
+    derivatives : path or iterable of paths
+        Derivatives datasets or FreeSurfer subjects folders, to check against the raw images.
     reviews : path, optional
         A table of reviewed flags.
     fail_on : str or iterable of str
@@ -223,6 +226,7 @@ def check_dataset(
         template_mask=template_mask,
         atlas=atlas,
         dicom_dir=dicom_dir,
+        derivatives=derivatives,
         work_dir=work_dir,
         nprocs=nprocs,
         cost=cost,
@@ -324,6 +328,7 @@ def make_options(
     template_mask: PathLikeStr | None,
     atlas: PathLikeStr | None,
     dicom_dir: PathLikeStr | Iterable[PathLikeStr] | None = None,
+    derivatives: PathLikeStr | Iterable[PathLikeStr] | None = None,
     work_dir: PathLikeStr | None,
     nprocs: int | None,
     mem_gb: float | None = None,
@@ -345,6 +350,7 @@ def make_options(
         template=find_template(_absolute(template), _absolute(template_mask)),
         atlas=find_atlas(Path(atlas)) if atlas else None,
         dicom=find_dicom_folders(as_paths(dicom_dir), _absolute(work_dir), Path(out_dir)),
+        derivatives=tuple(each.absolute() for each in as_paths(derivatives)),
         nprocs=nprocs or executors.available_cpus(),
         mem_gb=mem_gb or executors.available_memory_gb(),
         scratch=scratch_folder(_absolute(work_dir), Path(out_dir).absolute()),

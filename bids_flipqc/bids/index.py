@@ -51,7 +51,9 @@ def is_other_format(path: str) -> bool:
 
 
 def participant_of(path: str) -> str | None:
-    """Return the ``sub-<label>`` folder that a relative path starts with, if any."""
+    """Return the ``sub-<label>`` folder that a relative path starts with, or a derivative's."""
+    if names.is_derivative(path):
+        return names.owner_of_derivative(path)
     folder, slash, _ = path.partition("/")
     return folder if slash and folder.startswith("sub-") else None
 

@@ -27,6 +27,7 @@ GROUP_REGIONS = "group_regions.tsv"
 GROUP_SUMMARY = "group_summary.json"
 GROUP_EVIDENCE = "group_evidence.json"
 GROUP_JUNIT = "group_junit.xml"
+DERIVATIVE_FOLDERS = "logs/derivatives.json"
 CITATION_TEXT = "logs/CITATION.md"
 CITATION_BIBTEX = "logs/CITATION.bib"
 
@@ -63,6 +64,17 @@ def split_name(path: str) -> tuple[str, str]:
     if dot <= name_start:
         return path, ""
     return path[:dot], path[dot:]
+
+
+def is_derivative(path: str) -> bool:
+    """Return whether a path from the dataset leads into ``derivatives``, or out of the dataset."""
+    return path.startswith(("derivatives/", "../"))
+
+
+def owner_of_derivative(path: str) -> str | None:
+    """Return the participant of a path's last ``sub-`` folder, which may be ``sub-01_ses-a``."""
+    labels = re.findall(r"/(sub-[^/_.]+)(?=[^/]*/)", path)
+    return labels[-1] if labels else None
 
 
 def suffix_of(path: str) -> str:
@@ -130,7 +142,8 @@ def run_of(path: str) -> str:
 def stems(images: Iterable[str]) -> dict[str, str]:
     """Give each image the unique stem from which its outputs are named.
 
-    If both ``x.nii.gz`` and ``x.nii`` exist, their stems are ``x`` and ``xnii``.
+    If both ``x.nii.gz`` and ``x.nii`` exist, their stems are ``x`` and ``xnii``. A derivative's
+    stem is moved into its participant's folder.
     """
     split = {path: split_name(path) for path in images}
     counts = Counter(stem for stem, _ in split.values())
@@ -138,6 +151,8 @@ def stems(images: Iterable[str]) -> dict[str, str]:
     for path, (stem, extension) in split.items():
         if counts[stem] > 1 and extension != ".nii.gz":
             stem += extension.replace(".", "")
+        if is_derivative(path):
+            stem = f"{owner_of_derivative(path)}/{stem.replace('../', 'outside/')}"
         unique[path] = stem
     return unique
 

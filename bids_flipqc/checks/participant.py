@@ -11,7 +11,7 @@ from functools import cached_property
 from posixpath import dirname
 from typing import TYPE_CHECKING, Any
 
-from bids_flipqc.bids import suffixes
+from bids_flipqc.bids import names, suffixes
 from bids_flipqc.bids.sources import Origin, find_sources, is_derived_suffix
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.flip.result import InconclusiveReason
@@ -187,7 +187,7 @@ class ParticipantResults:
     def parent_of(self, record: Record) -> Record | None:
         """Return the image that a dependent one was made from, if it fits or has its matrix."""
         if record.fitted_labels:
-            return self.records.get(record.fitted_labels.parent)
+            return self.records.get(record.fitted_labels.parent or "")
         parent = self.records.get(self.origins[record.image].source or "")
         if parent and parent.acquisition and record.acquisition:
             return parent if parent.acquisition.matrix == record.acquisition.matrix else None
@@ -229,7 +229,10 @@ def origins_of(images: Iterable[str], records: Mapping[str, Record]) -> dict[str
     for image in origins:
         fitted = records[image].fitted_labels if image in records else None
         if fitted and fitted.parent in origins:
-            origins[image] = Origin(origins[fitted.parent].acquisition, fitted.parent)
+            acquisition = image if fitted.must_be_remade else origins[fitted.parent].acquisition
+            origins[image] = Origin(acquisition, fitted.parent)
+        elif names.is_derivative(image):
+            origins[image] = Origin(image)
     return origins
 
 

@@ -101,6 +101,7 @@ def _options(arguments: argparse.Namespace) -> "Options":
         template_mask=arguments.template_mask,
         atlas=arguments.atlas,
         dicom_dir=arguments.dicom_dir,
+        derivatives=arguments.derivatives,
         work_dir=arguments.work_dir,
         nprocs=arguments.nprocs,
         mem_gb=arguments.mem_gb,

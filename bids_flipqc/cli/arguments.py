@@ -115,6 +115,15 @@ def build_parser() -> common.Parser:
         "against which every image is checked. It may be repeated",
     )
     flip.add_argument(
+        "--derivatives",
+        type=Path,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="DIR",
+        help="derivatives datasets or FreeSurfer subjects folders, to check against the raw images",
+    )
+    flip.add_argument(
         "--template",
         type=Path,
         metavar="T1W",
@@ -205,7 +214,7 @@ def options_to_repeat(arguments: argparse.Namespace) -> list[str]:
         if not action.option_strings or action.dest in _FOR_ONE_RUN or value == action.default:
             continue
         flag = max(action.option_strings[:2], key=len)
-        if action.dest == "dicom_dir":
+        if action.dest in ("dicom_dir", "derivatives"):
             words += [word for folder in value for word in (flag, str(folder))]
         elif value is True:
             words.append(flag)

@@ -21,6 +21,8 @@ class Basis(StrEnum):
     REGISTRATION = "registration"
     ACQUISITION = "acquisition"
     BOUNDARIES = "boundaries"
+    # A registration of a derivative to its parent, which unlike any other links no images.
+    DERIVATION = "derivation"
 
     @property
     def precedence(self) -> int:

@@ -53,9 +53,9 @@ def _relation_to_parent(record: Record, parent: str, flags: FlagIndex) -> Relati
         return Relation(record.image, parent, axes.CORRECT, Basis.ACQUISITION)
     difference = axes.CORRECT
     if record.fitted_labels.verdict == Verdict.DO_FLIP:
-        is_accepted = flags.accepted(record.image, Code.LABELS_MIRRORED)
+        is_accepted = flags.accepted(record.image, Code.LABELS_MIRRORED, Code.DERIVATIVE_MIRRORED)
         difference = axes.UPRIGHT if is_accepted else axes.MIRRORED
-    return Relation(record.image, parent, difference, Basis.BOUNDARIES)
+    return Relation(record.image, parent, difference, record.fitted_labels.basis)
 
 
 def _accept(evidence: Claim | Relation, flag: Flag) -> Iterator[Claim | Relation]:

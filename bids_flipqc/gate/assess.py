@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from bids_flipqc.bids import names
 from bids_flipqc.bids.index import participant_of
 from bids_flipqc.bids.sources import Origin
 from bids_flipqc.catalogue import Code, OtherCode, Verdict, look_up
@@ -55,6 +56,7 @@ class Assessment:
     solutions: dict[str, Solution] = field(default_factory=dict, compare=False, repr=False)
     comparisons: dict[str, Comparison] = field(default_factory=dict)
     ignored_images: list[str] = field(default_factory=list)
+    n_unchecked_derivatives: int = 0
     ever_mirrored: set[str] = field(default_factory=set, repr=False)
     memory: Memory = field(default_factory=Memory, repr=False)
 
@@ -176,7 +178,8 @@ def flag_unconfirmed(assessment: Assessment, reviews: Reviews) -> Assessment:
     for status in assessment.statuses:
         results = status.properties.results()
         unknown = [name for name in ("laterality", "orientation") if results[name] == "unknown"]
-        if unknown and status.image in current and not current[status.image].exempt:
+        record = current.get(status.image)
+        if unknown and record and (not record.exempt or names.is_derivative(record.image)):
             why = getattr(status.properties, unknown[0]).explanation.within(
                 "Nothing confirms its {properties:list}. {text}", properties=unknown
             )

@@ -56,6 +56,8 @@ def diagnose(
             record = participant.records[image]
             if record.exempt and not (is_named or conflict or record.has(Code.LABELS_MIRRORED)):
                 continue
+            if record.labels and record.labels.must_be_remade:
+                continue
             if conflict:
                 diagnosis = _choose_xform(conclusion, conflict)
             else:

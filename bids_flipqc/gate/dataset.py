@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bids_flipqc.bids import names, suffixes
+from bids_flipqc.bids.derivatives import count_unchecked
 from bids_flipqc.bids.index import Listing, participant_of
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks import registry
@@ -110,6 +111,7 @@ def assess_dataset(
         assess(participants, reviews, findings, images, evidence),
         comparisons=comparisons,
         ignored_images=Listing(root).ignored_images(skip=out),
+        n_unchecked_derivatives=count_unchecked(root, out, inventory.images),
     )
     memory = _remember(assessment, reviews, replace(memory, people=people))
     return replace(assessment, memory=memory, ever_mirrored=earlier.union(memory.mirrored))

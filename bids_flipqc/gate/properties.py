@@ -177,11 +177,11 @@ class PropertyRules:
         if parent and (fitted := record.fitted_labels):
             if fitted.verdict == Verdict.DO_FLIP:
                 properties = properties._replace(
-                    consistency=Outcome("unknown", fitted.why, basis=Basis.BOUNDARIES),
+                    consistency=Outcome("unknown", fitted.why, basis=fitted.basis),
                     laterality=_laterality(conclusion) or _NO_LATERALITY,
                 )
             elif properties.consistency.result != "fail":
-                fits = Outcome("pass", fitted.why, basis=Basis.BOUNDARIES)
+                fits = Outcome("pass", fitted.why, basis=fitted.basis)
                 properties = properties._replace(consistency=fits)
         support = conclusion.laterality
         if support and support.mirrored and support.claim.basis is Basis.REVIEW:

@@ -15,6 +15,7 @@ from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
 from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.bids.demographics import DatasetDemographics
+from bids_flipqc.bids.derivatives import list_derivatives
 from bids_flipqc.bids.index import Listing, is_image, is_other_format, participant_of
 from bids_flipqc.bids.sidecars import SidecarFinder
 from bids_flipqc.bids.templates import TemplateFiles
@@ -143,6 +144,7 @@ def take_inventory(listing: Listing, out: Path, participant: str | None = None) 
     """
     found, unreadable_folders = listing.walk(participant or "", skip=out, any_format=True)
     images, other_formats = list(filter(is_image, found)), list(filter(is_other_format, found))
+    images += list_derivatives(listing.root, out, filter(None, map(participant_of, images)))
     stored, unreadable_results = read_records(out, participant)
     expected = images
     if not images and not participant:

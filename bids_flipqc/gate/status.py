@@ -164,9 +164,8 @@ def _derive_status(
     elif exemption and record.fitted_labels and consistency.result == "pass":
         return ImageStatus(image, properties, "verified", _join_explanations(confirming))
     elif exemption:
-        return ImageStatus(
-            image, properties, "exempt", Explanation("exempt", as_sentence(exemption))
-        )
+        why = record.labels.why if record.labels else Explanation("exempt", as_sentence(exemption))
+        return ImageStatus(image, properties, "exempt", why)
     else:
         return ImageStatus(image, properties, "verified", _join_explanations(confirming))
     return ImageStatus(image, properties, "unverified", why, cause, why_unchecked)

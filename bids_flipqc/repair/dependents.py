@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bids_flipqc.catalogue import Verdict
+from bids_flipqc.arrays import Array
+from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.conversion.dependents import axes_to_reverse, first_volume
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.labels.compute import LabelImage, compare_with_parent, reversal
@@ -108,43 +109,51 @@ def _refit_labels(
     step: Step, measured: LabelResult, parent: CorrectedScan, dataset: CorrectedDataset
 ) -> Diagnosis:
     """Find the correction after which a label image follows the edges of its corrected parent."""
-    stored, reference = (
-        dataset.open(step.image, Correction()),
-        dataset.load(parent.name, parent.correction),
-    )
-    fitting = (
-        np.array(measured.mirrored_affine) if measured.verdict == Verdict.DO_FLIP else stored.affine
-    )
-    # This takes a point of the faulty parent to where the correction puts it.
-    moved = parent.affine @ np.linalg.inv(dataset.open(parent.name, Correction()).affine)
-    if parent.axis is not None:
-        moved = reversal(parent.affine, parent.shape) @ moved
-    target = moved @ fitting
-    table = find_lookup_table(dataset.root / step.image, dataset.root)
+    reference = dataset.load(parent.name, parent.correction).image
+    hemispheres = read_hemispheres(find_lookup_table(dataset.root / step.image, dataset.root))
 
-    by_affine = Correction(affine=tuple(map(tuple, target.tolist())))
-    for correction in (Correction(), parent.correction, Correction(mirror=True), by_affine):
-        scan = dataset.open(step.image, correction)
-        placed = (
-            scan.affine if scan.axis is None else reversal(scan.affine, scan.shape) @ scan.affine
-        )
-        if corner_distance(placed, target, scan.shape) <= _SAME_PLACE_MM:
-            break
-    labels = LabelImage.read(scan, read_hemispheres(table))
-    result = compare_with_parent(labels, reference.image, parent.name)
-    if not parent.correction and labels.hemisphere_findings:
-        text = "It was made from a mirrored image: once it fits, its left labels are on the right."
-        raise CannotRepairError(step.image, explain("sides_would_swap", text + " Make it again."))
-    if result.verdict == Verdict.DO_FLIP:
-        template = "Once corrected, it would still be mirrored relative to {source:name}."
-        raise CannotRepairError(
-            step.image, explain("labels_refit_failed", template, source=parent.name)
-        )
-    if step.diagnosis and not parent.correction:
-        return replace(step.diagnosis, correction=correction)
+    def refit(correction: Correction) -> LabelResult:
+        labels = LabelImage.read(dataset.open(step.image, correction), hemispheres)
+        return compare_with_parent(labels, reference, parent.name)
+
     template = "It follows the edges of {source:name}, and must move with them."
     why = explain("follows_source", template, source=parent.name)
-    return Diagnosis(correction, why, Basis.BOUNDARIES)
+    if measured.verdict == Verdict.DO_FLIP and refit(Correction()).verdict == Verdict.NO_FLIP:
+        return Diagnosis(Correction(), why, Basis.BOUNDARIES)
+
+    correction = _correction_that_fits(step.image, measured, parent, dataset)
+    result = refit(correction)
+    if result.verdict == Verdict.DO_FLIP:
+        template = "Once corrected, it would still be mirrored relative to {source:name}."
+        raise CannotRepairError(step.image, explain("refit_failed", template, source=parent.name))
+    if step.diagnosis is None or parent.correction:
+        return Diagnosis(correction, why, Basis.BOUNDARIES)
+    if any(each.code == Code.HEMISPHERES_EXCHANGED for each in result.findings):
+        text = "It was made from a mirrored image: once it fits, its left labels are on the right."
+        raise CannotRepairError(step.image, explain("sides_would_swap", text + " Make it again."))
+    return replace(step.diagnosis, correction=correction)
+
+
+def _correction_that_fits(
+    image: str, measured: LabelResult, parent: CorrectedScan, dataset: CorrectedDataset
+) -> Correction:
+    """Return the simplest correction that puts labels on the edges of their corrected parent."""
+    stored = dataset.open(image, Correction())
+    fitting = measured.mirrored_affine if measured.verdict == Verdict.DO_FLIP else stored.affine
+    parent_moves = _placement(parent) @ np.linalg.inv(
+        dataset.open(parent.name, Correction()).affine
+    )
+    target = parent_moves @ np.array(fitting)
+    for correction in (Correction(), parent.correction, Correction(mirror=True)):
+        placed = _placement(dataset.open(image, correction))
+        if corner_distance(placed, target, stored.shape) <= _SAME_PLACE_MM:
+            return correction
+    return Correction(affine=tuple(map(tuple, target.tolist())))
+
+
+def _placement(scan: CorrectedScan) -> Array:
+    """Return the affine (4, 4) from a scan's voxels as stored to where its correction puts them."""
+    return scan.affine if scan.axis is None else reversal(scan.affine, scan.shape) @ scan.affine
 
 
 def _named_in_review(own: Diagnosis, stored: CorrectedScan, parent: CorrectedScan) -> Diagnosis:

@@ -56,7 +56,7 @@ def find_derived(
     """
     corrections: dict[str, dict[str, Correction]] = defaultdict(dict)
     for image, correction in repaired.items():
-        if label := participant_of(image):
+        if (label := participant_of(image)) and not names.is_derivative(image):
             corrections[label][image] = correction
     files = defaultdict(list)
     for file in _walk(root, corrections, skip) if corrections else ():
@@ -122,7 +122,7 @@ class _Participant:
         """Say which repaired image a file may have been made from, and what to do about it."""
         if file.endswith(_COORDINATE_FILES):
             return _explain(self._parents_of_coordinates(file), "Locate the points again.")
-        if file.endswith(".bvec") and participant_of(file):
+        if file.endswith(".bvec") and participant_of(file) and not names.is_derivative(file):
             return None
         scan = self._open(file, Correction()) if is_image(file) else None
         fitting = [image for image in self.images if self._fits(file, image)]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from posixpath import dirname
 
+from bids_flipqc.bids import names
 from bids_flipqc.bids.gradient_files import format_bvecs
 from bids_flipqc.bids.index import participant_of
 from bids_flipqc.catalogue import Code, Verdict
@@ -112,7 +113,10 @@ class RepairWriter:
         self._skipped += self._find_unchecked_tables(repairs)
         repaired = {edit.image: Correction() for repair in repairs for edit in repair.edits}
         repaired |= {scan.name: scan.correction for each in repairs for scan, _ in each.images}
-        self._skipped += find_derived(self._dataset.root, repaired, self._outputs)
+        # Labels that were fitted to their parent have been dealt with, whether changed or not.
+        refitted = {step.image for each in self._plan.acquisitions for step in each if step.labels}
+        derived = find_derived(self._dataset.root, repaired, self._outputs)
+        self._skipped += [each for each in derived if each.file not in refitted]
         changes += [self._write_sidecar(file, edit) for file, edit in sidecar_files.items()]
         # The faults that keep a file from being repaired are often flagged in their own right too.
         skipped = {(remark.file, remark.reason_code): remark for remark in reversed(self._skipped)}
@@ -398,6 +402,7 @@ class RepairWriter:
                 is_known = image in diagnoses or (
                     record.exempt and origins[image].source in diagnoses
                 )
+                is_known = is_known or names.is_derivative(image)
                 if not is_known and (not any_correct or _folder_and_matrix(record) in grids):
                     yield Remark(image, why)
 

@@ -56,6 +56,7 @@ def _environment() -> jinja2.Environment:
         "with_code": _mark_up_code,
         "url_part": _quote_url_part,
         "file_name": file_name,
+        "participant": lambda path: participant_of(f"{path}/"),
         "entity_prefix": entity_prefix,
     }
     environment.globals |= {

@@ -68,6 +68,7 @@ class Tally:
     undecided_by_dicom: dict[str, int]
     flag_groups: list[FlagGroup]
     n_ignored: int
+    n_unchecked_derivatives: int = 0
 
     @property
     def open_flags(self) -> dict[str, int]:
@@ -94,7 +95,7 @@ def count_dataset(assessment: Assessment) -> Tally:
         properties[name] = {str(result): results[result] for result in RESULTS}
     for name in ("laterality", "orientation"):
         passing, failing = set(), set()
-        for entry in entries:
+        for entry in (each for each in entries if not names.is_derivative(each.image)):
             result = getattr(entry.properties, name).result
             if result == "pass":
                 passing.add(participant_of(entry.image))
@@ -132,6 +133,7 @@ def count_dataset(assessment: Assessment) -> Tally:
         ),
         flag_groups=groups,
         n_ignored=len(assessment.ignored_images),
+        n_unchecked_derivatives=assessment.n_unchecked_derivatives,
     )
 
 
@@ -200,6 +202,9 @@ class Answer:
             sentences.append(
                 f"{pluralise(tally.n_ignored, 'image')} not checked: excluded by .bidsignore."
             )
+        if tally.n_unchecked_derivatives:
+            unchecked = pluralise(tally.n_unchecked_derivatives, "image")
+            sentences.append(f"{unchecked} in derivatives not checked: see --derivatives.")
         return sentences
 
     @property

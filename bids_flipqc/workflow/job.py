@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bids_flipqc.bids import names, suffixes
+from bids_flipqc.bids.derivatives import list_derivatives
 from bids_flipqc.bids.index import BIDSImage, Listing
 from bids_flipqc.bids.suffixes import Rank, first_echo
 from bids_flipqc.catalogue import BROKEN_CONVERSIONS, Code, Verdict
@@ -26,6 +27,7 @@ from bids_flipqc.gate.memory import keep_acceptances
 from bids_flipqc.gate.staleness import find_gaps, take_inventory
 from bids_flipqc.results.record import read_record, write_record
 from bids_flipqc.text import file_name
+from bids_flipqc.workflow.derivatives import process_derivative, settings_for_derivative
 from bids_flipqc.workflow.pages import refresh_page
 from bids_flipqc.workflow.pipeline import Participant, Task, new_record, process_image, with_failure
 from bids_flipqc.workflow.plan import Job, JobImages, select_images
@@ -55,6 +57,7 @@ def run_job(job: Job, notify: Callable[[ProgressEvent], None]) -> None:
     for image in images.selected:
         updater.update(image)
     updater.try_other_references()
+    updater.update_derivatives(job.participant)
     updater.follow_up(job.participant)
     keep_acceptances(out_dir, job.participant, job.reviews)
     staleness = updater.participant.staleness
@@ -138,6 +141,25 @@ class _RecordUpdater:
             attempted.add((record.image, reference.image))
             self._try_reference(record, reference)
             current |= self._done
+
+    def update_derivatives(self, label: str) -> None:
+        """Check the participant's derivatives against the raw images that have a current result."""
+        participant, staleness = self.participant, self.participant.staleness
+        paths = list_derivatives(staleness.files.root, self._out_dir, [label])
+        if not paths:
+            return
+        stored_raw = (_stored_record(self._out_dir, image) for image in self._images.indexed)
+        raw = {each.image: each for each in stored_raw if each and not staleness.why_stale(each)}
+        for path, stem in names.stems(paths).items():
+            image = BIDSImage(path, stem)
+            stored = _stored_record(self._out_dir, image)
+            settings, force = settings_for_derivative(raw), participant.options.force
+            if stored and _is_up_to_date(participant, image, stored, force, settings):
+                self._notify(_progress_event(stored, skipped=True))
+                continue
+            record = process_derivative(participant, image, raw, paths)
+            self._store(image, record)
+            self._notify(_progress_event(record))
 
     def follow_up(self, label: str) -> None:
         """Let the checks do the work that needs all of the participant's results."""
@@ -311,7 +333,13 @@ def _stored_record(out_dir: Path, image: BIDSImage) -> Record | None:
     return record if record and record.image == image.path else None
 
 
-def _is_up_to_date(participant: Participant, image: BIDSImage, record: Record, force: bool) -> bool:
+def _is_up_to_date(
+    participant: Participant,
+    image: BIDSImage,
+    record: Record,
+    force: bool,
+    settings: dict[str, object] | None = None,
+) -> bool:
     if not participant.files.has_content(image.path):
         # A file whose annexed content was dropped cannot be checked again, even with --force.
         return (
@@ -319,12 +347,16 @@ def _is_up_to_date(participant: Participant, image: BIDSImage, record: Record, f
             and record.image in record.inputs
             and participant.files.unchanged(image.path, record.inputs[image.path])
         )
-    settings, out_dir = participant.settings_for(image, record), participant.options.out_dir
+    settings, out_dir = (
+        settings or participant.settings_for(image, record),
+        participant.options.out_dir,
+    )
     return not force and participant.staleness.is_reusable(record, settings, out_dir)
 
 
 def _progress_event(record: Record, skipped: bool = False) -> ProgressEvent:
     if record.failure:
         return ProgressEvent(record.image, Verdict.ERROR, record.failure.message, skipped)
-    outcome = record.verdict or ("reference" if record.is_reference else "exempt")
+    verdict = record.labels.verdict if record.labels else record.verdict
+    outcome = verdict or ("reference" if record.is_reference else "exempt")
     return ProgressEvent(record.image, outcome, skipped=skipped)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from bids_flipqc.bids import names
+from bids_flipqc.bids.derivatives import relative_folder, remember_folders
 from bids_flipqc.catalogue import Code, OtherCode
 from bids_flipqc.checks import registry
 from bids_flipqc.exits import FatalError
@@ -72,6 +73,8 @@ def require_inputs(options: Options, participant_level: bool) -> None:
     # The group level can report on stored results when the dataset is not at hand.
     if participant_level or not any(options.out_dir.glob("sub-*/")):
         require_dataset(options.bids_dir)
+    for folder in options.derivatives:
+        relative_folder(options.bids_dir, folder)
     for check in registry.CHECKS:
         check.require_inputs(options)
 
@@ -94,6 +97,7 @@ def run_levels(
     """
     jobs = plan_jobs(options, reviews) if participant_level else []
     prepare_output(options.out_dir)
+    remember_folders(options.bids_dir, options.out_dir, options.derivatives)
     if options.scratch:
         create_folder(options.scratch)
 

@@ -31,6 +31,7 @@ class Options(CheckOptions):
     """
 
     participants: tuple[str, ...] = ()
+    derivatives: tuple[Path, ...] = ()
     selection: Selection = field(default_factory=Selection)
     database_dir: Path | None = None
     force: bool = False

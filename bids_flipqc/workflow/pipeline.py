@@ -10,7 +10,8 @@ from typing import Any
 from bids_flipqc.bids import acquisition, names, suffixes
 from bids_flipqc.bids.checksums import Checksum
 from bids_flipqc.bids.demographics import Demographics
-from bids_flipqc.bids.index import BIDSImage
+from bids_flipqc.bids.derivatives import is_derivative_dataset
+from bids_flipqc.bids.index import BIDSImage, participant_of
 from bids_flipqc.bids.sidecars import Sidecars
 from bids_flipqc.bids.sources import find_sources
 from bids_flipqc.bids.suffixes import ReferenceRanking
@@ -21,7 +22,7 @@ from bids_flipqc.checks.conversion.dependents import find_mirrored_voxels
 from bids_flipqc.checks.flip.result import without_verdict
 from bids_flipqc.checks.images import ImageCache
 from bids_flipqc.checks.labels.content import is_label_image
-from bids_flipqc.checks.labels.step import LABELS, check_labels
+from bids_flipqc.checks.labels.step import LABELS, check_labels, raw_parents
 from bids_flipqc.checks.laterality.population import population_setting
 from bids_flipqc.checks.orientation.step import has_adult_size
 from bids_flipqc.checks.record import OUTPUT_FORMAT, REFERENCES_TRIED, REVISION, Record
@@ -51,6 +52,7 @@ class Participant:
         self.ranking = ReferenceRanking(images, lambda image: self.cache.quality(image.path))
         self.paths = [image.path for image in images]
         self._has_t1w = any(image.suffix == "T1w" for image in images)
+        self.in_derivative_dataset = is_derivative_dataset(options.bids_dir)
         self.demographics = self.staleness.demographics
 
     def demographics_of(self, image: BIDSImage, stored: Record | None = None) -> Demographics:
@@ -99,7 +101,7 @@ class Participant:
 
 
 def _participant_id(image: BIDSImage) -> str:
-    return image.path.partition("/")[0]
+    return participant_of(image.path) or ""
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,12 @@ def new_record(image: BIDSImage, participant: Participant) -> Record:
         session=image.session,
         kind=image.suffix,
         person=participant.person,
-        findings=image.findings,
+        findings=tuple(
+            each
+            for each in image.findings
+            # The validator knows only the names of raw data.
+            if not (each.code == Code.MISNAMED and participant.in_derivative_dataset)
+        ),
     )
 
 
@@ -175,7 +182,7 @@ def process_image(participant: Participant, task: Task) -> Record:
         failure = InputError(image.path, cause, Code.PROCESSING_FAILED).finding
 
     record = with_failure(progress.record, failure) if failure else progress.record
-    figure_files = _write_figures(participant.options, image, record, progress.figures)
+    figure_files = write_figures(participant.options, image, record, progress.figures)
     return replace(
         record,
         options=participant.settings_for(image) | {REFERENCES_TRIED: references},
@@ -252,7 +259,8 @@ def _audit_header(
     progress.update((make_finding(Code.LEFT_OUT, why),), exempt=exempt, reference=None)
     if scan and is_labels:
         source, root = participant.source_of(image.path), participant.options.bids_dir
-        progress.add(LABELS, check_labels(scan, source, participant.paths, root, participant.cache))
+        parents = raw_parents(scan, source, participant.paths, root)
+        progress.add(LABELS, check_labels(scan, parents, root, participant.cache))
     elif scan:
         # Reading it to the end verifies its length and its gzip checksum.
         for _ in scan.stored_slabs(8):
@@ -323,7 +331,7 @@ def _run_checks(
     )
 
 
-def _write_figures(
+def write_figures(
     options: Options, image: BIDSImage, record: Record, figures: dict[str, Any]
 ) -> list[str]:
     """Write all figures to one JSON file, and each key figure to a file of its own as well."""

@@ -200,7 +200,7 @@ def test_repair_corrects_whichever_is_mirrored(tmp_path, change_image, change_ma
     assert (code, rows[MASK]["status"], rows[MASK]["verdict"]) == (0, "verified", "NO_FLIP")
 
 
-def test_another_contrast_is_tried_and_nothing_is_repaired_without_a_laterality(tmp_path):
+def test_another_contrast_is_tried_and_a_review_stands_in_for_a_laterality(tmp_path):
     flair, mask = with_lesion(subject_t1w(contrast="T2w"))
     names = [f"sub-01/anat/sub-01_{each}.nii.gz" for each in ("T2w", "FLAIR", "mod-T2w_mask")]
     files = dict(zip(names, (subject_t1w(contrast="T2w"), flair, mirrored(mask)), strict=True))
@@ -212,6 +212,10 @@ def test_another_contrast_is_tried_and_nothing_is_repaired_without_a_laterality(
         (ran.out + ran.err).split()
     )
     assert list(tmp_path.glob("repaired/sub-01")) == []
+
+    answer = f"image\tcode\tdecision\tanswer\n{names[2]}\tlabels_mirrored\treject\timage\n"
+    flipqc("repair", bids, out, tmp_path / "named", "--reviews", save(tmp_path / "r.tsv", answer))
+    assert np.array_equal(voxels(nib.load(tmp_path / "named" / names[2])), voxels(mask))
 
 
 @pytest.mark.parametrize(

@@ -83,23 +83,13 @@ def compare_with_parent(labels: LabelImage, parent: ReferenceVolume, name: str) 
     if not (labels.oriented and parent.geometry.oriented):
         template = "Its header or that of {parent:name} does not say which side is left."
         why = explain("labels_unoriented", template, parent=name)
-        result = _result(name, Verdict.INCONCLUSIVE, why)
+        result = LabelResult.explained(name, Verdict.INCONCLUSIVE, why)
     elif not labels.boundary.n_faces:
         why = explain("labels_empty", "It has no boundary: every voxel has the same label.")
-        result = _result(name, Verdict.INCONCLUSIVE, why)
+        result = LabelResult.explained(name, Verdict.INCONCLUSIVE, why)
     else:
         result = _compare_handedness(labels, parent, name)
     return replace(result, findings=(*result.findings, *labels.hemisphere_findings))
-
-
-def _result(parent: str, verdict: Verdict, why: Explanation) -> LabelResult:
-    return LabelResult(
-        parent=parent,
-        verdict=verdict,
-        reason=why.text,
-        reason_code=why.reason_code,
-        values=why.values,
-    )
 
 
 def _compare_handedness(labels: LabelImage, parent: ReferenceVolume, name: str) -> LabelResult:
@@ -156,7 +146,7 @@ def _compare_handedness(labels: LabelImage, parent: ReferenceVolume, name: str) 
         if is_extensive:
             findings.append(make_finding(Code.LABELS_MISFIT, why))
     return replace(
-        _result(name, verdict, why),
+        LabelResult.explained(name, verdict, why),
         fit_stored=fit_stored,
         fit_mirrored=fit_mirrored,
         evidence=evidence,

@@ -23,12 +23,13 @@ def labels_figure(labels: LabelImage, parent: Volume, result: LabelResult) -> st
         ("As stored", "original", labels.volume.affine, result.fit_stored),
         ("Mirrored", "flipped", np.array(result.mirrored_affine), result.fit_mirrored),
     )
+    _, _, better, _ = max(panels, key=lambda panel: panel[3] or 0)
+    points_mm = _axial_slice(parent, _busiest_height_mm(labels, better))
+    values = intensities_at(parent, apply_transform(np.linalg.inv(parent.affine), points_mm))
+    values = np.nan_to_num(values).reshape(_PANEL_PX, _PANEL_PX)
+    grey = raster.scale_to_uint8(values, values.min(), np.percentile(values, _WHITE_PERCENTILE))
     picture = Image.new("RGB", (2 * _PANEL_PX, _PANEL_PX + raster.LINE_HEIGHT_PX))
     for left, (title, handedness, affine, fit) in zip((0, _PANEL_PX), panels, strict=True):
-        points_mm = _axial_slice(parent, _busiest_height_mm(labels, affine))
-        values = intensities_at(parent, apply_transform(np.linalg.inv(parent.affine), points_mm))
-        values = np.nan_to_num(values).reshape(_PANEL_PX, _PANEL_PX)
-        grey = raster.scale_to_uint8(values, values.min(), np.percentile(values, _WHITE_PERCENTILE))
         panel, colour = np.dstack([grey] * 3), raster.HANDEDNESS_COLOURS[handedness]
         panel[_outline(Volume(labels.volume.data, affine), points_mm)] = colour
         picture.paste(Image.fromarray(panel), (left, raster.LINE_HEIGHT_PX))

@@ -26,7 +26,7 @@ from bids_flipqc.image.volume import apply_transform
 
 # Each further parent is another chance of a fit by luck, and takes a read of the file.
 _MAX_PARENTS = 4
-_ILLUSTRATED = (Code.LABELS_MIRRORED, Code.LABELS_MISFIT)
+_ILLUSTRATED = (Code.LABELS_MIRRORED, Code.LABELS_MISFIT, Code.DERIVATIVE_MIRRORED)
 
 
 class LabelCheck(Check[LabelResult]):
@@ -51,18 +51,17 @@ LABELS = LabelCheck()
 
 
 def check_labels(
-    scan: Scan, named_parent: str | None, others: Iterable[str], root: Path, cache: ImageCache
+    scan: Scan, parents: Iterable[str], root: Path, cache: ImageCache
 ) -> StepResult[LabelResult]:
-    """Test a label image against the parent that its name gives, and then against `others`.
+    """Test a label image against possible parents, by their paths from `root`.
 
-    A lesion may show in one contrast only, so those that share its space are tried until one
-    gives a verdict. Paths are relative to `root`.
+    A lesion may show in one contrast only, so they are tried until one gives a verdict.
     """
     table = find_lookup_table(root / scan.name, root)
     labels = LabelImage.read(scan, read_hemispheres(table))
     inputs = [table.relative_to(root).as_posix()] if table else []
     result, figure = None, None
-    for parent in islice(_parents(scan, named_parent, others, root), _MAX_PARENTS):
+    for parent in islice(parents, _MAX_PARENTS):
         inputs.append(parent)
         # An unreadable parent is reported in its own result.
         if (loaded := cache.load(parent)) is None:
@@ -84,7 +83,8 @@ def check_labels(
     )
 
 
-def _parents(scan: Scan, named: str | None, others: Iterable[str], root: Path) -> Iterator[str]:
+def raw_parents(scan: Scan, named: str | None, others: Iterable[str], root: Path) -> Iterator[str]:
+    """Yield the parent that a label image's name gives, then its session's others in its space."""
     if named:
         yield named
     session = names.entities_of(scan.name).get("ses")
@@ -95,7 +95,12 @@ def _parents(scan: Scan, named: str | None, others: Iterable[str], root: Path) -
         if names.suffix_of(other) in suffixes.SUFFIXES and not suffixes.exemption_reason(other)
     ]
     candidates.sort(key=lambda other: (dirname(other) != dirname(scan.name), suffixes.rank(other)))
-    for other in candidates:
+    yield from in_same_space(scan, candidates, root)
+
+
+def in_same_space(scan: Scan, images: Iterable[str], root: Path) -> Iterator[str]:
+    """Yield the images that have the field of view of a scan."""
+    for other in images:
         with suppress(InputError):
             if _share_field_of_view(scan, open_scan(root / other, other)):
                 yield other

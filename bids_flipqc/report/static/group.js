@@ -23,7 +23,8 @@ function element(tag, properties = {}, ...children) {
 }
 
 const fileName = (image) => image.slice(image.lastIndexOf("/") + 1);
-const participantOf = (image) => image.split("/")[0];
+const participantOf = (image) =>
+  (/^(derivatives|\.\.)\//.test(image) && image.match(/(?<=\/)sub-[^/_.]+(?=[^/]*\/)/g)?.at(-1)) || image.split("/")[0];
 // Python gives each byte of a name that is not UTF-8 as a lone surrogate.
 const encodeCharacter = (each) =>
   /^[\ud800-\udfff]$/.test(each) ? `%${(each.charCodeAt(0) & 0xff).toString(16).toUpperCase()}` : encodeURIComponent(each);

@@ -20,7 +20,8 @@ const CELL_RENDERERS = {
   // A flag's key figure. The value is the part of its path that follows the image's entities.
   key_figure(pathEnding, [image]) {
     if (!pathEnding) return element("td", { className: "key_figure" });
-    const entityPrefix = image.replace(/[^_/]*$/, "");
+    // A derivative's outputs lie in another folder than it does, so their paths are whole.
+    const entityPrefix = pathEnding.includes("/") ? "" : image.replace(/[^_/]*$/, "");
     const figure = element("img", { loading: "lazy", alt: "The key figure of this flag" });
     figure.addEventListener("error", () => figure.parentElement.remove());
     figure.src = encodePath(entityPrefix + pathEnding);
