@@ -385,7 +385,11 @@ class RepairWriter:
         """
         repaired = defaultdict(list)
         for change in changes:
-            if change.action in ("mirror", "copy_qform", "reorient"):
+            # Labels are not converted, so their fault says nothing of the other images.
+            if (
+                change.action in ("mirror", "copy_qform", "reorient")
+                and not self._record(change.file).fitted_labels
+            ):
                 repaired[participant_of(change.file)].append(self._record(change.file))
         why = explain(
             "possibly_mirrored_too",
