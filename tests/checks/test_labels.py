@@ -230,3 +230,11 @@ def test_real_labels(shared, image, labels):
     image, labels = shared / "data" / image, shared / "data/derived" / labels
     assert check_flip(image, labels).verdict == "NO_FLIP"
     assert check_flip(image, mirrored(nib.load(labels))).verdict == "DO_FLIP"
+
+
+def test_an_undecided_mask_in_another_storage_order_is_no_fault(tmp_path):
+    box = np.zeros(subject_t1w().shape, "u1")
+    box[25:32, 40:50, 45:52] = 1
+    files = {T1W: subject_t1w(), MASK: stored_as(like(subject_t1w(), box), "LAS")}
+    code, rows = rows_of(make_dataset(tmp_path / "bids", files), tmp_path / "out")
+    assert (code, rows[MASK]["status"], rows[MASK]["consistency"]) == (0, "exempt", "unknown")
