@@ -4,14 +4,11 @@ In a DataLad, git-annex or Git LFS dataset, a file's content may be absent. The 
 that stands in for it names the content, and is compared instead.
 """
 
-import gzip
 import hashlib
 import os
 import re
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from bids_flipqc.bids.index import is_image
 from bids_flipqc.files import read_text
@@ -112,20 +109,6 @@ class Checksums:
             return None
         # The change time is included because, unlike the modification time, it cannot be set back.
         return f"{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}:{status.st_ino}"
-
-
-def uncompressed_sha256(path: Path) -> str | None:
-    """Return the SHA-256 of a file's bytes with any gzip undone, or None if it is not at hand."""
-    try:
-        with path.open("rb") as stream:
-            is_gzip = stream.read(2) == b"\x1f\x8b"
-            stream.seek(0)
-            content: Any = gzip.GzipFile(fileobj=stream) if is_gzip else stream
-            return (
-                None if _read_pointer(path) else hashlib.file_digest(content, "sha256").hexdigest()
-            )
-    except (OSError, EOFError, zlib.error):
-        return None
 
 
 def _digest(path: Path) -> str | None:

@@ -5,7 +5,7 @@ every image that a chain of such verdicts reaches.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from posixpath import dirname
@@ -92,6 +92,12 @@ class ParticipantResults:
     def checked_against(self, reference: str) -> list[Record]:
         """Return the results, inconclusive ones too, of the images registered to `reference`."""
         return self._checked_against.get(reference, [])
+
+    def with_partners(self, images: Iterable[str]) -> Iterator[Record]:
+        """Yield the results of some images, and those of the images registered to them."""
+        for image in images:
+            yield self.records[image]
+            yield from self.checked_against(image)
 
     # The evidence
 

@@ -13,14 +13,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from bids_flipqc.bids import names
-from bids_flipqc.bids.checksums import Checksums, uncompressed_sha256
+from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.bids.index import is_image
 from bids_flipqc.catalogue import Code, Severity
 from bids_flipqc.checks.record import Record
 from bids_flipqc.files import read_json_object
 from bids_flipqc.findings import ImageFinding, InputError, explain, make_finding
 from bids_flipqc.image.header import mirror_axis_codes
-from bids_flipqc.image.reading import open_scan
+from bids_flipqc.image.reading import open_decompressed, open_scan
 from bids_flipqc.tables import read_table
 
 logger = logging.getLogger(__name__)
@@ -75,7 +75,10 @@ def content_sha256(path: Path) -> str | None:
             for _, _, slab in scan.stored_slabs(1):
                 digest.update(slab.tobytes(order="F"))
             return digest.hexdigest()
-    return uncompressed_sha256(path)
+    if Checksums(path.parent).has_content(path.name):
+        with suppress(InputError), open_decompressed(path, path.name) as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    return None
 
 
 def _unchanged_files(

@@ -74,19 +74,12 @@ def find_doubtful_lateralities(
             if any(each.image in group.opposite for each in best_group):
                 found += scanners.findings_on(records)
             # A flip among them is flagged anyway, and to accept one settles the matter.
-            if not any(
-                participant.records[i].verdict == Verdict.DO_FLIP
-                for i in _with_partners(participant, images)
-            ):
+            if all(each.verdict != Verdict.DO_FLIP for each in participant.with_partners(images)):
                 found += [
                     _doubtful(i, _FOUND_BEFORE) for i in images if i in dataset.unchanged_since
                 ]
             found += [each for each in dataset.left_open if each.image in group.opposite]
             yield from found[:1]
-
-
-def _with_partners(participant: ParticipantResults, images: list[str]) -> list[str]:
-    return images + [each.image for image in images for each in participant.checked_against(image)]
 
 
 def _doubtful(image: str, why: Explanation, related: tuple[str, ...] = ()) -> ImageFinding:

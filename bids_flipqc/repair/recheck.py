@@ -30,7 +30,10 @@ def diagnose_with_rechecks(
     overruled = {
         image
         for group in solution.linked
-        if any(_has_accepted_flip(each, participant, flags) for each in group.opposite)
+        if any(
+            flags.accepted(each.image, Verdict.DO_FLIP)
+            for each in participant.with_partners(group.opposite)
+        )
         for image in group.opposite
     }
     while True:
@@ -45,11 +48,6 @@ def diagnose_with_rechecks(
                 break
         else:
             return diagnoses
-
-
-def _has_accepted_flip(image: str, participant: ParticipantResults, flags: FlagIndex) -> bool:
-    checked = [each.image for each in participant.checked_against(image)]
-    return any(flags.accepted(each, Verdict.DO_FLIP) for each in (image, *checked))
 
 
 def _only_rotation_known(

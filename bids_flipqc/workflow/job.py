@@ -347,10 +347,8 @@ def _is_up_to_date(
             and record.image in record.inputs
             and participant.files.unchanged(image.path, record.inputs[image.path])
         )
-    settings, out_dir = (
-        settings or participant.settings_for(image, record),
-        participant.options.out_dir,
-    )
+    settings = settings or participant.settings_for(image, record)
+    out_dir = participant.options.out_dir
     return not force and participant.staleness.is_reusable(record, settings, out_dir)
 
 

@@ -17,7 +17,7 @@ from bids_flipqc.bids.sidecars import SidecarFinder
 from bids_flipqc.checks.base import Comparison, DatasetResults
 from bids_flipqc.checks.identity.copies import copied_images
 from bids_flipqc.checks.identity.edited_copy import share_most_voxels
-from bids_flipqc.checks.identity.files import read_fingerprint
+from bids_flipqc.checks.identity.files import fingerprint_file, read_fingerprint
 from bids_flipqc.checks.identity.people import (
     PairCheck,
     collect_brains,
@@ -91,7 +91,7 @@ def compare_participants(dataset: DatasetResults, memory: object = None) -> Comp
         if stored is not None:
             with_fingerprint.add(record.participant_id)
             return stored
-        had_one = any(name.endswith(names.FINGERPRINT_ENDING) for name in record.outputs)
+        had_one = fingerprint_file(record) is not None
         is_needed = record.image in with_match or (
             had_one and record.participant_id in labels_with_match
         )

@@ -24,12 +24,17 @@ def write_fingerprint(out_dir: Path, stem: str, fingerprint: Array) -> str:
     return name
 
 
+def fingerprint_file(record: Record) -> str | None:
+    """Return the fingerprint that was written for an image, which may have been deleted since."""
+    return next((name for name in record.outputs if name.endswith(names.FINGERPRINT_ENDING)), None)
+
+
 def read_fingerprint(out_dir: Path, record: Record, size: int) -> Array | None:
     """Read an image's int8 (2, 2, size) fingerprint.
 
     Return None if it was never made, is damaged, or was deleted before publication.
     """
-    name = next((each for each in record.outputs if each.endswith(names.FINGERPRINT_ENDING)), None)
+    name = fingerprint_file(record)
     if name is None:
         return None
     try:

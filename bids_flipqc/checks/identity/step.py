@@ -6,7 +6,6 @@ Both are compared between participants by the group level, in `compare`.
 import numpy as np
 
 from bids_flipqc.arrays import Array
-from bids_flipqc.bids import names
 from bids_flipqc.bids.suffixes import BOLD_SUFFIXES
 from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.base import (
@@ -20,7 +19,7 @@ from bids_flipqc.checks.base import (
 )
 from bids_flipqc.checks.flip.result import DECIDED_VERDICTS
 from bids_flipqc.checks.identity.compare import compare_participants
-from bids_flipqc.checks.identity.files import write_fingerprint
+from bids_flipqc.checks.identity.files import fingerprint_file, write_fingerprint
 from bids_flipqc.checks.identity.fingerprint import encode_fingerprint, folding_patterns
 from bids_flipqc.checks.laterality.model import load_model
 from bids_flipqc.checks.record import Record
@@ -60,7 +59,7 @@ class FingerprintCheck(Check[None]):
     methods = "Participants were compared by their cortical folding, to find misfiled scans."
 
     def has_run(self, record: Record) -> bool:
-        return any(name.endswith(names.FINGERPRINT_ENDING) for name in record.outputs)
+        return fingerprint_file(record) is not None
 
     def run(self, context: ImageContext) -> StepResult[None]:
         registered = _registered_head(context) if context.options.fingerprints else None
