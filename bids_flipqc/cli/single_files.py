@@ -1,0 +1,225 @@
+"""The `flipqc` commands that run one check on single files."""
+
+import argparse
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+
+from bids_flipqc.catalogue import Verdict
+from bids_flipqc.checks.flip.result import describe_costs, describe_verdict, without_verdict
+from bids_flipqc.checks.gradients.result import GradientVerdict, describe_change
+from bids_flipqc.cli import common
+from bids_flipqc.cli.common import print_line
+from bids_flipqc.exits import Exit, FatalError
+from bids_flipqc.files import create_folder, scratch_folder, write_text
+from bids_flipqc.findings import Finding, InputError
+
+_TYPICAL_MEANING = "The brain has the left-right asymmetries of most brains."
+_MIRRORED_MEANING = "The brain's left-right asymmetries are the reverse of most brains'."
+
+
+def _print_findings(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        print_line(f"{finding.severity}: {finding.code}: {finding.message}")
+
+
+def add_pair_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("anat", metavar="ANAT", help="the reference, best a T1w or T2w")
+    parser.add_argument(
+        "epi",
+        metavar="EPI",
+        help="another image of the same person, or a mask or segmentation",
+    )
+    common.add_flip_options(parser)
+    common.add_result_options(parser)
+
+
+def run_pair(arguments: argparse.Namespace) -> Exit:
+    from bids_flipqc.api.labels import CheckedLabels
+    from bids_flipqc.api.pair import check_pair, flip_json, write_pair
+
+    anat, epi, out_dir = arguments.anat, arguments.epi, arguments.output_dir
+    if arguments.save_aligned and not out_dir:
+        raise FatalError(Exit.USAGE, "--save-aligned needs -o DIR")
+    try:
+        pair = check_pair(anat, epi, arguments.cost)
+    except InputError as error:
+        if arguments.json:
+            failure = without_verdict(Verdict.ERROR, error.explanation, findings=(error.finding,))
+            print(flip_json(anat, epi, failure), end="")
+        raise
+    result = pair.result
+    if out_dir:
+        create_folder(out_dir)
+        print_line(f"Open {write_pair(out_dir, pair, arguments.save_aligned)}", sys.stderr)
+    if arguments.json:
+        print(flip_json(anat, epi, result), end="")
+        return Exit.DONE
+    if isinstance(pair, CheckedLabels):
+        print_line(f"{result.verdict}: {pair.why.text}")
+    else:
+        print_line(f"{result.verdict}: {describe_verdict(result, anat)}")
+        if costs := describe_costs(result):
+            print_line(costs)
+    _print_findings(result.findings)
+    return Exit.DONE
+
+
+def add_bold_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-n", "--nifti", required=True, metavar="FILE", help="the BOLD run")
+    mask_group = parser.add_mutually_exclusive_group()
+    mask_group.add_argument("-k", "--mask", metavar="MASK", help="a brain mask on the run's grid")
+    common.add_temporal_options(parser, mask_group)
+    parser.add_argument(
+        "-m",
+        "--motion",
+        metavar="MOTION",
+        help="motion parameters from FSL (.par), SPM (.txt), AFNI (.1D or -dfile) or a confounds "
+        ".tsv, used instead of an estimate",
+    )
+    common.add_result_options(parser)
+
+
+def run_bold(arguments: argparse.Namespace) -> Exit:
+    from bids_flipqc.api.bold import bold_json, measure_run, write_bold
+    from bids_flipqc.api.common import output_stem
+    from bids_flipqc.checks.bold.compute import TemporalSettings
+    from bids_flipqc.checks.bold.result import why_unavailable
+    from bids_flipqc.checks.bold.step import write_run_files
+    from bids_flipqc.image.reading import open_scan
+
+    out_dir = arguments.output_dir
+    if arguments.ssd_series and not out_dir:
+        raise FatalError(Exit.USAGE, "--ssd-series needs -o DIR")
+    scan = open_scan(arguments.nifti)
+    if out_dir:
+        create_folder(out_dir)
+    settings = TemporalSettings(
+        threshold=arguments.threshold,
+        noise_percent=arguments.noise_percent,
+        estimate_motion=not arguments.no_motion,
+        head_radius_mm=arguments.head_radius,
+        scratch=scratch_folder(None, out_dir),
+    )
+    with scan.spooled(settings.scratch):
+        result = measure_run(scan, settings, arguments.mask, arguments.motion)
+        if out_dir:
+            stem, maps = output_stem(arguments.nifti), not arguments.no_maps
+            write_run_files(out_dir, stem, scan, result, maps, arguments.ssd_series)
+    if out_dir:
+        print_line(f"Open {write_bold(out_dir, scan, result, arguments.motion)}", sys.stderr)
+    if arguments.json:
+        print(bold_json(arguments.nifti, result), end="")
+        return Exit.DONE
+
+    for name, value in result.summary.items():
+        print_line(f"{name:<24}{'n/a' if value is None else f'{value:.7g}'}")
+    if reason := why_unavailable(result.unavailable):
+        print_line(f"No value for {reason}.")
+    findings = [*result.findings, *(event.finding for event in result.events)]
+    printed_below = {finding.message for finding in findings}
+    for note in result.notes:
+        if note not in printed_below:
+            print_line(note)
+    _print_findings(findings)
+    if not out_dir:
+        print_line("Add -o DIR for the page, the maps and the confounds.", sys.stderr)
+    return Exit.DONE
+
+
+def add_laterality_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("t1w", metavar="T1W", type=Path, help="the image")
+    common.add_json(parser)
+
+
+def run_laterality(arguments: argparse.Namespace) -> Exit:
+    from bids_flipqc.api.laterality import check_laterality, laterality_json
+    from bids_flipqc.checks.laterality.result import Side
+
+    result = check_laterality(arguments.t1w)
+    if arguments.json:
+        print(laterality_json(arguments.t1w, result), end="")
+        return Exit.DONE
+    if result.side == Side.UNDECIDED:
+        print_line(f"UNDECIDED: {result.reason}")
+    else:
+        meaning = _TYPICAL_MEANING if result.side == Side.TYPICAL else _MIRRORED_MEANING
+        print_line(f"{result.side}: {meaning} Its score is {result.score:+.2f}.")
+    _print_findings(result.findings)
+    return Exit.DONE
+
+
+def add_gradients_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "dwi", metavar="DWI", type=Path, help="the image, with its .bval and .bvec beside it"
+    )
+    common.add_json(parser)
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="OUT.bvec",
+        help="on a MISMATCH, write the corrected table here. It must not exist yet",
+    )
+
+
+def run_gradients(arguments: argparse.Namespace) -> Exit:
+    from bids_flipqc.api.gradients import check_gradient_files, gradients_json
+    from bids_flipqc.bids.gradient_files import format_bvecs
+    from bids_flipqc.image.writing import refuse_existing
+
+    if arguments.output:
+        refuse_existing(arguments.output)
+    outcome = check_gradient_files(arguments.dwi)
+    result = outcome.result
+    if (
+        arguments.output
+        and result.verdict == GradientVerdict.MISMATCH
+        and outcome.correct_bvecs is not None
+    ):
+        create_folder(arguments.output.parent)
+        write_text(arguments.output, format_bvecs(outcome.correct_bvecs))
+        print_line(f"Wrote {arguments.output}", sys.stderr)
+    elif arguments.output:
+        print_line(f"No correction is known. Did not write {arguments.output}", sys.stderr)
+    if arguments.json:
+        print(gradients_json(arguments.dwi, result), end="")
+        return Exit.DONE
+    if result.change is None:
+        print_line(f"{result.verdict}: {result.reason}.")
+    else:
+        how = "as it is stored"
+        if result.verdict == GradientVerdict.MISMATCH:
+            how = f"with the change {result.change}: {describe_change(result.change)}"
+        print_line(f"{result.verdict}: the table fits {how} (evidence {result.evidence:g}).")
+    _print_findings(result.findings)
+    return Exit.DONE
+
+
+def add_dicom_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("image", metavar="IMAGE", type=Path, help="a NIfTI file")
+    parser.add_argument(
+        "dicoms",
+        metavar="DICOMS",
+        type=Path,
+        nargs="+",
+        help="folders, or zip or tar archives, that hold its source series among any others",
+    )
+    common.add_json(parser)
+
+
+def run_dicom(arguments: argparse.Namespace) -> Exit:
+    from bids_flipqc.api.dicom import check_dicom, dicom_json
+    from bids_flipqc.checks.dicom.result import describe_skipped
+
+    result = check_dicom(arguments.image, arguments.dicoms)
+    if arguments.json:
+        print(dicom_json(arguments.image, result), end="")
+        return Exit.DONE
+    print_line(f"{result.verdict}: {result.reason}")
+    if result.gradients == "MATCH":
+        print_line("Its bvec file has the DICOMs' gradient directions.")
+    _print_findings(each for each in result.findings if each.message != result.reason)
+    if result.skipped_files:
+        print_line(describe_skipped(result.skipped_files), sys.stderr)
+    return Exit.DONE
