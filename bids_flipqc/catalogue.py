@@ -734,8 +734,18 @@ class Code(Entry):
 
 
 _ENTRIES: dict[str, Entry] = {entry.lower(): entry for entry in (*Code, *Verdict, *OtherCode)}
-# After one of these findings, an image's other checks are left out.
+# After an error with one of these codes, an image's other checks are left out.
 BROKEN_CONVERSIONS = tuple(code for code in Code if code.handling.repair is Repair.REFUSES)
+RUN_ARTIFACTS = (
+    *(Code.MOTION, Code.INTENSITY_DROP, Code.INTENSITY_RISE, Code.LOCAL_DROPOUT),
+    *(Code.SLICE_ARTIFACT, Code.NOISE_BURST, Code.SATURATION),
+)
+# The findings that follow from a fault and would mislead, so that its warning or error silences
+# them: on the image, and on others where they rest on it. `INCONCLUSIVE` is not silenced, but gives
+# the fault as its reason, and an image with such a fault is the last choice of reference.
+CONSEQUENCES: dict[str, tuple[Entry, ...]] = {
+    **dict.fromkeys(BROKEN_CONVERSIONS, (Verdict.INCONCLUSIVE, *RUN_ARTIFACTS)),
+}
 
 
 def look_up(code: str) -> Entry:

@@ -6,10 +6,12 @@ Code reads the reason code and the values, never the text.
 
 import math
 import string
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from bids_flipqc.catalogue import Code, Severity
+from bids_flipqc.catalogue import BROKEN_CONVERSIONS, CONSEQUENCES, Code, Severity
 from bids_flipqc.text import file_name, join_names, name_numbers, pluralise
 
 # Measured values by name. Each is a number, a string, a boolean, None, or a list of these.
@@ -147,6 +149,34 @@ class ImageFinding:
     variant: str | None = None
     exact: bool = False
     related: tuple[str, ...] = ()
+
+
+def stops_checks(finding: Finding) -> bool:
+    """Return whether a finding is of a fault that would mislead all of an image's other checks."""
+    return finding.code in BROKEN_CONVERSIONS and finding.severity == "error"
+
+
+def cause_of(code: str, findings: Iterable[Finding]) -> Finding | None:
+    """Return the first of an image's warnings and errors from which a code would follow."""
+    causes = (each for each in findings if code in CONSEQUENCES.get(each.code, ()))
+    return next((each for each in causes if each.severity != "info"), None)
+
+
+def without_consequences(findings: Sequence[ImageFinding]) -> list[ImageFinding]:
+    """Leave out the findings that follow from a fault of their image, or of one they rest on."""
+    faults = defaultdict(list)
+    for each in findings:
+        if each.finding.code in CONSEQUENCES:
+            faults[each.image].append(each.finding)
+    return [
+        each
+        for each in findings
+        if not any(
+            cause_of(each.finding.code, faults[image])
+            for image in (each.image, *each.related)
+            if image in faults
+        )
+    ]
 
 
 class InputError(Exception):

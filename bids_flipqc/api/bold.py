@@ -11,6 +11,7 @@ from nibabel import orientations
 from bids_flipqc.api.common import (
     VERSIONS,
     PathLikeStr,
+    file_of,
     open_argument,
     output_stem,
     write_page,
@@ -20,8 +21,10 @@ from bids_flipqc.checks.bold.compute import TemporalSettings, compute_temporal_m
 from bids_flipqc.checks.bold.motion import read_motion_table
 from bids_flipqc.checks.bold.result import TemporalResult, why_unavailable
 from bids_flipqc.checks.bold.step import bold_figures, stored_result
+from bids_flipqc.checks.images import open_single_file
+from bids_flipqc.checks.inspection import find_damage
 from bids_flipqc.files import scratch_folder, to_json, write_text
-from bids_flipqc.findings import InputError
+from bids_flipqc.findings import InputError, cause_of
 from bids_flipqc.image.reading import ImageLike
 from bids_flipqc.image.scan import Scan
 
@@ -103,19 +106,30 @@ def temporal_metrics(
         estimate_motion=estimate_motion,
         head_radius_mm=head_radius_mm,
     )
-    return measure_run(open_argument(bold, "bold"), settings, mask, motion)
+    return measure_run(open_argument(bold, "bold"), file_of(bold), settings, mask, motion)
 
 
 def measure_run(
-    scan: Scan, settings: TemporalSettings, mask: ImageLike | None, motion: PathLikeStr | None
+    scan: Scan,
+    file: Path | None,
+    settings: TemporalSettings,
+    mask: ImageLike | None,
+    motion: PathLikeStr | None,
 ) -> TemporalResult:
     """Do the work of `temporal_metrics` on a run that is already open."""
     if mask is not None:
         settings = replace(settings, mask=_read_mask(open_argument(mask, "mask"), scan))
     if motion is not None:
         settings = replace(settings, motion=read_motion_table(Path(motion), scan.n_volumes))
-    result = compute_temporal_metrics(scan, settings)
-    return replace(result, findings=(*scan.findings, *result.findings))
+    with scan.spooled(settings.scratch):
+        result = compute_temporal_metrics(scan, settings)
+        damage = find_damage(open_single_file(scan, file, "bold"))
+    findings = [*damage, *scan.findings, *result.findings]
+    return replace(
+        result,
+        findings=tuple(each for each in findings if not cause_of(each.code, findings)),
+        events=tuple(each for each in result.events if not cause_of(each.code, findings)),
+    )
 
 
 def _read_mask(mask: Scan, run: Scan) -> Array:

@@ -8,8 +8,16 @@ from bids_flipqc.api.labels import CheckedLabels, check_if_labels, write_labels_
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.flip.compute import FlipOutcome
 from bids_flipqc.checks.flip.result import COSTS, FlipResult
-from bids_flipqc.checks.images import LoadedImage, compare_images, load_single_image
+from bids_flipqc.checks.images import (
+    LoadedImage,
+    blame_damage,
+    broken_outcome,
+    compare_images,
+    open_single_file,
+)
+from bids_flipqc.checks.inspection import find_damage
 from bids_flipqc.files import to_json, write_text
+from bids_flipqc.findings import cause_of, stops_checks
 from bids_flipqc.image.reading import ImageLike
 from bids_flipqc.image.scan import Scan
 
@@ -87,17 +95,27 @@ def check_pair(anat: ImageLike, epi: ImageLike, cost: str) -> CheckedPair | Chec
     reference_scan, scan = open_argument(anat, "anat"), open_argument(epi, "epi")
     if labels := check_if_labels(reference_scan, scan, file_of(anat), file_of(epi)):
         return labels
-    reference, _ = load_single_image(reference_scan, file_of(anat))
-    image, sidecar_findings = load_single_image(scan, file_of(epi))
-    outcome = compare_images(image, reference, cost)
+    reference_file = open_single_file(reference_scan, file_of(anat))
+    file = open_single_file(scan, file_of(epi))
+    reference, image = reference_file.loaded, file.loaded
+    reference_damage, damage = find_damage(reference_file), find_damage(file)
+    if any(map(stops_checks, damage)):
+        outcome = broken_outcome("image", damage[0], image)
+    elif any(map(stops_checks, reference_damage)):
+        outcome = broken_outcome("reference", reference_damage[0], image)
+    else:
+        outcome = compare_images(image, reference, cost)
 
-    findings = [*scan.file_findings, *sidecar_findings, *outcome.result.findings]
-    compared_with_it = [(outcome.result.verdict, scan.findings)]
-    for finding in reference_scan.findings:
+    findings = [*damage, *scan.file_findings, *file.sidecars.findings, *outcome.result.findings]
+    of_reference = [*reference_damage, *reference_scan.findings]
+    result = blame_damage(outcome.result, findings, of_reference)
+    findings = [each for each in findings if not cause_of(each.code, findings)]
+    compared_with_it = [(result.verdict, scan.findings)]
+    for finding in (each for each in of_reference if not cause_of(each.code, of_reference)):
         finding = xforms.annotate_reference_finding(finding, compared_with_it)
         why = finding.explanation.within("In the reference: {text}", in_reference=True)
         findings.append(finding.explained_by(why))
-    outcome = replace(outcome, result=replace(outcome.result, findings=tuple(findings)))
+    outcome = replace(outcome, result=replace(result, findings=tuple(findings)))
     return CheckedPair(reference_scan, scan, reference, image, outcome)
 
 

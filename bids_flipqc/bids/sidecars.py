@@ -91,9 +91,13 @@ class SidecarFinder:
         endings = (f"{suffix}.json", f"{suffix}.bval", *_SUFFIX_SPECIFIC_ENDINGS.get(suffix, ()))
         return self._inherited(image, endings)
 
+    def with_extension(self, image: str, extension: str) -> list[str]:
+        """Return the sidecars with an extension, from the most general to the most specific."""
+        return self._inherited(image, [suffix_of(image) + extension])
+
     def most_specific(self, image: str, extension: str) -> str | None:
         """Return the sidecar with an extension, such as ``".bvec"``, that overrides all others."""
-        inherited = self._inherited(image, [suffix_of(image) + extension])
+        inherited = self.with_extension(image, extension)
         return inherited[-1] if inherited else None
 
     def read(self, image: str, n_volumes: int | None) -> Sidecars:
@@ -197,27 +201,39 @@ def find_gradient_file(image: Path, extension: str) -> Path | None:
     beside = image.with_name(split_name(image.name)[0] + extension)
     if os.path.lexists(beside):
         return beside
+    inherited = _inherited_files(image, extension)
+    return inherited[-1] if inherited else None
+
+
+def _inherited_files(image: Path, extension: str) -> list[Path]:
+    """Return an image's sidecars of one extension, the most specific last, in its dataset."""
     # Links are not resolved, because that of an annexed image leads out of the image's folder.
     absolute = Path(os.path.abspath(image))  # noqa: PTH100
     for root in absolute.parents[:_MAX_FOLDERS_TO_ROOT]:
         if (root / "dataset_description.json").exists():
             in_dataset = absolute.relative_to(root).as_posix()
-            inherited = SidecarFinder(root).most_specific(in_dataset, extension)
-            return root / inherited if inherited else None
-    return None
+            inherited = SidecarFinder(root).with_extension(in_dataset, extension)
+            return [root / each for each in inherited]
+    return []
 
 
 def read_sidecars_beside(image: Path, n_volumes: int) -> Sidecars:
-    """Read which volumes to register, but no metadata, for an image that may be in no dataset."""
+    """Read the sidecars of an image that may be in no dataset."""
+    metadata: dict[str, Any] = {}
+    volumes, findings = None, []
+    beside = image.with_name(split_name(image.name)[0] + ".json")
+    for path in _inherited_files(image, ".json") or filter(Path.exists, [beside]):
+        try:
+            metadata |= read_json_object(path, str(path))
+        except InputError as error:
+            findings.append(invalid_sidecar_finding(error))
     bval = find_gradient_file(image, ".bval")
     context = image.with_name(split_name(image.name)[0].removesuffix("asl") + "aslcontext.tsv")
     try:
         if bval:
-            return Sidecars(volumes_to_register=lowest_shell_volumes(bval, str(bval), n_volumes)[0])
-        if suffix_of(image.name) == "asl" and context.exists():
-            return Sidecars(
-                volumes_to_register=_asl_volumes_to_register(context, str(context), n_volumes)
-            )
+            volumes = lowest_shell_volumes(bval, str(bval), n_volumes)[0]
+        elif suffix_of(image.name) == "asl" and context.exists():
+            volumes = _asl_volumes_to_register(context, str(context), n_volumes)
     except InputError as error:
-        return Sidecars(findings=(invalid_sidecar_finding(error),))
-    return Sidecars()
+        findings.append(invalid_sidecar_finding(error))
+    return Sidecars(metadata, volumes, tuple(findings))

@@ -18,7 +18,7 @@ from bids_flipqc.catalogue import Property
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.dicom.folders import DicomFolders
 from bids_flipqc.checks.flip.compute import FlipOutcome
-from bids_flipqc.checks.images import ImageCache, LoadedImage, select_volumes
+from bids_flipqc.checks.images import ImageCache, ImageFile, LoadedImage, select_volumes
 from bids_flipqc.checks.participant import ParticipantResults
 from bids_flipqc.checks.record import Record
 from bids_flipqc.checks.regions.files import AtlasFiles
@@ -107,6 +107,12 @@ class ImageContext:
         )
         self.cache.add(image.path, image)
         return image
+
+    @property
+    def file(self) -> ImageFile:
+        """The image as the tests that also run outside a dataset take it."""
+        suffix, volumes = self.image.suffix, self.selected_volumes
+        return ImageFile(suffix, self.scan, self.sidecars, volumes, self.loaded)
 
     @cached_property
     def reference(self) -> LoadedImage | None:

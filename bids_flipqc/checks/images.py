@@ -1,5 +1,6 @@
 """Images as the checks take them: one 3D reference volume each, preprocessed at most once."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +15,7 @@ from bids_flipqc.checks.conversion.slices import find_stacking_fault
 from bids_flipqc.checks.flip.compute import FlipOutcome, compute_flip, unregistrable_result
 from bids_flipqc.checks.flip.quality import reference_quality
 from bids_flipqc.checks.flip.result import FlipResult, InconclusiveReason
-from bids_flipqc.findings import Explanation, Finding, InputError, explain
+from bids_flipqc.findings import Explanation, Finding, InputError, cause_of, explain
 from bids_flipqc.image.masks import RegistrationError
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.reference_volume import (
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
 
 # Images are checked session by session, so only a few references are in use at a time.
 _MAX_CACHED_IMAGES = 4
+# The reasons for an inconclusive flip check that name a fault of their own.
+_REASONS_BESIDE_DAMAGE = (InconclusiveReason.BROKEN_CONVERSION, InconclusiveReason.AXES_MISORIENTED)
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,17 @@ class LoadedImage:
         return Underlay(self.image.volume, self.prepare().moving.scale)
 
 
+@dataclass(frozen=True)
+class ImageFile:
+    """One opened file, in a dataset or not. `selected_volumes` are from `select_volumes`."""
+
+    suffix: str
+    scan: Scan
+    sidecars: Sidecars
+    selected_volumes: list[int] | None
+    loaded: LoadedImage
+
+
 def select_volumes(path: str, scan: Scan, sidecars: Sidecars) -> list[int] | None:
     """Choose the volumes from which a series' reference volume is made, or None if any will do.
 
@@ -130,35 +144,62 @@ def load_image(path: str, scan: Scan, volumes: list[int] | None) -> LoadedImage:
     return LoadedImage(path, reference_volume(scan, volumes))
 
 
-def load_single_image(scan: Scan, file: Path | None) -> tuple[LoadedImage, tuple[Finding, ...]]:
-    """Read the reference volume of an image outside a dataset, with the sidecars beside `file`.
+def open_single_file(scan: Scan, file: Path | None, suffix: str | None = None) -> ImageFile:
+    """Read an image outside a dataset, with the sidecars beside `file`.
 
-    The findings are on a ``.bval`` or ``aslcontext.tsv`` that cannot be used.
+    Without a `suffix`, that of its name is taken, which may be none that BIDS knows.
     """
     sidecars = read_sidecars_beside(file, scan.n_volumes) if file else Sidecars()
-    return load_image(scan.name, scan, select_volumes(scan.name, scan, sidecars)), sidecars.findings
+    volumes = select_volumes(scan.name, scan, sidecars)
+    loaded = load_image(scan.name, scan, volumes)
+    return ImageFile(suffix or names.suffix_of(scan.name), scan, sidecars, volumes, loaded)
+
+
+def load_single_image(scan: Scan, file: Path | None) -> tuple[LoadedImage, tuple[Finding, ...]]:
+    """Return the reference volume of `open_single_file`, and the findings on its sidecars."""
+    opened = open_single_file(scan, file)
+    return opened.loaded, opened.sidecars.findings
 
 
 def compare_images(image: LoadedImage, reference: LoadedImage, cost: str) -> FlipOutcome:
     """Run the flip check, which is inconclusive if an image is broken or cannot be registered."""
     if image.stacking_fault:
-        return _broken_outcome("image", image.stacking_fault, image)
+        return broken_outcome("image", image.stacking_fault, image)
     try:
         outcome = compute_flip(reference.prepare(), image.image, cost)
     except RegistrationError as error:
         result = unregistrable_result("reference", error)
         outcome = FlipOutcome(replace(result, findings=image.image.geometry.findings))
     if outcome.result.verdict == Verdict.INCONCLUSIVE and reference.stacking_fault:
-        return _broken_outcome("reference", reference.stacking_fault, image)
+        return broken_outcome("reference", reference.stacking_fault, image)
     return outcome
 
 
-def _broken_outcome(role: str, fault: Finding, image: LoadedImage) -> FlipOutcome:
+def broken_outcome(role: str, fault: Finding, image: LoadedImage) -> FlipOutcome:
+    """Return the outcome for a pair whose "image" or "reference" has a fault that stops checks."""
     template = "The {role} is broken. {text} Convert it again."
     why = fault.explanation.within(template, role=role, code=fault.code)
     why = replace(why, reason_code=InconclusiveReason.BROKEN_CONVERSION.value)
     result = FlipResult(verdict=Verdict.INCONCLUSIVE, findings=image.image.geometry.findings)
     return FlipOutcome(result.explained_by(why))
+
+
+def blame_damage(
+    result: FlipResult, of_image: Iterable[Finding], of_reference: Iterable[Finding]
+) -> FlipResult:
+    """Give the damage among a pair's findings as the reason why its flip check is inconclusive."""
+    is_explained = result.reason_code in _REASONS_BESIDE_DAMAGE
+    if result.verdict != Verdict.INCONCLUSIVE or is_explained:
+        return result
+    for role, findings in (("image", of_image), ("reference", of_reference)):
+        if cause := cause_of(Verdict.INCONCLUSIVE, findings):
+            why = cause.explanation.within(
+                "The {role} is damaged ({code}), which may be why there is no verdict. {text}",
+                role=role,
+                code=cause.code,
+            )
+            return result.explained_by(replace(why, reason_code=InconclusiveReason.DAMAGED.value))
+    return result
 
 
 class ImageCache:

@@ -102,7 +102,9 @@ def run_bold(arguments: argparse.Namespace) -> Exit:
         scratch=scratch_folder(None, out_dir),
     )
     with scan.spooled(settings.scratch):
-        result = measure_run(scan, settings, arguments.mask, arguments.motion)
+        result = measure_run(
+            scan, Path(arguments.nifti), settings, arguments.mask, arguments.motion
+        )
         if out_dir:
             stem, maps = output_stem(arguments.nifti), not arguments.no_maps
             write_run_files(out_dir, stem, scan, result, maps, arguments.ssd_series)

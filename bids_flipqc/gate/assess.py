@@ -14,7 +14,7 @@ from bids_flipqc.checks.base import Comparison
 from bids_flipqc.checks.participant import ParticipantResults, Solution, by_participant, origins_of
 from bids_flipqc.checks.record import Record
 from bids_flipqc.evidence.conclusions import Suspect
-from bids_flipqc.findings import Finding, ImageFinding
+from bids_flipqc.findings import Finding, ImageFinding, without_consequences
 from bids_flipqc.gate.answers import solve_with_reviews
 from bids_flipqc.gate.flags import RELEASE, Flag, FlagIndex, FlagMaker, sort_flags
 from bids_flipqc.gate.memory import Memory
@@ -121,7 +121,7 @@ def assess(
     records = [record for each in participants.values() for record in each.stored]
     on_dataset = [each.finding for each in extra_findings if each.image is None]
     findings = [f for each in participants.values() for f in _findings_of(each, on_dataset)]
-    findings += extra_findings
+    findings = without_consequences([*findings, *extra_findings])
     flag_maker = FlagMaker(reviews, _current(participants), dataset.repaired)
     flags = FlagIndex(flag_maker.flag_results(records, findings))
     solutions = {label: solve_with_reviews(each, flags) for label, each in participants.items()}

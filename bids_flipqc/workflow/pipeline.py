@@ -20,7 +20,7 @@ from bids_flipqc.checks import registry
 from bids_flipqc.checks.base import KEY_FIGURE_PREFIX, Check, ImageContext, StepResult
 from bids_flipqc.checks.conversion.dependents import find_mirrored_voxels
 from bids_flipqc.checks.flip.result import without_verdict
-from bids_flipqc.checks.images import ImageCache
+from bids_flipqc.checks.images import ImageCache, blame_damage
 from bids_flipqc.checks.labels.content import is_label_image
 from bids_flipqc.checks.labels.step import LABELS, check_labels, raw_parents
 from bids_flipqc.checks.laterality.population import population_setting
@@ -324,6 +324,10 @@ def _run_checks(
         )
         progress.update(reference=None, alignable=False)
         return
+    record, reference = progress.record, task.reference
+    if record.flip and reference:
+        flip = blame_damage(record.flip, record.findings, reference.findings)
+        progress.record = record.with_results(flip=flip)
     was_registered = bool(context.comparison and context.comparison.fixed)
     progress.update(
         reference=context.reference.path if context.reference else None,

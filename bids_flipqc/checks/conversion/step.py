@@ -1,38 +1,31 @@
-"""The conversion check in the pipeline. A fault that it finds stops the image's other checks."""
+"""The conversion check in the pipeline. The worst faults stop the image's other checks."""
 
-from collections.abc import Iterator, Sequence
-
-from nibabel import orientations
+from collections.abc import Sequence
 
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import Check, Comparison, DatasetResults, ImageContext, StepResult
-from bids_flipqc.checks.conversion import sides
 from bids_flipqc.checks.conversion.dependents import (
     differences_from_parents,
 )
+from bids_flipqc.checks.conversion.faults import find_side_change
 from bids_flipqc.checks.conversion.outliers import echo_mismatches, geometry_outliers
-from bids_flipqc.checks.conversion.slices import find_slices_swapped_with_time
 from bids_flipqc.checks.corrected import CorrectedDataset
+from bids_flipqc.checks.inspection import find_damage
 from bids_flipqc.checks.participant import ParticipantResults
 from bids_flipqc.checks.record import Record
-from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain
-from bids_flipqc.image.reference_volume import candidate_volumes, mean_volume
-from bids_flipqc.image.scan import Scan
+from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain, stops_checks
 from bids_flipqc.image.writing import Correction
-
-# The series whose volumes show the same anatomy in one contrast, or in those of a DWI.
-_SERIES_SUFFIXES = ("bold", "cbv", "sbref", "epi", "dwi")
 
 
 class ConversionCheck(Check[None]):
-    """Whether an image holds one head, with its slices in order and its volumes on one side."""
+    """Whether a file is damaged, by the tests of `inspection` and beside similar files."""
 
     name = "conversion"
     result_type = type(None)
 
     def run(self, context: ImageContext) -> StepResult[None]:
-        fault = next(filter(None, _faults(context)), None)
-        return StepResult(findings=(fault,), stops_checks=True) if fault else StepResult()
+        findings = find_damage(context.file)
+        return StepResult(findings=findings, stops_checks=any(map(stops_checks, findings)))
 
     def revise_findings(
         self, participant: ParticipantResults, findings: list[ImageFinding], _: Sequence[Finding]
@@ -60,35 +53,3 @@ class ConversionCheck(Check[None]):
 
 
 CONVERSION = ConversionCheck()
-
-
-def _faults(context: ImageContext) -> Iterator[Finding | None]:
-    """Yield the outcome of each test. A later one would misread an earlier one's fault."""
-    scan = context.scan
-    if scan.n_volumes > 1 and context.image.suffix in _SERIES_SUFFIXES:
-        yield find_side_change(scan, context.selected_volumes)
-        yield find_slices_swapped_with_time(scan.take(candidate_volumes(scan)))
-    yield context.loaded.stacking_fault
-
-
-def find_side_change(scan: Scan, b0_volumes: list[int] | None) -> Finding | None:
-    """Find the volumes of a series that are mirrored relative to the others.
-
-    Each part of a DWI's weighted volumes is compared with `b0_volumes` and not with another part,
-    because gradient directions that mirror each other give mirrored contrast.
-    """
-    first_contrast = b0_volumes or list(range(scan.n_volumes))
-    weighted = sorted(set(range(scan.n_volumes)) - set(first_contrast))
-    parts = _split(scan, first_contrast)
-    if parts and weighted:
-        parts += _split(scan, weighted)
-    if len(parts) < 2:
-        return None
-    return sides.find_mirrored_parts([(part, mean_volume(scan, part)) for part in parts])
-
-
-def _split(scan: Scan, volumes: list[int]) -> list[list[int]]:
-    axis = int(orientations.io_orientation(scan.affine)[:, 0].argmin())
-    examples = [sides.asymmetry(each, axis) for each in scan.take(candidate_volumes(scan, volumes))]
-    asymmetries = (sides.asymmetry(each, axis) for each in scan.chosen_volumes(volumes))
-    return sides.split_by_asymmetry(volumes, asymmetries, examples)

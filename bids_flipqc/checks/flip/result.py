@@ -56,6 +56,8 @@ class InconclusiveReason(StrEnum):
 
     # The slices of one of the images are out of order, or it holds several heads.
     BROKEN_CONVERSION = "broken_conversion"
+    # One of the images has a lesser fault, which can spoil a registration.
+    DAMAGED = "damaged"
 
     # The heads differ in size, as when the voxel sizes of one were inflated.
     SIZE_MISMATCH = "size_mismatch"
