@@ -1,8 +1,9 @@
 """Measure the label check on masks made from real scans, and on random shapes.
 
-Each scan gives tissue labels, a brain mask at two resolutions and scattered bright spots, all by
-thresholding. Each of those is tested as made and with its voxels reversed. A displaced brain mask,
-and spheres, boxes and blobs at random places, must never be called mirrored.
+Each scan gives tissue labels, a mask of the tissue of middle intensity, a brain mask at two
+resolutions and scattered bright spots, all by thresholding. Each of those is tested as made and
+with its voxels reversed. A displaced brain mask, and spheres, boxes and blobs at random places,
+must never be called mirrored.
 """
 
 import argparse
@@ -30,7 +31,9 @@ def smooth(image: Volume, data: Array, sigma_mm: float) -> Array:
 def thresholded(image: Volume) -> Iterator[tuple[str, Volume]]:
     values = smooth(image, image.data, 1.5)
     typical = np.median(values[values > values.mean()])
-    yield "tissues", image.with_data(np.digitize(values, [0.5 * typical, 1.1 * typical]))
+    tissues = np.digitize(values, [0.5 * typical, 1.1 * typical])
+    yield "tissues", image.with_data(tissues)
+    yield "middle tissue", image.with_data(tissues == 1)
     parts, _ = ndimage.label(smooth(image, values > 0.7 * typical, 3) > 0.75)
     brain = smooth(image, parts == np.bincount(parts.ravel())[1:].argmax() + 1, 4) > 0.25
     yield "brain mask", image.with_data(brain)

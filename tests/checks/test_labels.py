@@ -77,6 +77,13 @@ def test_a_lesion_is_decided_however_it_is_stored(store):
     assert (flipped.verdict, codes(flipped)) == ("DO_FLIP", ["labels_mirrored"])
 
 
+def test_a_tissue_between_a_brighter_and_a_darker_one_is_decided():
+    grey_matter = like(tissues(), (voxels(tissues()) == 1).astype("u1"))
+    result = check_flip(subject_t1w(), grey_matter)
+    assert (result.verdict, codes(result)) == ("NO_FLIP", [])
+    assert check_flip(subject_t1w(), mirrored(grey_matter)).verdict == "DO_FLIP"
+
+
 def test_a_reflected_header_is_a_flip_even_far_from_the_origin():
     shift = nib.affines.from_matvec(np.eye(3), [300, 0, 0])
     image, labels = (like(each, affine=shift @ each.affine) for each in (subject_t1w(), tissues()))

@@ -67,8 +67,9 @@ class EdgeFit:
     """Scores a boundary against one image, wherever an affine puts it.
 
     The intensity step across each face is squashed to the range -1 to 1, and summed with its sign
-    over each pair of labels. The fit is the total of those sums' magnitudes, per face. So it is
-    near 0 unless each label is consistently brighter, or darker, than each of its neighbours.
+    over each pair of labels. Grey matter lies between a brighter and a darker tissue, so its steps
+    cancel. A step is therefore also measured as the growth in distance from either label's mean
+    intensity, and each pair counts its largest sum. The fit is the total of those, per face.
     """
 
     def __init__(self, boundary: Boundary, labels_affine: Array, image: Volume) -> None:
@@ -86,21 +87,29 @@ class EdgeFit:
 
     def share_in_view(self, affine: Array) -> float:
         """Return the share of the boundary that lies within the image's field of view."""
-        return float(np.mean(np.isfinite(self._steps(affine))))
+        return float(np.mean(np.isfinite(self._sides(affine)).all(axis=0)))
 
     def __call__(self, affine: Array, shift_mm: Array | None = None) -> float:
         """Return the fit, from 0 to 1, with an affine (4, 4) for the labels and a shift (3,)."""
         if shift_mm is not None:
             affine = affine.copy()
             affine[:3, 3] += shift_mm
-        steps = np.nan_to_num(self._steps(affine))
-        sums = np.bincount(self._boundary.pairs, steps / (np.abs(steps) + self._half_step))
-        return float(np.abs(sums).sum() / len(steps))
+        higher, lower = self._sides(affine)
+        in_view = np.isfinite(higher - lower)
+        higher, lower, pairs = higher[in_view], lower[in_view], self._boundary.pairs[in_view]
+        totals = [np.abs(self._sum_by_pair(pairs, higher - lower))]
+        for inside, outside in ((higher, lower), (lower, higher)):
+            mean = (np.bincount(pairs, inside) / np.maximum(np.bincount(pairs), 1))[pairs]
+            totals.append(self._sum_by_pair(pairs, np.abs(outside - mean) - np.abs(inside - mean)))
+        return float(np.max(totals, axis=0).sum() / len(in_view))
 
-    def _steps(self, affine: Array) -> Array:
+    def _sum_by_pair(self, pairs: Array, steps: Array) -> Array:
+        return np.bincount(pairs, steps / (np.abs(steps) + self._half_step))
+
+    def _sides(self, affine: Array) -> Array:
+        """Return the intensities (2, n) on the higher and the lower label's side of each face."""
         values = intensities_at(self._image, apply_transform(self._to_image @ affine, self._points))
-        higher, lower = np.split(values, 2)
-        return np.asarray(higher - lower)
+        return values.reshape(2, -1)
 
 
 def intensities_at(image: Volume, voxels: Array) -> Array:

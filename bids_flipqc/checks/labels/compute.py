@@ -7,6 +7,7 @@ docs/labels.md gives the measurements behind the thresholds.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from nibabel import orientations
@@ -22,21 +23,32 @@ from bids_flipqc.image.reference_volume import ReferenceVolume
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.volume import Volume, apply_transform
 
-# Chance is the fit of this many copies, shifted by so many times `EdgeFit.reach_mm`.
-_N_SHIFTS, _SHIFT_RANGE = 48, (6, 25)
-# The standard deviations by which a fit must exceed chance. Labels that span the brain have few
-# places in which to meet an edge by luck, and keep part of their fit when they are shifted.
-_MIN_EVIDENCE, _MIN_EVIDENCE_IF_EXTENSIVE = 5.0, 3.5
+
+class _Margins(NamedTuple):
+    """By how much the better handedness must win.
+
+    Its fit must exceed chance by `evidence` standard deviations, and be `ratio` times that of the
+    other. A mirror may merely happen to undo a displacement, so it must also be `ratio_to_slid`
+    times the other's wherever that is slid along x, and for a flip of a brain mask along y and z.
+    """
+
+    evidence: float
+    ratio: float
+    ratio_to_slid: float
+
+
+_FOCAL = _Margins(5.0, 1.4, 1.1)
+# Labels that span the brain have few places in which to meet an edge by luck, and keep part of
+# their fit when shifted. Their outline is nearly symmetric, but so long that a small lead is real.
+_EXTENSIVE = _Margins(3.5, 1.2, 1.03)
 # Labels are extensive if, along every axis, they span this share of the head.
 _EXTENSIVE_SHARE = 0.5
+# Chance is the fit of this many copies, shifted by so many times `EdgeFit.reach_mm`.
+_N_SHIFTS, _SHIFT_RANGE = 48, (6, 25)
+# The longest slide, in the same unit.
+_MAX_SLIDE = 12
 # A long boundary can stand out from chance with a fit that is too poor to mean anything.
 _MIN_FIT = 0.15
-# The better handedness must fit this many times as well as the other. A brain's outline is nearly
-# symmetric, but long enough for a small difference to be real.
-_MIN_RATIO, _MIN_RATIO_IF_EXTENSIVE = 1.4, 1.2
-# It must also beat the other wherever that is slid along x, by up to so many times the reach, and
-# for a flip of a brain mask along y and z too. A mirror may merely happen to undo a displacement.
-_MIN_RATIO_TO_SLID, _MAX_SLIDE = 1.1, 12
 # Labels lie off their parent if less of their boundary than this is in its field of view.
 _MIN_SHARE_IN_VIEW = 0.02
 # A sphere or a box has at least this Dice overlap with its inversion through its own centre.
@@ -97,7 +109,7 @@ def _compare_handedness(labels: LabelImage, parent: ReferenceVolume, name: str) 
     fit = EdgeFit(labels.boundary, stored, parent.volume)
     mirrored, *others = _mirror_images(labels.volume, parent)
     for affine in others:
-        if fit(affine) > _MIN_RATIO_TO_SLID * fit(mirrored):
+        if fit(affine) > _FOCAL.ratio_to_slid * fit(mirrored):
             mirrored = affine
     fit_stored, fit_mirrored = fit(stored), fit(mirrored)
     is_mirrored = fit_mirrored > fit_stored
@@ -106,13 +118,13 @@ def _compare_handedness(labels: LabelImage, parent: ReferenceVolume, name: str) 
 
     evidence = _evidence_over_chance(fit, better)
     is_extensive = _is_extensive(labels.boundary.in_world(better), parent.volume)
-    needed = _MIN_EVIDENCE_IF_EXTENSIVE if is_extensive else _MIN_EVIDENCE
-    follows_edges = evidence >= needed and best_fit >= _MIN_FIT
+    margins = _EXTENSIVE if is_extensive else _FOCAL
+    follows_edges = evidence >= margins.evidence and best_fit >= _MIN_FIT
     slide_axes = (0, 2, 1, 0) if is_mirrored and is_extensive else (0,)
     is_clear = (
         follows_edges
-        and best_fit >= (_MIN_RATIO_IF_EXTENSIVE if is_extensive else _MIN_RATIO) * other_fit
-        and best_fit >= _MIN_RATIO_TO_SLID * _best_fit_if_slid(fit, worse, slide_axes)
+        and best_fit >= margins.ratio * other_fit
+        and best_fit >= margins.ratio_to_slid * _best_fit_if_slid(fit, worse, slide_axes)
     )
 
     def because(reason_code: str, text: str) -> Explanation:
