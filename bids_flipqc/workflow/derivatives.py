@@ -14,11 +14,12 @@ from bids_flipqc.bids import names, suffixes
 from bids_flipqc.bids.index import BIDSImage, is_image
 from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.base import StepResult
+from bids_flipqc.checks.flip.figures import flip_figures
 from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, shares_axes
 from bids_flipqc.checks.images import compare_images, load_image, select_volumes
 from bids_flipqc.checks.labels.content import is_label_image
 from bids_flipqc.checks.labels.result import LabelResult
-from bids_flipqc.checks.labels.step import check_labels, in_same_space
+from bids_flipqc.checks.labels.step import LABELS, check_labels, in_same_space
 from bids_flipqc.checks.record import Record
 from bids_flipqc.files import read_json_object, require_file
 from bids_flipqc.findings import Explanation, InputError, explain, make_finding
@@ -174,7 +175,8 @@ def _register(
     for parent in references:
         if (reference := participant.cache.load(parent)) is None:
             continue
-        flip = compare_images(loaded, reference, participant.options.cost).result
+        outcome = compare_images(loaded, reference, participant.options.cost)
+        flip = outcome.result
         if flip.verdict in DECIDED_VERDICTS and shares_axes(flip):
             break
         template = "Its flip check against {parent:name} is inconclusive. {cause}"
@@ -195,7 +197,9 @@ def _register(
         findings=tuple(findings),
         must_be_remade=True,
     )
-    return StepResult(result, result.findings, inputs=references)
+    drawn = flip_figures(outcome, reference.underlay, oriented=loaded.image.geometry.oriented)
+    figures = {LABELS.name: drawn["key"]} if "key" in drawn else {}
+    return StepResult(result, result.findings, figures=figures, inputs=references)
 
 
 def _undecided(why: Explanation) -> StepResult[LabelResult]:

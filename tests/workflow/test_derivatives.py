@@ -74,6 +74,7 @@ def test_the_outputs_of_pipelines(tmp_path):
         STATISTIC: ("unknown", "exempt"),
     }
     assert (rows[T1W]["consistency"], rows[PREPROC_MASK]["reference"]) == ("n/a", PREPROC)
+    assert "The derivative and its parent image" in (tmp_path / "out/sub-01.html").read_text()
 
     ran = flipqc("repair", bids, tmp_path / "out", tmp_path / "repaired")
     assert "run the pipeline again" in " ".join((ran.out + ran.err).split())
