@@ -159,8 +159,8 @@ BUGS = [
     ),
     Bug(
         "gate/flags.py",
-        'RELEASE = (*STRICT, "inconclusive", "unchecked")',
-        'RELEASE = (*STRICT, "unchecked")',
+        'RELEASE = (*STRICT, "inconclusive", "unchecked", REJECTED)',
+        'RELEASE = (*STRICT, "unchecked", REJECTED)',
         "--release passes with an open INCONCLUSIVE",
     ),
     Bug(

@@ -28,6 +28,8 @@ GROUP_SUMMARY = "group_summary.json"
 GROUP_EVIDENCE = "group_evidence.json"
 GROUP_JUNIT = "group_junit.xml"
 DERIVATIVE_FOLDERS = "logs/derivatives.json"
+LAST_REVIEWS = "logs/last_reviews.tsv"
+REVIEW_STORE = "logs/review_store.html"
 CITATION_TEXT = "logs/CITATION.md"
 CITATION_BIBTEX = "logs/CITATION.bib"
 

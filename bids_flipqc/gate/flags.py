@@ -32,9 +32,11 @@ from bids_flipqc.text import as_sentence, file_name
 CATEGORIES = ("flip", "error", "incomplete", "inconclusive", "unchecked", "unconfirmed", "warning")
 # The categories that `--strict` fails on.
 STRICT = ("flip", "error", "incomplete")
+# Matches a flag of any category that a review rejects, since its image must be corrected.
+REJECTED = "rejected"
 # The categories that `--release` fails on. Every image that is neither verified nor exempt has a
 # flag of one of these, or is linked to an image that has.
-RELEASE = (*STRICT, "inconclusive", "unchecked")
+RELEASE = (*STRICT, "inconclusive", "unchecked", REJECTED)
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Gate:
     def categories(self) -> tuple[str, ...]:
         """All the categories that fail this gate, the most severe first."""
         asked = self.fail_on + RELEASE if self.release else self.fail_on
-        return tuple(category for category in CATEGORIES if category in asked)
+        return tuple(category for category in (*CATEGORIES, REJECTED) if category in asked)
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,8 @@ class Flag:
     review_code, review_checksum
         What to write in those columns of a review. The checksum covers the flag's code and
         severity, and the content of the image, its reference, its bvec and its bval.
+    other_review_codes : tuple of str
+        The other codes by which a review may name it.
     was_repaired : bool
         Whether the log of a repair lists the image or its reference.
     """
@@ -83,6 +87,7 @@ class Flag:
     review_checksum: str | None = None
     reference: str | None = None
     was_repaired: bool = False
+    other_review_codes: tuple[str, ...] = ()
 
     @property
     def message(self) -> str:
@@ -98,6 +103,11 @@ class Flag:
     def accepted(self) -> bool:
         """Whether a review accepts it. A flag that is not accepted is called open."""
         return self.review is not None and self.review.decision == "accept"
+
+    @property
+    def rejected(self) -> bool:
+        """Whether a review says that the image must be corrected."""
+        return self.review is not None and self.review.decision == "reject"
 
     @property
     def lapsed(self) -> bool:
@@ -151,7 +161,8 @@ class Flag:
 
     def fails(self, categories: tuple[str, ...]) -> bool:
         """Return whether the flag is open and matches one of these categories."""
-        return not self.accepted and any(category in categories for category in self.categories)
+        own = (*self.categories, REJECTED) if self.rejected else self.categories
+        return not self.accepted and any(category in categories for category in own)
 
 
 def sort_flags(flags: Iterable[Flag]) -> list[Flag]:
@@ -298,6 +309,7 @@ class FlagMaker:
             review_checksum=review_checksum,
             reference=reference,
             was_repaired=image in self._repaired or reference in self._repaired,
+            other_review_codes=tuple(review_codes[1:]),
         )
         # An image that a reviewer names as mirrored is a known flip, whatever raised the question.
         if image and flag.answer == image and flag.category not in STRICT:

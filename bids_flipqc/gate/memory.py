@@ -4,6 +4,7 @@ Evidence lasts until its inputs change, and an input that is absent has not chan
 must still know it without the voxels, the fingerprints, the reviews or the other participants.
 """
 
+import logging
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -15,7 +16,15 @@ from bids_flipqc.bids import names
 from bids_flipqc.checks.record import Record
 from bids_flipqc.files import read_json_object, to_json, write_text
 from bids_flipqc.findings import ImageFinding, InputError
-from bids_flipqc.gate.reviews import Review, Reviews, format_reviews, read_reviews
+from bids_flipqc.gate.reviews import (
+    Review,
+    Reviews,
+    format_reviews,
+    last_used_reviews,
+    read_reviews,
+)
+
+logger = logging.getLogger(__name__)
 
 MEMORY_FORMAT = 1
 
@@ -68,6 +77,23 @@ def keep_acceptances(out_dir: Path, participant: str, reviews: Reviews) -> None:
         path = out_dir / names.participant_reviews(participant)
         earlier = read_reviews(path).rows if path.exists() else []
         write_text(path, format_reviews(dict.fromkeys([*earlier, *rows])))
+
+
+def keep_reviews(out_dir: Path, reviews: Reviews) -> Reviews:
+    """Keep a copy of a given table. Return the last one given, so that the pages still show it."""
+    path = out_dir / names.LAST_REVIEWS
+    if not reviews.is_given:
+        try:
+            if path.exists():
+                return read_reviews(path)
+            # Release 0.3.0 kept the table only in the summary, which this run may replace.
+            if (in_summary := last_used_reviews(out_dir)).is_given and in_summary.table:
+                reviews = in_summary
+        except InputError as error:
+            logger.warning("%s. The pages do not show the earlier reviews.", error)
+    if reviews.is_given:
+        write_text(path, format_reviews(reviews.table))
+    return reviews
 
 
 def read_memory(out_dir: Path, with_jobs: bool = False) -> Memory:

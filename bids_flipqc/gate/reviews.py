@@ -7,7 +7,8 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
 
 from bids_flipqc.bids import names
@@ -19,7 +20,9 @@ from bids_flipqc.tables import format_table, parse_table
 logger = logging.getLogger(__name__)
 
 COLUMNS = ("image", "code", "decision", "note", "checksum", "answer")
-DECISIONS = ("accept", "reject")
+SIGNATURE_COLUMNS = ("reviewer", "date")
+# Where rows disagree, the later of these wins. "undecided" takes one flag out of a pattern.
+DECISIONS = ("accept", "undecided", "reject")
 _EMPTY_CELLS = ("", "n/a")
 
 
@@ -34,8 +37,8 @@ class Review:
         None for a flag on the whole dataset.
     code : str
         A verdict or a finding's code, with a qualifier where needed, as in ``"motion:error"``.
-    decision : {"accept", "reject"}
-    note : str
+    decision : str
+        One of `DECISIONS`, or empty in a row that only holds a note.
     checksum : str or None
         The flag's review checksum or, as releases before 0.3.0 wrote it, the image's SHA-256. With
         None the review holds for any content.
@@ -49,6 +52,8 @@ class Review:
     note: str = ""
     checksum: str | None = None
     answer: str | None = None
+    reviewer: str | None = None
+    date: str | None = None
 
     @property
     def is_pattern(self) -> bool:
@@ -88,10 +93,15 @@ def lapsed_forms(row: Review, is_in_table: bool) -> Iterator[LapsedAcceptance]:
 
 
 class Reviews:
-    """A table of reviews, indexed by image and code."""
+    """A table of reviews, indexed by image and code.
 
-    def __init__(self, rows: Iterable[Review] = ()) -> None:
-        self.rows = list(rows)
+    `table` has every row, and `rows` those with a decision. `is_given` says that this is the whole
+    of a user's file, even if that has no rows.
+    """
+
+    def __init__(self, rows: Iterable[Review] = (), *, is_given: bool = False) -> None:
+        self.table, self.is_given = list(rows), is_given
+        self.rows = [row for row in self.table if row.decision]
         self._rows_by_flag: dict[tuple[str, str], list[Review]] = defaultdict(list)
         self._patterns_by_code: dict[str, list[tuple[re.Pattern[str], Review]]] = defaultdict(list)
         for row in self.rows:
@@ -107,6 +117,7 @@ class Reviews:
         """Return the review of a flag, by any of its codes and its files' present checksums.
 
         A row for the image overrules a pattern. Otherwise a rejection overrules an acceptance.
+        ``reviewOf`` in ``review_model.js`` follows the same rules.
         """
         rows: list[Review] = []
         for code in codes if self.rows else ():
@@ -114,16 +125,20 @@ class Reviews:
             rows += self._rows_by_flag.get(key, ())
             patterns = self._patterns_by_code.get(key[1], ()) if image else ()
             rows += (row for pattern, row in patterns if pattern.match(key[0]))
-        current = (row for row in rows if row.checksum is None or row.checksum in checksums)
-        return max(current, key=_precedence, default=None)
+        current = [row for row in rows if row.checksum is None or row.checksum in checksums]
+        best = max(current, key=_precedence, default=None)
+        if best and best.decision == "undecided":
+            # Only a rejection ends an earlier acceptance's protection from repair.
+            return next((row for row in current if isinstance(row, LapsedAcceptance)), None)
+        return best
 
 
-def _precedence(row: Review) -> tuple[bool, ...]:
+def _precedence(row: Review) -> tuple[int, ...]:
     is_current = not isinstance(row, LapsedAcceptance)
     return (
         not row.is_pattern,
         is_current,
-        row.decision == "reject",
+        DECISIONS.index(row.decision),
         bool(row.answer),
         bool(row.checksum),
     )
@@ -137,13 +152,13 @@ def _lookup_key(image: str | None, code: str) -> tuple[str, str]:
 def read_reviews(path: Path) -> Reviews:
     """Read a table of reviews, which a spreadsheet may have saved, or raise `InputError`.
 
-    Rows with neither a decision nor an answer are skipped.
+    Rows without a decision, an answer or a note are skipped.
     """
     text, encoding_was_guessed = read_decoded(path, str(path))
     rows = []
     answers: dict[object, str] = {}
     for line, cells in parse_table(text, str(path), COLUMNS[:3]):
-        if not (_content(cells["decision"]) or _content(cells.get("answer", ""))):
+        if not any(_content(cells.get(name, "")) for name in ("decision", "answer", "note")):
             continue
         row = _parse_review(cells, path, line)
         flag = _lookup_key(row.image, row.code), row.checksum
@@ -157,28 +172,29 @@ def read_reviews(path: Path) -> Reviews:
             "UTF-8.",
             path,
         )
-    return Reviews(rows)
+    return Reviews(rows, is_given=True)
 
 
 def _parse_review(row: dict[str, str], path: Path, line: int) -> Review:
     answer = _content(_as_path(row.get("answer", "")))
-    decision = (_content(row["decision"]) or "reject").lower()
-    if decision not in DECISIONS:
+    decision = (_content(row["decision"]) or ("reject" if answer else "")).lower()
+    if decision and decision not in DECISIONS:
         cause = f"line {line}: the decision must be accept or reject, not {row['decision']!r}"
         raise InputError(str(path), cause)
-    if not row["code"]:
+    if decision and not row["code"]:
         raise InputError(str(path), f"line {line} has a decision but no code")
-    if answer and decision == "accept":
+    if answer and decision != "reject":
         cause = (
             f"line {line}: an answer says that the fault is real, so the decision must be reject"
         )
         raise InputError(str(path), cause)
     checksum = _content(row.get("checksum", "").lower().removeprefix("sha256:"))
-    if checksum and not re.fullmatch(r"[0-9a-f]{64}", checksum):
+    if decision and checksum and not re.fullmatch(r"[0-9a-f]{64}", checksum):
         cause = f"line {line}: the checksum must be a SHA-256 or n/a, not {row['checksum']!r}"
         raise InputError(str(path), cause)
     image, note = _content(_as_path(row["image"])), _content(row.get("note", ""))
-    return Review(image, row["code"], decision, note or "", checksum, answer)
+    signature = (_content(row.get(name, "")) for name in SIGNATURE_COLUMNS)
+    return Review(image, row["code"], decision, note or "", checksum, answer, *signature)
 
 
 def _content(cell: str) -> str | None:
@@ -190,8 +206,11 @@ def _as_path(cell: str) -> str:
 
 
 def format_reviews(rows: Iterable[Review]) -> str:
-    """Format reviews as a table that `read_reviews` reads."""
-    return format_table(COLUMNS, map(astuple, rows))
+    """Format reviews as a table that `read_reviews` reads. Unused optional columns are left out."""
+    rows = list(rows)
+    is_signed = any(row.reviewer or row.date for row in rows)
+    columns = COLUMNS + SIGNATURE_COLUMNS if is_signed else COLUMNS
+    return format_table(columns, map(attrgetter(*columns), rows))
 
 
 def last_used_reviews(out_dir: Path) -> Reviews:
@@ -206,7 +225,8 @@ def last_used_reviews(out_dir: Path) -> Reviews:
     summary = read_json_object(path, str(path))
     try:
         if "reviews" in summary:
-            return Reviews(Review(*(row[name] for name in COLUMNS)) for row in summary["reviews"])
+            rows = (Review(*(row[name] for name in COLUMNS)) for row in summary["reviews"])
+            return Reviews(rows, is_given=True)
         return Reviews(
             Review(flag["image"], flag.get("review_code") or flag["code"], flag["decision"])
             for flag in summary["flags"]

@@ -15,7 +15,7 @@ from bids_flipqc.checks.record import OUTPUT_FORMAT
 from bids_flipqc.evidence.outcomes import RESULT_MEANINGS
 from bids_flipqc.files import to_json
 from bids_flipqc.gate.assess import Assessment
-from bids_flipqc.gate.flags import STRICT, Flag, Gate
+from bids_flipqc.gate.flags import REJECTED, STRICT, Flag, Gate
 from bids_flipqc.gate.history import EVER_MIRRORED
 from bids_flipqc.gate.properties import QUESTIONS
 from bids_flipqc.gate.reviews import Reviews
@@ -122,7 +122,10 @@ def summary_json(
         "verified": assessment.verified,
         "answer": answer.line,
         "reasons": answer.reasons,
-        "gate": {"fail_on": gate.categories, "passed": not assessment.failures(gate.categories)},
+        "gate": {
+            "fail_on": [category for category in gate.categories if category != REJECTED],
+            "passed": not assessment.failures(gate.categories),
+        },
         "statuses": answer.tally.statuses,
         "properties": answer.tally.properties,
         "participants": len({record.participant_id for record in assessment.records}),

@@ -83,6 +83,11 @@ class Tally:
         """The number of flags that reviews accept."""
         return sum(len(group.flags) - group.n_open for group in self.flag_groups)
 
+    @property
+    def n_rejected(self) -> int:
+        """The number of flags that reviews reject."""
+        return sum(flag.rejected for group in self.flag_groups for flag in group.flags)
+
 
 def count_dataset(assessment: Assessment) -> Tally:
     """Count a dataset's participants, images and flags."""
@@ -163,6 +168,8 @@ class Answer:
             for category, (noun, rest) in _CATEGORY_WORDING.items()
             if open_flags[category]
         ]
+        if n_rejected := self.tally.n_rejected:
+            reasons.append(f"{pluralise(n_rejected, 'flag')} rejected in review")
         if n_accepted := self.tally.n_accepted:
             reasons.append(f"{pluralise(n_accepted, 'flag')} accepted in review")
         return reasons
@@ -210,7 +217,7 @@ class Answer:
     @property
     def verdict(self) -> str:
         """The headline, with the reasons if it is a no, and the counts."""
-        if self.reasons and not self.fit:
+        if self.reasons and self.tone == "bad":
             return f"{self.headline}: {'; '.join(self.reasons)}. {self.counts}"
         return f"{self.headline}. {self.counts}"
 
@@ -228,9 +235,12 @@ def overall_answer(assessment: Assessment, fail_on: tuple[str, ...]) -> Answer:
     tally = count_dataset(assessment)
     if assessment.failures(STRICT + fail_on):
         return Answer(False, "bad", "Not fit to release", tally)
+    if tally.n_rejected:
+        return Answer(True, "bad", "Not fit to release", tally)
     if not assessment.verified:
         any_flip = any(group.category == "flip" for group in tally.flag_groups)
-        return Answer(True, "unsure", "No flip is open" if any_flip else "No flip found", tally)
+        flips = "No flip is open" if any_flip else "No flip found"
+        return Answer(True, "unsure", f"Not fit to release yet. {flips}", tally)
     if any(tally.open_flags.values()):
         return Answer(True, "unsure", "Fit to release, with flags to look at", tally)
     is_confirmed = min(tally.n_confirmed.values()) == tally.n_participants and not tally.n_ignored

@@ -52,7 +52,7 @@ def _next_step(
         if is_repairable or group.category == "flip":
             command = ["flipqc", "repair", bids_dir, out_dir, "repaired", "--dry-run"]
             return "see what can be repaired", command
-    if not is_fit or any(group.category in RELEASE for group in open_groups):
+    if not is_fit or any(flag.fails(RELEASE) for group in open_groups for flag in group.flags):
         purpose = "correct the flagged files or download your reviews from that page, and run"
         return purpose, rerun if "--reviews" in options else [*rerun, "--reviews", "reviews.tsv"]
     command = ["find", out_dir, "-name", f"*{names.FINGERPRINT_ENDING}", "-delete"]

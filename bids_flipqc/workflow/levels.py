@@ -197,6 +197,7 @@ def _warn_of_leftovers(assessment: Assessment, reviews: Reviews) -> None:
         if (
             review not in used
             and not review.answer
+            and review.decision != "undecided"
             and review.code.upper() != OtherCode.UNCONFIRMED
         ):
             message = "The review of %s, %s matches no flag%s, or another row overrules it."

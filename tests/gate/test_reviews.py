@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from bids_flipqc import InputError
 from bids_flipqc.catalogue import Code
 from bids_flipqc.findings import ImageFinding, explain, make_finding
-from bids_flipqc.gate.reviews import Review, Reviews, read_reviews
+from bids_flipqc.gate.flags import RELEASE, STRICT
+from bids_flipqc.gate.reviews import LapsedAcceptance, Review, Reviews, format_reviews, read_reviews
 from bids_flipqc.tables import format_table, read_table
 from tests.bids.test_sidecars import ENCODINGS
 from tests.gate.simulation import head, path_of
@@ -166,3 +167,27 @@ def test_one_pattern_accepts_many_flags(make_study, tmp_path, level):
 def test_a_row_for_one_image_overrules_a_pattern():
     rows = [Review("*", "motion", "reject"), Review("a", "motion", "accept")]
     assert Reviews(rows).find("a", ["motion"], ()) == rows[1]
+
+
+@pytest.mark.parametrize(("decision", "accepted"), [("undecided", False), ("", True)])
+def test_only_an_explicit_undecided_takes_a_flag_out_of_a_pattern(decision, accepted):
+    rows = [Review("*", "motion", "accept"), Review("a", "motion", decision, "later")]
+    [flag] = assess_records([], Reviews(rows), [WARNING]).flags
+    assert flag.review == (rows[0] if accepted else None)
+
+
+def test_undecided_does_not_end_the_protection_from_repair():
+    rows = [LapsedAcceptance("a*", "DO_FLIP", "accept"), Review("a", "DO_FLIP", "undecided")]
+    assert Reviews(rows).find("a", ["DO_FLIP"], ()) == rows[0]
+
+
+def test_notes_reviewers_and_dates_are_written_as_they_were_read(tmp_path):
+    rows = [Review("a", "x", "accept", reviewer="=Zoë", date="May"), Review("b", "x", "", "later")]
+    reviews = read_reviews(save(tmp_path / "r.tsv", format_reviews(rows)))
+    assert (reviews.table, reviews.rows) == (rows, rows[:1])
+
+
+@pytest.mark.parametrize(("decision", "fails"), [("reject", True), ("undecided", False)])
+def test_a_rejected_warning_fails_the_release_gate(decision, fails):
+    [flag] = assess_records([], Reviews([Review("a", "motion", decision)]), [WARNING]).flags
+    assert (flag.fails(RELEASE), flag.fails(STRICT)) == (fails, False)

@@ -110,7 +110,7 @@ def test_a_task_may_have_its_own_protocol():
     ("verdict", "fail_on", "headline"),
     [
         ("NO_FLIP", (), "Fit to release"),
-        ("INCONCLUSIVE", (), "No flip found"),
+        ("INCONCLUSIVE", (), "Not fit to release yet. No flip found"),
         ("INCONCLUSIVE", ("inconclusive",), "Not fit to release"),
         ("DO_FLIP", ("warning",), "Not fit to release"),
     ],
