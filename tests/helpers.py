@@ -192,7 +192,8 @@ def assess_records(records, *arguments, **keywords):
 
 def group_page_of(name, assessment, reviews):
     options = CheckOptions(bids_dir=Path(), out_dir=Path())
-    answer, citation = overall_answer(assessment, ()), cite_methods(assessment.records)
+    answer = overall_answer(assessment, ())
+    citation = cite_methods(assessment.records, answer.tally)
     dataset = DatasetResults(
         options=options, records=assessment.records, participants=assessment.participants, people={}
     )

@@ -30,6 +30,7 @@ GROUP_JUNIT = "group_junit.xml"
 DERIVATIVE_FOLDERS = "logs/derivatives.json"
 LAST_REVIEWS = "logs/last_reviews.tsv"
 REVIEW_STORE = "logs/review_store.html"
+PROVENANCE = "logs/provenance.json"
 CITATION_TEXT = "logs/CITATION.md"
 CITATION_BIBTEX = "logs/CITATION.bib"
 

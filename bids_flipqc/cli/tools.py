@@ -1,6 +1,6 @@
 """`flipqc`: the table of its commands, and its parser."""
 
-from bids_flipqc.cli import common, corrections, demo, single_files
+from bids_flipqc.cli import common, corrections, demo, export, single_files
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -69,6 +69,11 @@ COMMANDS = {
         "write a corrected copy of each file of a dataset whose fault is known",
         corrections.add_repair_arguments,
         corrections.run_repair,
+    ),
+    "export": (
+        "write a dataset's results as one self-contained page, to give to others",
+        export.add_arguments,
+        export.run,
     ),
     "demo": (
         "make small synthetic datasets, check them, and repair one",

@@ -111,15 +111,18 @@ def _unchanged_files(
 
 def repair_actions(root: Path) -> set[tuple[str, str]]:
     """Return the (file, action) of every row in the logs of a dataset's repairs."""
-    actions = set()
+    return {(row["file"], _action_of(row)) for _, row in repair_log_rows(root)}
+
+
+def repair_log_rows(root: Path) -> Iterator[tuple[str, dict[str, str]]]:
+    """Yield every row in the logs of a dataset's repairs, the oldest first, with its log's name."""
     for path in sorted(root.glob(f"{names.REPAIR_LOG_PREFIX}*.tsv")):
         try:
             rows = read_table(path, str(path), ("file", "action"))
         except InputError as error:
             logger.warning("%s. The repairs that it records are not taken into account.", error)
         else:
-            actions |= {(row["file"], _action_of(row)) for _, row in rows}
-    return actions
+            yield from ((path.name, row) for _, row in rows)
 
 
 def _action_of(row: dict[str, str]) -> str:

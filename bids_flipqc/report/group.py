@@ -19,6 +19,7 @@ from bids_flipqc.checks.base import (
 from bids_flipqc.files import atomic_writer, to_json
 from bids_flipqc.gate.assess import Assessment
 from bids_flipqc.gate.flags import Gate
+from bids_flipqc.gate.history import repair_log_rows
 from bids_flipqc.gate.properties import QUESTIONS
 from bids_flipqc.gate.reviews import Reviews
 from bids_flipqc.report.citation import Citation, cite_methods
@@ -32,6 +33,7 @@ from bids_flipqc.report.group_files import (
 )
 from bids_flipqc.report.html import render
 from bids_flipqc.report.overview import overview_data
+from bids_flipqc.report.provenance import RunFacts, write_provenance
 from bids_flipqc.report.summary import Answer, overall_answer
 from bids_flipqc.tables import data_dictionary
 
@@ -47,13 +49,17 @@ CheckReports = Sequence[tuple[Check[Any], GroupReport]]
 
 
 def write_group_report(
-    options: CheckOptions, dataset_name: str, assessment: Assessment, reviews: Reviews, gate: Gate
+    options: CheckOptions, facts: RunFacts, assessment: Assessment, reviews: Reviews, gate: Gate
 ) -> None:
-    """Write all ``group*`` files, and the methods under ``logs``, to the output folder."""
+    """Write all ``group*`` files, and those under ``logs``, to the output folder."""
     reports = summarise_checks(options, assessment)
     summary = {key: value for _, report in reports for key, value in report.summary.items()}
     files = {name: text for _, report in reports for name, text in report.files.items()}
-    answer, citation = overall_answer(assessment, gate.fail_on), cite_methods(assessment.records)
+    answer = overall_answer(assessment, gate.fail_on)
+    repairs = list(repair_log_rows(options.bids_dir))
+    citation = cite_methods(
+        assessment.records, answer.tally, len({row["file"] for _, row in repairs})
+    )
     files |= {
         names.GROUP_IMAGES: [images_table(assessment)],
         names.GROUP_FINDINGS: [findings_table(assessment)],
@@ -62,7 +68,7 @@ def write_group_report(
         names.CITATION_TEXT: [citation.markdown],
         names.CITATION_BIBTEX: [citation.bibtex],
         names.GROUP_PAGE: [
-            group_page(dataset_name, assessment, answer, reports, reviews, citation)
+            group_page(facts.dataset_name, assessment, answer, reports, reviews, citation)
         ],
     }
     for table, columns in group_tables().items():
@@ -70,6 +76,7 @@ def write_group_report(
         files[table.removesuffix(".tsv") + ".json"] = dictionary
     for name, pieces in files.items():
         _write_or_remove(options.out_dir / name, pieces)
+    write_provenance(options.out_dir, facts, assessment, answer, citation, repairs)
 
 
 def summarise_checks(options: CheckOptions, assessment: Assessment) -> CheckReports:

@@ -147,6 +147,7 @@ def summary_json(
                 "review_checksum": flag.review_checksum,
                 "decision": flag.review.decision if flag.review else None,
                 "note": flag.review.note if flag.review else None,
+                "review_answer": flag.answer,
             }
             for flag in assessment.flags
         ],

@@ -191,6 +191,11 @@ class Answer:
     @property
     def limits(self) -> list[str]:
         """Sentences on what even a pass leaves open."""
+        return [*self.confirmations, *self.omissions]
+
+    @property
+    def confirmations(self) -> list[str]:
+        """Sentences on how much of the dataset has a confirmed orientation and laterality."""
         tally = self.tally
         everyone = pluralise(tally.n_participants, "participant")
         n_from_dicom = tally.laterality_bases.get(Basis.DICOM)
@@ -205,6 +210,12 @@ class Answer:
                 for verdict, count in sorted(tally.undecided_by_dicom.items())
             ]
             sentences.append(f"Against the DICOMs: {', '.join(parts)}.")
+        return sentences
+
+    @property
+    def omissions(self) -> list[str]:
+        """Sentences on the images that were left out."""
+        tally, sentences = self.tally, []
         if tally.n_ignored:
             sentences.append(
                 f"{pluralise(tally.n_ignored, 'image')} not checked: excluded by .bidsignore."

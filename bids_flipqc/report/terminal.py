@@ -55,5 +55,4 @@ def _next_step(
     if not is_fit or any(flag.fails(RELEASE) for group in open_groups for flag in group.flags):
         purpose = "correct the flagged files or download your reviews from that page, and run"
         return purpose, rerun if "--reviews" in options else [*rerun, "--reviews", "reviews.tsv"]
-    command = ["find", out_dir, "-name", f"*{names.FINGERPRINT_ENDING}", "-delete"]
-    return "before you share the results, delete any fingerprints", command
+    return "write one page that you can share", ["flipqc", "export", out_dir, "evidence.html"]

@@ -63,24 +63,27 @@ def read_records(
 
     Returns them by their paths relative to `out_dir`, and an error for each unreadable file.
     """
-    folders = [out_dir / participant] if participant else sorted(out_dir.glob("sub-*/"))
-    # These are strings, because pathlib would take a tenth of the time for a large dataset.
     prefix_length = len(str(out_dir / "_")) - 1
-    paths = [
-        f"{parent}{os.sep}{name}"
-        for folder in folders
-        for parent, _, files in os.walk(folder)
-        for name in files
-        if name.endswith(names.RECORD_ENDING) and not name.startswith(".")
-    ]
     records, errors = {}, []
-    for path in sorted(paths):
+    for path in record_paths(out_dir, participant):
         name = path[prefix_length:].replace(os.sep, "/")
         try:
             records[name] = read_record(Path(path))
         except InputError as error:
             errors.append(InputError(name, error.cause, error.code).explanation)
     return records, errors
+
+
+def record_paths(out_dir: Path, participant: str | None = None) -> list[str]:
+    """List the records' files, sorted, as strings: pathlib is slow for a large dataset."""
+    folders = [out_dir / participant] if participant else out_dir.glob("sub-*/")
+    return sorted(
+        f"{parent}{os.sep}{name}"
+        for folder in folders
+        for parent, _, files in os.walk(folder)
+        for name in files
+        if name.endswith(names.RECORD_ENDING) and not name.startswith(".")
+    )
 
 
 @cache

@@ -22,6 +22,7 @@ from bids_flipqc.gate.memory import write_memory
 from bids_flipqc.gate.reviews import Reviews
 from bids_flipqc.gate.staleness import Staleness
 from bids_flipqc.report.group import write_group_report
+from bids_flipqc.report.provenance import RunFacts, digest_results
 from bids_flipqc.text import pluralise
 from bids_flipqc.workflow import executors
 from bids_flipqc.workflow.job import ProgressEvent, record_lost_job
@@ -34,7 +35,7 @@ from bids_flipqc.workflow.options import (
 )
 from bids_flipqc.workflow.pages import write_pages
 from bids_flipqc.workflow.plan import Job, plan_jobs, select_images
-from bids_flipqc.workflow.validation import description_findings, run_validator
+from bids_flipqc.workflow.validation import description_findings, run_validator, why_not_validated
 
 logger = logging.getLogger(__name__)
 
@@ -117,13 +118,18 @@ def run_levels(
         is_needed = gate.categories or any(row.answer for row in reviews.rows)
         flags = _flags_on_selected(jobs, reviews, gate, dataset_findings) if is_needed else []
         return RunOutcome(flags, n_processed > 0)
+    facts = RunFacts(
+        _dataset_name(options),
+        digest_results(options.out_dir),
+        why_not_validated(options, dataset_findings),
+    )
     assessment = assess_results(options, reviews, dataset_findings)
     if "unconfirmed" in gate.categories:
         assessment = flag_unconfirmed(assessment, reviews)
     write_pages(options.out_dir, assessment, rewrite_pages)
     if group_level:
         write_memory(options.out_dir, assessment.memory)
-        write_group_report(options, _dataset_name(options), assessment, reviews, gate)
+        write_group_report(options, facts, assessment, reviews, gate)
         _warn_of_leftovers(assessment, reviews)
     has_results = n_processed > 0 if jobs else bool(assessment.records)
     return RunOutcome(assessment.flags, has_results, assessment)

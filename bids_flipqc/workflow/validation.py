@@ -97,6 +97,16 @@ def run_validator(
             process.wait()
 
 
+def why_not_validated(options: Options, findings: list[ImageFinding]) -> str | None:
+    """Say why the BIDS validator has not checked the dataset, given the run's findings."""
+    if not options.validate:
+        return "was switched off"
+    if _validator_command() is None:
+        return "was not installed"
+    has_failed = any(each.finding.code == Code.VALIDATOR_FAILED for each in findings)
+    return "gave no result" if has_failed or not options.bids_dir.is_dir() else None
+
+
 def _validator_command() -> list[str] | None:
     package = importlib.util.find_spec("bids_validator_deno")
     if package and package.origin:

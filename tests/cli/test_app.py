@@ -56,6 +56,7 @@ def test_the_output_tree_and_columns(demo):
         "group_junit.xml",
         "group_evidence.json",
         *(f"group_{name}.{extension}" for name in tables for extension in ("tsv", "json")),
+        "logs/provenance.json",
         "logs/CITATION.md",
         "logs/CITATION.bib",
         "sub-01.html",
@@ -144,6 +145,7 @@ def test_reports_come_from_the_stored_results_alone(own_demo):
     after = tree(out)
     for files in (before, after):
         files["group_junit.xml"] = re.sub(rb'timestamp="[^"]+"', b"", files["group_junit.xml"])
+        files["logs/provenance.json"] = json.loads(files["logs/provenance.json"]) | {"date": None}
     assert after == before
     shutil.rmtree(bids)
     assert bids_flipqc(bids, out, "group").code == 0
