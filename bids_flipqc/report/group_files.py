@@ -148,6 +148,8 @@ def summary_json(
                 "decision": flag.review.decision if flag.review else None,
                 "note": flag.review.note if flag.review else None,
                 "review_answer": flag.answer,
+                "reviewer": flag.review.reviewer if flag.review else None,
+                "date": flag.review.date if flag.review else None,
             }
             for flag in assessment.flags
         ],

@@ -50,7 +50,8 @@ def test_reviews_repairs_and_an_absent_validator_are_stated(own_demo, monkeypatc
     record = out / "sub-01/anat/sub-01_desc-T1w_flipqc.json"
     save(record, json.loads(record.read_text()) | {"scanner": "Stanmore 167034"})
     note = "<b>Marker</b> seen at Stanmore, see /home/ann/log.txt"
-    reviews = f"image\tcode\tdecision\tnote\n{FLIPPED}\tDO_FLIP\taccept\t{note}\n"
+    reviews = "image\tcode\tdecision\tnote\treviewer\tdate\n"
+    reviews += f"{FLIPPED}\tDO_FLIP\taccept\t{note}\tAnn Lee\t2025-03-04\n"
     log = f"file\taction\tgrounds\tsha256_after\n{T1W}\tcopy_qform\tIt fitted.\tabc\n"
     save(bids / "code/flipqc_repair_20250102T030405Z.tsv", log)
     path = save(out.parent / "reviews.tsv", reviews)
@@ -58,6 +59,7 @@ def test_reviews_repairs_and_an_absent_validator_are_stated(own_demo, monkeypatc
     page = exported(out)
     assert "the BIDS validator was not installed" in page
     assert "&lt;b&gt;Marker&lt;/b&gt; seen at …, see …" in page
+    assert 'Reviewer:</span> Ann Lee <span class="muted">Date:</span> 2025-03-04' in page
     assert "On 2025-01-02" in page
     assert "The file that was checked is not this repaired one." in page
     assert "1 file was corrected" in page
