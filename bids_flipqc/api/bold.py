@@ -16,6 +16,7 @@ from bids_flipqc.api.common import (
     output_stem,
     write_page,
 )
+from bids_flipqc.api.pyfmriqc import write_pngs
 from bids_flipqc.arrays import Array
 from bids_flipqc.checks.bold.compute import TemporalSettings, compute_temporal_metrics
 from bids_flipqc.checks.bold.motion import read_motion_table
@@ -169,10 +170,11 @@ def bold_json(name: str, result: TemporalResult) -> str:
 
 
 def write_bold(out_dir: Path, scan: Scan, result: TemporalResult, motion_file: str | None) -> Path:
-    """Write a run's temporal metrics as JSON and as a page, and return the page."""
+    """Write a run's temporal metrics as JSON, as a page and as PNG files, and return the page."""
     stem = output_stem(scan.name)
     write_text(out_dir / f"{stem}_temporal.json", bold_json(scan.name, result))
     page, results = out_dir / f"{stem}_temporal.html", {"bold": stored_result(result, motion_file)}
     figures = bold_figures(scan, result, scratch_folder(None, out_dir))
     write_page(page, scan, results, result.findings, figures)
+    write_pngs(out_dir, stem, figures, scan.geometry.oriented)
     return page

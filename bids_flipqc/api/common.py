@@ -11,6 +11,7 @@ from bids_flipqc.bids import acquisition, names
 from bids_flipqc.bids.sidecars import Sidecars
 from bids_flipqc.files import write_text
 from bids_flipqc.findings import Finding
+from bids_flipqc.image.afni_names import SelectedVolumes, split_selector
 from bids_flipqc.image.reading import ImageLike, open_scan
 from bids_flipqc.image.scan import Scan
 
@@ -20,12 +21,16 @@ VERSIONS = {"format_version": 1, "software_version": __version__}
 
 
 def open_argument(image: ImageLike, argument: str) -> Scan:
-    """Open a path or a nibabel image. For anything else, raise a `TypeError` naming `argument`."""
+    """Open a path, also in AFNI's notation, or a nibabel image. `argument` is for a `TypeError`."""
     if not isinstance(image, str | PathLike | SpatialImage):
         raise TypeError(
             f"{argument} must be a path or a nibabel volume image, not {type(image).__name__}"
         )
-    return open_scan(image)
+    if isinstance(image, SpatialImage):
+        return open_scan(image)
+    path, selector = split_selector(image)
+    scan = open_scan(path)
+    return scan if selector is None else SelectedVolumes(scan, selector)
 
 
 def as_paths(given: PathLikeStr | Iterable[PathLikeStr] | None) -> list[Path]:
@@ -36,14 +41,17 @@ def as_paths(given: PathLikeStr | Iterable[PathLikeStr] | None) -> list[Path]:
 
 
 def file_of(image: ImageLike) -> Path | None:
-    """Return the file that an image comes from, or None if it was made in memory."""
+    """Return the file whose sidecars describe an image: none for a selection of its volumes."""
     filename = image.get_filename() if isinstance(image, SpatialImage) else image
-    return Path(filename) if filename else None
+    if not filename:
+        return None
+    path, selector = split_selector(filename)
+    return path if selector is None else None
 
 
 def output_stem(path: str) -> str:
     """Return a file's name without its folder and extension, from which outputs are named."""
-    return names.split_name(Path(path).name)[0]
+    return names.split_name(split_selector(path)[0].name)[0]
 
 
 def write_page(

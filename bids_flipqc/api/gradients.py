@@ -74,7 +74,7 @@ def _gradient_file(dwi: ImageLike, scan: Scan, given: PathLikeStr | None, extens
         return Path(given)
     filename = file_of(dwi)
     if filename is None:
-        cause = f"was not loaded from a file, so its {extension} file must be given"
+        cause = f"is not a whole file, so its {extension} file must be given"
         raise InputError(scan.name, cause, Code.FILE_MISSING)
     if found := find_gradient_file(filename, extension):
         return found

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bids_flipqc.api.common import VERSIONS, file_of, open_argument, output_stem, write_page
 from bids_flipqc.api.labels import CheckedLabels, check_if_labels, write_labels_page
+from bids_flipqc.catalogue import Verdict, look_up
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.flip.compute import FlipOutcome
 from bids_flipqc.checks.flip.result import COSTS, FlipResult
@@ -117,6 +118,17 @@ def check_pair(anat: ImageLike, epi: ImageLike, cost: str) -> CheckedPair | Chec
         findings.append(finding.explained_by(why))
     outcome = replace(outcome, result=replace(result, findings=tuple(findings)))
     return CheckedPair(reference_scan, scan, reference, image, outcome)
+
+
+def categories_of(result: FlipResult) -> set[str]:
+    """Return the categories of ``--fail-on`` that a result's verdict and findings fall under."""
+    categories = (
+        set() if result.verdict == Verdict.NO_FLIP else {*look_up(result.verdict).severities}
+    )
+    for finding in result.findings:
+        if finding.severity != "info":
+            categories.update(look_up(finding.code).categories(finding.severity))
+    return categories
 
 
 def flip_json(anat: str, epi: str, result: FlipResult) -> str:

@@ -61,7 +61,7 @@ BIDSIGNORE = (
 
 def split_name(path: str) -> tuple[str, str]:
     """Split a path into its stem and its extension, which may be ``.nii.gz`` or empty."""
-    end = -len(".gz") if path.lower().endswith(".gz") else None
+    end = path.rfind(".") if path.lower().endswith((".gz", ".bz2", ".zst")) else None
     dot = path.rfind(".", 0, end)
     name_start = path.rfind("/") + 1
     if dot <= name_start:

@@ -32,10 +32,10 @@ def main(argv: list[str] | None = None) -> int:
 
 def run(arguments: argparse.Namespace) -> Exit:
     """Run the levels that were asked for, print the failing flags, and return the exit code."""
-    levels = arguments.analysis_level
-    if unknown := [level for level in levels if level not in LEVELS]:
+    if unknown := [level for level in arguments.analysis_level if level not in LEVELS]:
         cause = f"the level must be participant or group, not {unknown[0]!r}"
         raise FatalError(Exit.UNKNOWN_LEVEL, cause)
+    levels = [LEVELS[level] for level in arguments.analysis_level]
 
     from bids_flipqc.api.dataset import load_reviews
     from bids_flipqc.cli.progress import ProgressDisplay

@@ -1,4 +1,4 @@
-"""The arguments of `bids-flipqc`, and the Boutiques descriptor that is generated from them."""
+"""The arguments of `bids-flipqc`."""
 
 import argparse
 import json
@@ -6,36 +6,23 @@ import re
 from pathlib import Path
 from typing import Any
 
-from bids_flipqc._version import __version__
 from bids_flipqc.cli import common
-from bids_flipqc.exits import Exit
 
-LEVELS = ("participant", "group")
-_FAIL_ON_CATEGORIES = (
-    "flip",
-    "inconclusive",
-    "error",
-    "warning",
-    "incomplete",
-    "unchecked",
-    "unconfirmed",
-)
+# By each name that is accepted. The last two are those of the BIDS execution specification.
+LEVELS = {
+    "participant": "participant",
+    "group": "group",
+    "subject": "participant",
+    "dataset": "group",
+}
 _FOR_ONE_RUN = (
     *("participant_label", "session_label", "task_id", "run_id", "bids_filter_file"),
     *("force", "reports_only", "verbose"),
 )
 _GB_PER_UNIT = {"": 1.0, "k": 1e-6, "m": 1e-3, "g": 1.0, "t": 1e3}
-# Boutiques requires a "File" to exist beforehand, so these are declared as strings.
-_MADE_BY_THE_RUN = ("output_dir", "work_dir", "bids_database_dir")
-# The BIDS execution specification's ids. Each stands beside our own, and either may be given.
-_STANDARD_IDS = {
-    "bids_dir": "InputDataset",
-    "output_dir": "OutputLocation",
-    "analysis_level": "AnalysisLevel",
-}
 
 
-def _positive_integer(text: str) -> int:
+def positive_integer(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
@@ -48,18 +35,11 @@ def _gigabytes(text: str) -> float:
     return float(match[1]) * _GB_PER_UNIT[match[2]]
 
 
-def _categories(text: str) -> list[str]:
-    words = [word.strip().lower() for word in text.split(",")]
-    if unknown := [word for word in words if word not in _FAIL_ON_CATEGORIES]:
-        raise argparse.ArgumentTypeError(
-            f"{unknown[0]!r} is not one of {', '.join(_FAIL_ON_CATEGORIES)}"
-        )
-    return words
-
-
 class _PrintDescriptor(argparse.Action):
     def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
-        print(json.dumps(boutiques_descriptor(parser), indent=2))
+        from bids_flipqc.cli.boutiques import descriptor
+
+        print(json.dumps(descriptor(parser), indent=2))
         parser.exit()
 
 
@@ -153,29 +133,14 @@ def build_parser() -> common.Parser:
         "of --template: gives each region's coverage, and the anatomical location of artifacts",
     )
 
-    add = parser.add_argument_group("release gate").add_argument
-    add(
-        "--fail-on",
-        type=_categories,
-        action="extend",
-        default=[],
-        metavar="LIST",
-        help=f"exit with 3 on any of these, separated by commas: {', '.join(_FAIL_ON_CATEGORIES)}",
-    )
-    add(
-        "--release",
-        action="store_true",
-        help="exit with 3 unless --strict passes and every image is verified, exempt or accepted",
-    )
-    add("--strict", action="store_true", help="the same as --fail-on flip,error,incomplete")
-    add("--reviews", type=Path, metavar="FILE", help="a TSV of reviewed flags; accepted ones pass")
+    common.add_gate_options(parser.add_argument_group("release gate"))
 
     add = parser.add_argument_group("running").add_argument
     add(
         "--nprocs",
         "--n-cpus",
         "--n-procs",
-        type=_positive_integer,
+        type=positive_integer,
         metavar="N",
         help="participants at once (default: the CPUs given to this job)",
     )
@@ -221,72 +186,3 @@ def options_to_repeat(arguments: argparse.Namespace) -> list[str]:
         else:
             words += [flag, ",".join(value) if isinstance(value, list) else str(value)]
     return words
-
-
-def boutiques_descriptor(parser: argparse.ArgumentParser) -> dict[str, Any]:
-    """Describe a parser's arguments as Boutiques and the BIDS execution specification do."""
-    actions = [action for action in parser._actions if action.default != argparse.SUPPRESS]
-    inputs = [_boutiques_input(action) for action in actions]
-    command_line = " ".join([parser.prog, *(each["value-key"] for each in inputs)])
-    standard = [
-        each | {"id": _STANDARD_IDS[each["id"]], "name": _STANDARD_IDS[each["id"]]}
-        for each in inputs
-        if each["id"] in _STANDARD_IDS
-    ]
-    return {
-        "name": parser.prog,
-        "description": parser.description,
-        "tool-version": __version__,
-        "schema-version": "0.5",
-        "command-line": command_line,
-        "custom": {"BIDSAppSpecVersion": "2.0"},
-        "inputs": [*standard, *inputs],
-        "groups": [
-            {
-                "id": f"{own}_either",
-                "name": f"{theirs}, or {own}",
-                "members": [theirs, own],
-                "mutually-exclusive": True,
-                "one-is-required": True,
-            }
-            for own, theirs in _STANDARD_IDS.items()
-        ],
-        "output-files": [
-            {"id": "results", "name": "Results and reports", "path-template": "[OUTPUT_DIR]"}
-        ],
-        "error-codes": [
-            {"code": int(code), "description": code.name.lower().replace("_", " ")}
-            for code in Exit
-            if code
-        ],
-        "tags": {"application-type": ["bids"], "domain": ["neuroinformatics", "mri"]},
-    }
-
-
-def _boutiques_input(action: argparse.Action) -> dict[str, Any]:
-    if action.nargs == 0:
-        kind = "Flag"
-    elif action.type is Path and action.dest not in _MADE_BY_THE_RUN:
-        kind = "File"
-    elif isinstance(action.type, common.Number) or action.type is _positive_integer:
-        kind = "Number"
-    else:
-        kind = "String"
-    entry: dict[str, Any] = {
-        "id": action.dest,
-        "name": action.dest.replace("_", " "),
-        "description": action.help,
-        "type": kind,
-        "optional": True,
-        "value-key": f"[{action.dest.upper()}]",
-    }
-    if action.option_strings:
-        entry["command-line-flag"] = next(f for f in action.option_strings if f.startswith("--"))
-    if action.nargs == "+":
-        entry["list"] = True
-    if action.type is _positive_integer:
-        entry |= {"integer": True, "minimum": 1}
-    choices = LEVELS if action.dest == "analysis_level" else action.choices
-    if choices:
-        entry["value-choices"] = list(choices)
-    return entry

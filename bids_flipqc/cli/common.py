@@ -22,6 +22,16 @@ from bids_flipqc.findings import InputError
 
 logger = logging.getLogger("bids_flipqc")
 
+_FAIL_ON_CATEGORIES = (
+    "flip",
+    "inconclusive",
+    "error",
+    "warning",
+    "incomplete",
+    "unchecked",
+    "unconfirmed",
+)
+
 
 class Parser(argparse.ArgumentParser):
     """An argument parser that accepts underscores for hyphens in flags, and exits with 64."""
@@ -62,6 +72,15 @@ class Number:
         raise argparse.ArgumentTypeError(message)
 
 
+def _categories(text: str) -> list[str]:
+    words = [word.strip().lower() for word in text.split(",")]
+    if unknown := [word for word in words if word not in _FAIL_ON_CATEGORIES]:
+        raise argparse.ArgumentTypeError(
+            f"{unknown[0]!r} is not one of {', '.join(_FAIL_ON_CATEGORIES)}"
+        )
+    return words
+
+
 def add_version(parser: Any) -> None:
     """Add ``--version``."""
     parser.add_argument(
@@ -94,6 +113,31 @@ def add_result_options(parser: Any) -> None:
         "-o", "--output-dir", type=Path, metavar="DIR", help="write the page and results here"
     )
     add_json(parser)
+
+
+def add_fail_on(group: Any) -> None:
+    """Add ``--fail-on``."""
+    group.add_argument(
+        "--fail-on",
+        type=_categories,
+        action="extend",
+        default=[],
+        metavar="LIST",
+        help=f"exit with 3 on any of these, separated by commas: {', '.join(_FAIL_ON_CATEGORIES)}",
+    )
+
+
+def add_gate_options(group: Any) -> None:
+    """Add the flags of the release gate."""
+    add_fail_on(group)
+    add = group.add_argument
+    add(
+        "--release",
+        action="store_true",
+        help="exit with 3 unless --strict passes and every image is verified, exempt or accepted",
+    )
+    add("--strict", action="store_true", help="the same as --fail-on flip,error,incomplete")
+    add("--reviews", type=Path, metavar="FILE", help="a TSV of reviewed flags; accepted ones pass")
 
 
 def add_flip_options(group: Any) -> None:

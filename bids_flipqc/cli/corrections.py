@@ -10,7 +10,7 @@ from bids_flipqc.exits import Exit, FatalError
 
 
 def _add_source_and_target(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="IN", type=Path, help="a NIfTI file")
+    parser.add_argument("source", metavar="IN", type=Path, help="an image, in any format")
     parser.add_argument(
         "target", metavar="OUT", type=Path, help="the copy, which must not exist yet"
     )

@@ -54,12 +54,14 @@ class ProgressDisplay:
             )
 
     def image_done(self, event: "ProgressEvent") -> None:
-        """Print an image's outcome, unless its stored result was reused."""
+        """Print an image's outcome, but a reused result or a vain retry only with ``-v``."""
         line = f"ERROR: {event.error}" if event.error else f"{event.image}: {event.outcome}"
         if event.skipped:
             self._skipped += 1
         if event.skipped and not event.error:
             logger.info("%s (up to date)", line)
+        elif event.is_retry:
+            logger.info("%s", line)
         else:
             print_line(f"[{self._done}/{self._total}] {line}", sys.stderr)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from bids_flipqc.catalogue import Verdict
-from bids_flipqc.checks.flip.result import describe_costs, describe_verdict, without_verdict
+from bids_flipqc.checks.flip.result import COSTS, describe_costs, describe_verdict, without_verdict
 from bids_flipqc.checks.gradients.result import GradientVerdict, describe_change
 from bids_flipqc.cli import common
 from bids_flipqc.cli.common import print_line
@@ -14,6 +14,8 @@ from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, scratch_folder, write_text
 from bids_flipqc.findings import Finding, InputError
 
+# The search always covers a head in any position.
+_IGNORED_AFNI_FLAGS = ("-check_flip", "-big_move", "-giant_move", "-ginormous_move", "-flip_giant")
 _TYPICAL_MEANING = "The brain has the left-right asymmetries of most brains."
 _MIRRORED_MEANING = "The brain's left-right asymmetries are the reverse of most brains'."
 
@@ -24,23 +26,45 @@ def _print_findings(findings: Iterable[Finding]) -> None:
 
 
 def add_pair_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("anat", metavar="ANAT", help="the reference, best a T1w or T2w")
-    parser.add_argument(
-        "epi",
-        metavar="EPI",
-        help="another image of the same person, or a mask or segmentation",
-    )
+    helps = {
+        "ANAT": "the reference, best a T1w or T2w",
+        "EPI": "another image of the same person, or a mask or segmentation",
+    }
+    for name, text in helps.items():
+        # With nargs="?" instead, no flag could stand between the two.
+        parser.add_argument("images", metavar=name, action="append", help=text).required = False
     common.add_flip_options(parser)
+    common.add_fail_on(parser)
     common.add_result_options(parser)
+    add = parser.add_argument_group("as in AFNI's align_epi_anat.py").add_argument
+    add("-anat", "--anat", help="in place of ANAT, such as anat+orig")
+    add("-epi", "--epi", help="in place of EPI, such as 'epi.nii[0]'")
+    add("-epi_base", metavar="N", help="the volume to register. With mean or median it is chosen")
+    add("-cost", choices=COSTS, default=argparse.SUPPRESS, metavar="COST", help="as --cost")
+    add(*_IGNORED_AFNI_FLAGS, action="store_true", help="these have no effect")
+    add("-anat_has_skull", "-epi_strip", metavar="WORD", help="nor have these")
+
+
+def _pair_of(arguments: argparse.Namespace) -> tuple[str, str]:
+    """Return the two images, each given by its position or by AFNI's flag."""
+    flagged, others = (arguments.anat, arguments.epi), list(arguments.images or ())
+    if len(others) != flagged.count(None):
+        raise FatalError(Exit.USAGE, "pair needs two images: ANAT EPI, or -anat ANAT -epi EPI")
+    anat, epi = (others.pop(0) if each is None else each for each in flagged)
+    if arguments.epi_base not in (None, "mean", "median", "max") and not epi.endswith("]"):
+        epi += f"[{arguments.epi_base}]"
+    return anat, epi
 
 
 def run_pair(arguments: argparse.Namespace) -> Exit:
     from bids_flipqc.api.labels import CheckedLabels
-    from bids_flipqc.api.pair import check_pair, flip_json, write_pair
+    from bids_flipqc.api.pair import categories_of, check_pair, flip_json, write_pair
 
-    anat, epi, out_dir = arguments.anat, arguments.epi, arguments.output_dir
+    (anat, epi), out_dir = _pair_of(arguments), arguments.output_dir
     if arguments.save_aligned and not out_dir:
         raise FatalError(Exit.USAGE, "--save-aligned needs -o DIR")
+    if "unconfirmed" in arguments.fail_on:
+        raise FatalError(Exit.USAGE, "a pair confirms no laterality. Use `flipqc check` for that")
     try:
         pair = check_pair(anat, epi, arguments.cost)
     except InputError as error:
@@ -54,15 +78,17 @@ def run_pair(arguments: argparse.Namespace) -> Exit:
         print_line(f"Open {write_pair(out_dir, pair, arguments.save_aligned)}", sys.stderr)
     if arguments.json:
         print(flip_json(anat, epi, result), end="")
-        return Exit.DONE
-    if isinstance(pair, CheckedLabels):
+    elif isinstance(pair, CheckedLabels):
         print_line(f"{result.verdict}: {pair.why.text}")
     else:
         print_line(f"{result.verdict}: {describe_verdict(result, anat)}")
         if costs := describe_costs(result):
             print_line(costs)
-    _print_findings(result.findings)
-    return Exit.DONE
+    if not arguments.json:
+        _print_findings(result.findings)
+    if failed := [each for each in arguments.fail_on if each in categories_of(result)]:
+        print_line(f"The gate failed on: {', '.join(failed)}.", sys.stderr)
+    return Exit.GATE_FAILED if failed else Exit.DONE
 
 
 def add_bold_arguments(parser: argparse.ArgumentParser) -> None:
@@ -82,16 +108,16 @@ def add_bold_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_bold(arguments: argparse.Namespace) -> Exit:
     from bids_flipqc.api.bold import bold_json, measure_run, write_bold
-    from bids_flipqc.api.common import output_stem
+    from bids_flipqc.api.common import open_argument, output_stem
+    from bids_flipqc.api.pyfmriqc import write_summary
     from bids_flipqc.checks.bold.compute import TemporalSettings
     from bids_flipqc.checks.bold.result import why_unavailable
     from bids_flipqc.checks.bold.step import write_run_files
-    from bids_flipqc.image.reading import open_scan
 
     out_dir = arguments.output_dir
     if arguments.ssd_series and not out_dir:
         raise FatalError(Exit.USAGE, "--ssd-series needs -o DIR")
-    scan = open_scan(arguments.nifti)
+    scan = open_argument(arguments.nifti, "FILE")
     if out_dir:
         create_folder(out_dir)
     settings = TemporalSettings(
@@ -106,8 +132,9 @@ def run_bold(arguments: argparse.Namespace) -> Exit:
             scan, Path(arguments.nifti), settings, arguments.mask, arguments.motion
         )
         if out_dir:
-            stem, maps = output_stem(arguments.nifti), not arguments.no_maps
+            stem, maps = output_stem(scan.name), not arguments.no_maps
             write_run_files(out_dir, stem, scan, result, maps, arguments.ssd_series)
+            write_summary(out_dir, stem, scan, result, settings, arguments.mask)
     if out_dir:
         print_line(f"Open {write_bold(out_dir, scan, result, arguments.motion)}", sys.stderr)
     if arguments.json:
@@ -199,7 +226,7 @@ def run_gradients(arguments: argparse.Namespace) -> Exit:
 
 
 def add_dicom_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("image", metavar="IMAGE", type=Path, help="a NIfTI file")
+    parser.add_argument("image", metavar="IMAGE", type=Path, help="the converted image")
     parser.add_argument(
         "dicoms",
         metavar="DICOMS",

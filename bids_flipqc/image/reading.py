@@ -23,21 +23,21 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
 from bids_flipqc.files import MISSING_CONTENT, read_failure, require_file
 from bids_flipqc.findings import Finding, InputError, explain, make_finding
+from bids_flipqc.image import formats
 from bids_flipqc.image.extensions import check_afni_affine
 from bids_flipqc.image.header import (
     Geometry,
     assumed_affine,
     audit_geometry,
     header_repetition_time,
-    is_usable_affine,
 )
 from bids_flipqc.image.scan import Scan, as_real
 
 ImageLike = str | os.PathLike[str] | SpatialImage
 
-_NIBABEL_EXTENSIONS = (".mgz", ".mgh", ".hdr", ".img", ".head", ".brik", ".brik.gz", ".mnc")
 # How the placeholder files of git-annex and Git LFS begin.
 _POINTER_PREFIXES = (b"/annex/objects/", b"version https://git-lfs")
+_DICOM_MAGIC = slice(128, 132)
 _GZIP_MAGIC = b"\x1f\x8b"
 # The highest compression ratio that the DEFLATE format can reach.
 _MAX_GZIP_RATIO = 1032
@@ -60,6 +60,7 @@ _COLOUR_DATATYPES = (128, 2304)
 # NIfTI intents: GENMATRIX to QUATERNION; RGB_VECTOR and RGBA_VECTOR.
 VECTOR_INTENTS = range(1004, 1011)
 _COLOUR_INTENTS = (2003, 2004)
+_CIFTI_INTENTS = range(3000, 3100)
 
 
 def open_scan(source: ImageLike, name: str | None = None, *, checksum: bool = False) -> Scan:
@@ -73,11 +74,9 @@ def open_scan(source: ImageLike, name: str | None = None, *, checksum: bool = Fa
     path = Path(source)
     name = name or str(path)
     require_file(path, name)
-    if not path.name.lower().endswith(_NIBABEL_EXTENSIONS):
-        return NiftiScan(path, name, checksum)
-    with _as_input_error(name):
-        image = nib.load(path)
-    return _NibabelScan(image, name)
+    if formats.is_read_by_nibabel(path):
+        return _NibabelScan(formats.load(path, name), name)
+    return NiftiScan(path, name, checksum)
 
 
 class NiftiScan(Scan):
@@ -92,7 +91,13 @@ class NiftiScan(Scan):
         self._wants_checksum = checksum
         with open_decompressed(path, name) as stream:
             self.compressed = isinstance(stream, igzip.IGzipFile)
-            self.header = parse_header(stream.read(_MAX_HEADER_BYTES), name)
+            start = stream.read(_MAX_HEADER_BYTES)
+        try:
+            self.header = parse_header(start, name)
+        except InputError as error:
+            raise formats.refusal_by_name(path, name) or error from None
+        if int(self.header["intent_code"]) in _CIFTI_INTENTS:
+            raise formats.refusal(name, "a CIFTI file of surface data")
         dimensions = _dimensions(self.header, name)
         self.disk_dtype = _disk_dtype(self.header, name)
         super().__init__(name, dimensions, self._scalar_dtype())
@@ -251,6 +256,8 @@ def parse_header(start: bytes, name: str) -> nib.Nifti1Header:
             if start[magic_offset : magic_offset + 3] == header_class.single_magic:
                 block = start[:header_bytes]
                 return header_class(block, endianness, check=False)  # type: ignore[no-untyped-call]
+    if start[_DICOM_MAGIC] == b"DICM":
+        raise formats.refusal(name, *formats.DICOM)
     raise InputError(name, explain("not_nifti", "is not a NIfTI image"))
 
 
@@ -283,6 +290,8 @@ def _describe_non_scalar(header: nib.Nifti1Header, dimensions: list[int]) -> str
     is_single_voxel_series = math.prod(dimensions[:3]) == 1 and math.prod(dimensions) > 1
     if is_nifti_mrs or (is_single_voxel_series and datatype in _COMPLEX_DATATYPES):
         return "the file holds an MR spectrum, not a scalar image"
+    if intent in _CIFTI_INTENTS:
+        return "the file holds CIFTI surface data, not a scalar image"
     if datatype in _COLOUR_DATATYPES or intent in _COLOUR_INTENTS:
         return "the file holds a colour map, not a scalar image"
     if intent in VECTOR_INTENTS and math.prod(dimensions[4:]) > 1:
@@ -347,15 +356,16 @@ class _NibabelScan(Scan):
     """A nibabel image, in memory or on disk. Its voxels come with their scaling applied."""
 
     def __init__(self, image: Any, name: str) -> None:
-        self._dataobj = image.dataobj
-        super().__init__(name, tuple(int(n) for n in image.shape), np.dtype(self._dataobj.dtype))
+        self._dataobj, self._axes = image.dataobj, formats.spatial_axes_first(image)
+        # The proxies of MINC and ECAT images have no data type.
+        dtype = np.dtype(getattr(self._dataobj, "dtype", np.float64))
+        super().__init__(name, tuple(int(image.shape[axis]) for axis in self._axes), dtype)
         self._filename: str | None = None
         if nib.is_proxy(self._dataobj):
             self.dtype = np.dtype(np.float64)
             self._filename = image.get_filename()
         self.geometry = _nibabel_geometry(image, self.shape)
-        if isinstance(image.header, nib.Nifti1Header) and image.ndim > 3:
-            self.repetition_time_s = header_repetition_time(image.header)
+        self.repetition_time_s = formats.repetition_time_s(image)
 
     def stored_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
         if self._filename and self._filename.lower().endswith((".nii", ".nii.gz")):
@@ -366,8 +376,9 @@ class _NibabelScan(Scan):
                     scaled = slab.astype(float) * on_disk.slope + on_disk.intercept
                     yield volume_index, first_slice, scaled
                 return
-        with _as_input_error(self.name):
-            voxels = np.asanyarray(self._dataobj).reshape((*self.shape, -1), order="F")
+        with formats.as_input_error(self.name):
+            voxels = np.asanyarray(self._dataobj).transpose(self._axes)
+            voxels = voxels.reshape((*self.shape, -1), order="F")
         for volume_index in range(self.n_volumes):
             for first_slice in range(0, self.shape[2], depth):
                 slab = as_real(voxels[:, :, first_slice : first_slice + depth, volume_index])
@@ -386,18 +397,15 @@ def _nibabel_geometry(image: Any, shape: tuple[int, int, int]) -> Geometry:
             header["qform_code"] = 0
         return audit_geometry(header, shape)
 
-    # The Analyze formats do not record which side is left, although nibabel gives them an affine.
-    is_analyze = type(header).__name__.endswith("AnalyzeHeader")
-    if not is_analyze and affine is not None and is_usable_affine(affine):
-        return Geometry(np.array(affine, dtype=float), "sform")
+    if (affine := formats.stated_affine(image)) is not None:
+        return Geometry(affine, "sform")
     why = explain(
         "format_without_orientation",
         "The image's format ({image_class}) or affine does not say which side is left.",
         image_class=type(image).__name__,
     )
-    voxel_size = np.array((*header.get_zooms(), 1, 1)[:3], dtype=float)
     finding = make_finding(Code.ORIENTATION_MISSING, why)
-    return Geometry(assumed_affine(voxel_size, shape), "assumed", (finding,))
+    return Geometry(assumed_affine(formats.voxel_size_mm(image), shape), "assumed", (finding,))
 
 
 def _matches_header(affine: Array, header: nib.Nifti1Header) -> bool:
@@ -406,13 +414,3 @@ def _matches_header(affine: Array, header: nib.Nifti1Header) -> bool:
         return bool(np.allclose(affine, header.get_best_affine(), atol=1e-4, equal_nan=True))
     except (ValueError, HeaderDataError):
         return False
-
-
-@contextmanager
-def _as_input_error(name: str) -> Iterator[None]:
-    """Turn any exception into an `InputError`, because each nibabel reader has its own types."""
-    try:
-        yield
-    except Exception as error:
-        why = explain("read_failed", "cannot be read ({error})", error=str(error))
-        raise InputError(name, why) from error

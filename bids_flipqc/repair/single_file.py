@@ -3,8 +3,10 @@
 import os
 import shutil
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from bids_flipqc.bids.gradient_files import format_bvecs, read_bvecs
@@ -15,8 +17,17 @@ from bids_flipqc.bids.sources import find_sources
 from bids_flipqc.checks.gradients.result import UNCHANGED, describe_change
 from bids_flipqc.evidence.axes import SPHINX_ROTATION, axis_change_between
 from bids_flipqc.exits import Exit, FatalError
-from bids_flipqc.files import create_folder, read_json_object, read_text, require_file, write_text
+from bids_flipqc.files import (
+    create_folder,
+    read_json_object,
+    read_text,
+    require_file,
+    scratch_folder,
+    write_text,
+)
 from bids_flipqc.findings import InputError
+from bids_flipqc.image import formats
+from bids_flipqc.image.afni_names import split_selector
 from bids_flipqc.image.header import axis_codes_of
 from bids_flipqc.image.reading import NiftiScan
 from bids_flipqc.image.writing import (
@@ -42,7 +53,8 @@ def mirror(source: Path, target: Path, keep_bvecs: bool = False) -> list[str]:
     The sidecars that apply to it are written beside the copy, and a gradient check of the copy
     chooses the bvecs unless `keep_bvecs`. Returns sentences on what was done and is left to check.
     """
-    return _write_copy(_open_source(source, target), target, Correction(mirror=True), keep_bvecs)
+    with _open_source(source, target) as original:
+        return _write_copy(original, target, Correction(mirror=True), keep_bvecs)
 
 
 def reorient(source: Path, target: Path, true_axis_codes: str | None) -> list[str]:
@@ -51,25 +63,37 @@ def reorient(source: Path, target: Path, true_axis_codes: str | None) -> list[st
     The codes, such as ``"LPS"``, are None for an animal in the sphinx position that was entered as
     head-first supine. With codes, the header need not have an orientation.
     """
-    original = _open_source(source, target)
-    if true_axis_codes is None:
-        correction = Correction(axis_change=SPHINX_ROTATION)
-    else:
-        correction = Correction(
-            keep_xform=None if original.geometry.oriented else "assumed",
-            axis_change=axis_change_between(axis_codes_of(original.affine), true_axis_codes),
-        )
-    header_at_fault = true_axis_codes is None or not original.geometry.oriented
-    return _write_copy(original, target, correction, header_at_fault=header_at_fault)
+    with _open_source(source, target) as original:
+        if true_axis_codes is None:
+            correction = Correction(axis_change=SPHINX_ROTATION)
+        else:
+            correction = Correction(
+                keep_xform=None if original.geometry.oriented else "assumed",
+                axis_change=axis_change_between(axis_codes_of(original.affine), true_axis_codes),
+            )
+        header_at_fault = true_axis_codes is None or not original.geometry.oriented
+        return _write_copy(original, target, correction, header_at_fault=header_at_fault)
 
 
-def _open_source(source: Path, target: Path) -> CorrectedScan:
+@contextmanager
+def _open_source(given: Path, target: Path) -> Iterator[CorrectedScan]:
+    """Open the image to be copied, through a temporary NIfTI file if it has another format."""
+    source, selector = split_selector(given)
+    if selector is not None:
+        raise FatalError(Exit.USAGE, "only a whole file is corrected: leave out the [...]", given)
     if not target.name.lower().endswith((".nii", ".nii.gz")):
         raise FatalError(Exit.USAGE, "the copy's name must end in .nii or .nii.gz", target)
     require_file(source, str(source))
     if target.exists() and target.samefile(source):
         raise FatalError(Exit.USAGE, "is the input. A copy is never made in place", target)
-    return CorrectedScan(source, str(source), Correction())
+    if not formats.is_read_by_nibabel(source):
+        yield CorrectedScan(source, str(source), Correction())
+        return
+    with TemporaryDirectory(dir=scratch_folder(None, target.parent)) as folder:
+        converted = Path(folder) / "converted.nii"
+        formats.convert_to_nifti(source, str(source), converted)
+        shutil.copymode(source, converted)
+        yield CorrectedScan(converted, str(source), Correction())
 
 
 def _write_copy(
@@ -80,13 +104,14 @@ def _write_copy(
     header_at_fault: bool = False,
 ) -> list[str]:
     """Write the corrected image with its sidecars, and return the sentences for the user."""
-    source = original.path
+    source = Path(original.name)
     if original.geometry.oriented and xforms_contradict(original.header):
         correction = replace(correction, keep_xform=original.geometry.source)
-    scan = CorrectedScan(source, original.name, correction)
+    scan = CorrectedScan(original.path, original.name, correction)
     bval, bvec = find_gradient_file(source, ".bval"), find_gradient_file(source, ".bvec")
     refuse_existing(target, *(_sidecar_path(target, file.suffix) for file in (bval, bvec) if file))
-    notes = _describe_correction(original, scan)
+    notes = ["Converted it to NIfTI."] if original.path != source else []
+    notes += _describe_correction(original, scan)
     try:
         metadata = _read_metadata(source)
     except InputError as error:

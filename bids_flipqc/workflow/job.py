@@ -38,13 +38,14 @@ class ProgressEvent:
     """The news that one image is done, or was tried in vain against another reference.
 
     `outcome` is its verdict, "reference", "exempt", or a clause that names the other reference.
-    `skipped` means that its stored result was up to date.
+    `skipped` means that its stored result was up to date, and `is_retry` that nothing changed.
     """
 
     image: str
     outcome: str
     error: str | None = None
     skipped: bool = False
+    is_retry: bool = False
 
 
 def run_job(job: Job, notify: Callable[[ProgressEvent], None]) -> None:
@@ -266,7 +267,7 @@ class _RecordUpdater:
             inputs = record.inputs | {reference.image: self.participant.files.of(reference.image)}
             self._store(image, replace(record, options=options, inputs=inputs))
             outcome = f"no verdict against {file_name(reference.image)} either"
-            self._notify(ProgressEvent(record.image, outcome))
+            self._notify(ProgressEvent(record.image, outcome, is_retry=True))
 
     def _is_conclusive(self, record: Record, reference: Record) -> bool:
         cache = self.participant.cache

@@ -80,7 +80,7 @@ def prepare_output(out_dir: Path) -> None:
 
     defaults = {
         "Name": "Left-right flip and temporal quality checks",
-        "BIDSVersion": "1.10.0",
+        "BIDSVersion": bids_version(),
         "DatasetType": "derivative",
     }
     this_release = {"Name": _PROGRAM_NAME, "Version": __version__}
@@ -97,6 +97,13 @@ def prepare_output(out_dir: Path) -> None:
         write_text(ignore_file, "\n".join([*ignored, *missing, ""]))
     if not (out_dir / "README").exists():
         write_text(out_dir / "README", _README)
+
+
+def bids_version() -> str:
+    """Return the BIDS version of the installed schema, by which names are validated."""
+    from bidsschematools.schema import load_schema
+
+    return str(load_schema().bids_version)
 
 
 def is_generated_by_us(folder: Path) -> bool:

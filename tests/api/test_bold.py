@@ -2,8 +2,20 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from bids_flipqc import temporal_metrics
 from bids_flipqc.checks.bold.result import METRICS
 from tests.helpers import bold, flipqc, save, table, tree, voxels
+
+PICTURES = (
+    "BINMEAN",
+    "MASK",
+    "MEAN",
+    "PLOTS",
+    "SNR",
+    "SUM_SQUARED_DIFF_SCALED",
+    "TSNR",
+    "VARIANCE",
+)
 
 
 def test_bold_with_pyfmriqcs_flags(tmp_path):
@@ -29,7 +41,15 @@ def test_bold_writes_its_files(tmp_path, visit):
         "a_bold_temporal.html",
         "a_bold_temporal.json",
         "a_desc-confounds_timeseries.tsv",
+        *(f"pyfMRIqc_{name}_a_bold.png" for name in PICTURES),
+        "pyfMRIqc_textfile_a_bold.txt",
     ]
+    text = (tmp_path / "bare/pyfMRIqc_textfile_a_bold.txt").read_text()
+    summary = dict(line.split(": ") for line in text.splitlines() if ": " in line)
+    in_mask = temporal_metrics("a_bold.nii", estimate_motion=False).maps["mask"]
+    masked = voxels(bold()) * in_mask[..., None].astype(float)
+    assert float(summary["Mean"]) == pytest.approx(masked.mean())
+    assert float(summary["SD"]) == pytest.approx(masked.std())
     assert "trans_x" not in table(tmp_path / "bare/a_desc-confounds_timeseries.tsv")[0]
     assert flipqc("bold", "-n", "a_bold.nii", "-o", "all", "--ssd-series").code == 0
     series, total, mask = (

@@ -1,5 +1,7 @@
+import numpy as np
+
 from bids_flipqc import check_flip
-from tests.helpers import epi, flipqc, mirrored, save, t1w, tree
+from tests.helpers import epi, flipqc, like, mirrored, save, t1w, tree, voxels
 
 
 def test_pair_prints_json_and_writes_nothing(tmp_path):
@@ -48,3 +50,16 @@ def test_pair_reports_an_unreadable_file(tmp_path):
     assert (ran.code, ran.json["verdict"]) == (65, "ERROR")
     assert "bad.nii: is empty" in ran.err
     assert flipqc("pair", "t1.nii", "none.nii").code == 66
+
+
+def test_pair_takes_afnis_command_line_and_fails_on_request(tmp_path):
+    save(tmp_path / "t1.nii", t1w())
+    volumes = np.stack([voxels(epi()), voxels(mirrored(epi()))], axis=-1)
+    save(tmp_path / "epi.nii.gz", like(epi(), volumes))
+    afni = "-anat t1.nii -epi epi.nii.gz -epi_base 1 -cost lpc+ZZ -giant_move -check_flip"
+    ran = flipqc("pair", *afni.split(), "--fail-on", "flip", "--json", "-o", "out")
+    assert (ran.code, ran.json["verdict"], ran.json["cost_function"]) == (3, "DO_FLIP", "lpc+ZZ")
+    assert (tmp_path / "out/epi_flipcheck.html").exists()
+    ran = flipqc("pair", "t1.nii", "--fail-on", "flip,inconclusive,error", "epi.nii.gz[0]")
+    assert ran.code == 0 and ran.out.startswith("NO_FLIP")
+    assert flipqc("pair", "t1.nii").code == flipqc("pair", "a", "b", "-epi", "c").code == 64
