@@ -112,10 +112,25 @@ def crop(image):
     return image.slicer[tuple(slice(n // 7, n - n // 10) for n in image.shape[:3])]
 
 
-def pad(image):
+def pad(image, mode="constant"):
     margins = [(3, 1), (0, 5), (2, 2), (0, 0)][: image.ndim]
     shift = nib.affines.from_matvec(np.eye(3), [-3, 0, -2])
-    return nifti(np.pad(np.asarray(image.dataobj), margins), image.affine @ shift)
+    return nifti(np.pad(np.asarray(image.dataobj), margins, mode), image.affine @ shift)
+
+
+def shift(image):
+    """Crop an image, and pad it to its old shape at the other end of each axis."""
+    cropped = crop(image)
+    margins = np.subtract(image.shape, cropped.shape)
+    return nifti(np.pad(np.asarray(cropped.dataobj), [(0, n) for n in margins]), cropped.affine)
+
+
+def rescale(image):
+    return nifti(image.get_fdata(dtype="f4") * 0.37 + 5, image.affine)
+
+
+def enlarge(image):
+    return nifti(np.asarray(image.dataobj), np.diag([10, 10, 10, 1]) @ image.affine)
 
 
 def to_bytes(image):
@@ -135,13 +150,22 @@ EDITS = {
     "defaced": deface,
     "cropped": crop,
     "padded": pad,
-    "rescaled": lambda image: nifti(image.get_fdata(dtype="f4") * 0.37 + 5, image.affine),
+    "rescaled": rescale,
     "rescaled to bytes": to_bytes,
     "reoriented": lambda image: image.as_reoriented(ORIENTATIONS[29]),
     "origin reset": reset_origin,
     "first volume dropped": drop_dummies,
     "cropped, origin reset": lambda image: reset_origin(crop(image)),
-    "all together": lambda image: reset_origin(crop(deface(drop_dummies(image)))),
+    "cropped, padded to the old shape, origin reset": lambda image: reset_origin(shift(image)),
+    "cropped, padded with its edges": lambda image: pad(crop(image), "edge"),
+    "cropped, voxel sizes times ten": lambda image: enlarge(crop(image)),
+    "defaced, padded, rescaled": lambda image: rescale(pad(deface(image))),
+    "dropped, defaced, cropped, origin reset": lambda image: reset_origin(
+        crop(deface(drop_dummies(image)))
+    ),
+    "all together": lambda image: rescale(
+        enlarge(reset_origin(deface(pad(crop(drop_dummies(image)), "edge"))))
+    ),
 }
 
 
@@ -176,11 +200,12 @@ def accuracy(work):
     for name in sorted(counts, key="all".__eq__):
         markdown.row(name, *(counts[name][each] for each in ("right", "undecided", "wrong")))
 
-    print("\nWithout its own series, these images are found in another:")
+    print("\nWithout its own series, these images, or their edited copies, are found:")
     for path in images:
         others = [each for each in (work / "dicom").iterdir() if each.name != path.parent.name]
-        if (result := check_dicom(path, others)).verdict != "NOT_FOUND":
-            print(f"- {path.parent.name}: {result.verdict}, series {result.series_number}")
+        for image in (path, EDITS["all together"](nib.load(path))):
+            if (result := check_dicom(image, others)).verdict != "NOT_FOUND":
+                print(f"- {path.parent.name}: {result.verdict}, series {result.series_number}")
 
 
 def _check_all(images, dicoms, repeats=1):

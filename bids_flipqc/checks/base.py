@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
+from bids_flipqc.bids import names
 from bids_flipqc.bids.demographics import NOT_DECLARED, Demographics
 from bids_flipqc.bids.index import BIDSImage
 from bids_flipqc.bids.sidecars import Sidecars
@@ -25,10 +26,12 @@ from bids_flipqc.checks.regions.files import AtlasFiles
 from bids_flipqc.evidence.claims import Claim, Relation
 from bids_flipqc.evidence.conclusions import Suspect
 from bids_flipqc.evidence.outcomes import Outcome
+from bids_flipqc.files import atomic_writer
 from bids_flipqc.findings import Explanation, Finding, ImageFinding
 from bids_flipqc.image.reference_volume import candidate_volumes, reference_volume, sampled_volumes
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.writing import Correction
+from bids_flipqc.plotting import raster
 from bids_flipqc.tables import Column
 
 ResultT = TypeVar("ResultT")
@@ -59,6 +62,15 @@ class CheckOptions:
     maps: bool = True
     ssd_series: bool = False
     scratch: Path | None = None
+
+
+def write_key_figure(options: CheckOptions, stem: str, label: str, data_uri: str) -> str:
+    """Write the figure of an image's flag, and return its path in the output folder."""
+    content, extension = raster.decode_data_uri(data_uri)
+    name = names.key_figure(stem, label, extension)
+    with atomic_writer(options.out_dir / name) as stream:
+        stream.write(content)
+    return name
 
 
 @dataclass(frozen=True, kw_only=True)

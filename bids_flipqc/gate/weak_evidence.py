@@ -66,6 +66,10 @@ def find_doubtful_lateralities(
             records = [participant.records[image] for image in group.opposite]
             if records[0].exempt or solution.is_mirrored(records[0].image) is not None:
                 continue
+            # DICOMs may give the handedness of an image whose other axes are wrong.
+            possible = solution.conclusions[records[0].image].possible
+            if possible and (possible <= axes.ROTATIONS or possible <= axes.REFLECTIONS):
+                continue
             records.sort(key=lambda record: suffixes.rank(record.image))
             images = [record.image for record in records]
             found = [other_labels[image] for image in images if image in other_labels]

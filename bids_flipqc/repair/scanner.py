@@ -4,16 +4,19 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
 import numpy as np
+from nibabel import orientations
 from nibabel.affines import voxel_sizes
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.corrected import CorrectedDataset
+from bids_flipqc.checks.dicom.result import DicomResult
+from bids_flipqc.checks.gradients.table import CHANGES, change_matrix
 from bids_flipqc.checks.participant import Solution
 from bids_flipqc.evidence.conclusions import Support
 from bids_flipqc.findings import InputError
 from bids_flipqc.gate.corrections import Diagnosis
-from bids_flipqc.image.writing import Correction
+from bids_flipqc.image.writing import CorrectedScan, Correction
 
 # In voxels. It allows for rounding in a header.
 _TOLERANCE = 0.05
@@ -63,3 +66,19 @@ def _enlargement(stored: Array, scanners: Array) -> float:
         factors, factors[0], _SIZE_TOLERANCE
     )
     return round(float(factors.mean()), 4) if is_enlarged else 1.0
+
+
+def bvec_change_by_dicoms(result: DicomResult | None, scan: CorrectedScan) -> str | None:
+    """Return the change that gives a corrected image's table the DICOMs' directions, if known.
+
+    The directions keep their place among the voxels, whichever way a header then turns those.
+    """
+    if not (result and result.gradient_change):
+        return None
+    true_axes = orientations.inv_ornt_aff(orientations.axcodes2ornt(result.true_axes), scan.shape)
+    signs = [-1 if axis == scan.axis else 1 for axis in range(3)]
+    # FSL's convention negates the first row for one handedness of the axes.
+    signs[0] *= np.sign(np.linalg.det(true_axes) * np.linalg.det(scan.affine))
+    needed = np.diag(signs) @ change_matrix(result.gradient_change)
+    # A table equals its negative.
+    return max(CHANGES, key=lambda change: abs(np.sum(change_matrix(change) * needed)))

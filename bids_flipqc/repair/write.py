@@ -40,6 +40,7 @@ from bids_flipqc.repair.plan import (
     RepairResult,
     Step,
 )
+from bids_flipqc.repair.scanner import bvec_change_by_dicoms
 
 logger = logging.getLogger(__name__)
 
@@ -246,10 +247,9 @@ class RepairWriter:
     ) -> None:
         permitted = {step.image: step.bvec_changes for step in steps}
         by_dicoms = {
-            name: BvecChange(dicom.gradient_change, name, None)
+            name: BvecChange(change, name, None)
             for name, image in corrected.items()
-            if (dicom := self._record(name).dicom) and dicom.gradient_change
-            if not image.scan.correction
+            if (change := bvec_change_by_dicoms(self._record(name).dicom, image.scan))
         }
         changes = by_dicoms | choose_bvec_changes(list(corrected.values()))
         for name, image in corrected.items():

@@ -17,7 +17,13 @@ from bids_flipqc.bids.sources import find_sources
 from bids_flipqc.bids.suffixes import ReferenceRanking
 from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks import registry
-from bids_flipqc.checks.base import KEY_FIGURE_PREFIX, Check, ImageContext, StepResult
+from bids_flipqc.checks.base import (
+    KEY_FIGURE_PREFIX,
+    Check,
+    ImageContext,
+    StepResult,
+    write_key_figure,
+)
 from bids_flipqc.checks.conversion.dependents import find_mirrored_voxels
 from bids_flipqc.checks.flip.result import without_verdict
 from bids_flipqc.checks.images import ImageCache, blame_damage
@@ -26,12 +32,11 @@ from bids_flipqc.checks.labels.step import LABELS, check_labels, raw_parents
 from bids_flipqc.checks.laterality.population import population_setting
 from bids_flipqc.checks.orientation.step import has_adult_size
 from bids_flipqc.checks.record import OUTPUT_FORMAT, REFERENCES_TRIED, REVISION, Record
-from bids_flipqc.files import atomic_writer, require_file, to_json, write_text
+from bids_flipqc.files import require_file, to_json, write_text
 from bids_flipqc.findings import Explanation, Finding, InputError, explain, make_finding
 from bids_flipqc.gate.staleness import Staleness
 from bids_flipqc.image.reading import non_scalar_content, open_scan
 from bids_flipqc.image.scan import Scan, is_binary
-from bids_flipqc.plotting import raster
 from bids_flipqc.workflow.options import Options
 
 logger = logging.getLogger(__name__)
@@ -350,9 +355,5 @@ def write_figures(
     }
     for check in _checks_for(image):
         key_figures = check.key_figures(record, figures) | key_figures
-    for label, uri in key_figures.items():
-        content, extension = raster.decode_data_uri(uri)
-        written.append(names.key_figure(image.stem, label, extension))
-        with atomic_writer(options.out_dir / written[-1]) as stream:
-            stream.write(content)
+    written += [write_key_figure(options, image.stem, *each) for each in key_figures.items()]
     return written

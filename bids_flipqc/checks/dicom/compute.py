@@ -9,7 +9,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.dicom.gradients import compare_gradients
 from bids_flipqc.checks.dicom.index import Index, quiet_pydicom
-from bids_flipqc.checks.dicom.matching import MIN_PAIRS, make_probe
+from bids_flipqc.checks.dicom.matching import MIN_PAIRS, Probe, make_probe
 from bids_flipqc.checks.dicom.result import (
     QFORM_DIFFERS,
     SERIES_DIFFER,
@@ -47,10 +47,10 @@ _DOUBTS = {
 
 @dataclass(frozen=True)
 class DicomOutcome:
-    """A result, with the image's first volume (i, j, k) and the DICOM volume that was found."""
+    """A result, with the sample of the image and the DICOM volume that was found."""
 
     result: DicomResult
-    first_volume: Array
+    probe: Probe
     source: Source | None = None
 
 
@@ -67,15 +67,16 @@ def compare_with_dicoms(
         elif sources := search.find(index.series, scan.affine):
             source = sources[0]
             result = _abstention(search, sources) or judge_header(scan, source)
-            if table and result.verdict == DicomVerdict.MATCH:
-                result = _with_gradients(result, *compare_gradients(scan, table, source, opener))
+            if table and result.true_axes:
+                compared = compare_gradients(scan, probe.is_content, table, source, opener)
+                result = _with_gradients(result, *compared)
             number, uid_hash = source.series.number, source.series.hash
             result = replace(result, series_number=number, series_hash=uid_hash)
         else:
             result = _without_source(search, index)
     stored_axes = axis_codes_of(scan.affine) if scan.geometry.oriented else None
     result = replace(result, stored_axes=stored_axes, skipped_files=index.skipped)
-    return DicomOutcome(result, probe.first_volume, source)
+    return DicomOutcome(result, probe, source)
 
 
 def _result(verdict: DicomVerdict, why: Explanation, **fields: Any) -> DicomResult:
@@ -197,6 +198,9 @@ def _has_same_axes(first: Array, second: Array) -> bool:
 def _with_gradients(
     result: DicomResult, verdict: DicomVerdict | None, change: str | None
 ) -> DicomResult:
+    if result.verdict != DicomVerdict.MATCH:
+        # The table may be right for the true axes. The repair of the header needs to know.
+        return replace(result, gradient_change=change)
     findings: tuple[Finding, ...] = ()
     if verdict == DicomVerdict.MISMATCH and change:
         why = explain(

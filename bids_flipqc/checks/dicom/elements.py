@@ -18,7 +18,7 @@ from pydicom.dataset import Dataset
 _DESCRIPTIVE_SEQUENCES = """
     SharedFunctionalGroupsSequence PlanePositionSequence PlaneOrientationSequence
     PixelMeasuresSequence PixelValueTransformationSequence MRImageFrameTypeSequence MREchoSequence
-    MRDiffusionSequence DiffusionGradientDirectionSequence
+    MRDiffusionSequence DiffusionGradientDirectionSequence FrameContentSequence
 """
 _KEYWORDS = """
     MediaStorageSOPClassUID TransferSyntaxUID ImplementationVersionName SOPClassUID ImageType
@@ -30,12 +30,17 @@ _KEYWORDS = """
     ImageOrientationPatient PixelSpacing SliceThickness SpacingBetweenSlices AcquisitionMatrix
     InPlanePhaseEncodingDirection PhotometricInterpretation NumberOfFrames Rows Columns
     SamplesPerPixel BitsAllocated BitsStored PixelRepresentation RescaleSlope RescaleIntercept
+    DimensionIndexValues
 """
 TAGS = {name: keyword_dict[name] for name in (_KEYWORDS + _DESCRIPTIVE_SEQUENCES).split()} | {
     "SiemensNumberOfTiles": 0x0019100A,
     "GESequenceName": 0x0019109C,
     "GEPolarityMode": 0x001910B3,
     "UIHTiles": 0x00651051,
+    "PhilipsPhaseNumber": 0x20011008,
+    "PhilipsBValueNumber": 0x20051412,
+    "PhilipsGradientNumber": 0x20051413,
+    "PhilipsLabelType": 0x20051429,
 }
 _NAMES = {tag: name for name, tag in TAGS.items()}
 _SEQUENCES = frozenset(_DESCRIPTIVE_SEQUENCES.split())
@@ -66,6 +71,10 @@ class Elements(dict[str, DataElement | RawDataElement]):
             return _if_finite(map(float, self.text(name).split("\\"))) if name in self else ()
         except ValueError:
             return ()
+
+    def number(self, name: str) -> float:
+        """Return the first value of a decimal string, or 0."""
+        return (*self.numbers(name), 0.0)[0]
 
     def integer(self, name: str) -> int | None:
         """Return the first value of a decimal or integer string, if it is in DICOM's range."""

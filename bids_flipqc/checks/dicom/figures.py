@@ -5,6 +5,7 @@ from nibabel import orientations
 from PIL import Image
 
 from bids_flipqc.arrays import Array
+from bids_flipqc.checks.dicom.matching import Probe
 from bids_flipqc.checks.dicom.result import DicomResult
 from bids_flipqc.checks.dicom.search import Source
 from bids_flipqc.checks.thumbnail import slice_above_eyes
@@ -15,17 +16,17 @@ _OPPOSITE = str.maketrans("LRPAIS", "RLAPSI")
 _WHITE_PERCENTILE = 99.5
 
 
-def dicom_figure(volume: Array, source: Source, result: DicomResult) -> str:
-    """Draw an axial slice of the DICOM volume and of the image's (i, j, k), as a data URI.
+def dicom_figure(probe: Probe, source: Source, result: DicomResult) -> str:
+    """Draw an axial slice of the DICOM volume and of the image, as a data URI.
 
     Both have the layout that the DICOMs give, so only the labels can differ. The DICOMs were never
-    defaced, so whatever is zero in the image is hidden in them too.
+    defaced, so whatever is masked or padding in the image is hidden in them too.
     """
     placement = source.match.placements[0]
     affine = source.stack.affine @ placement
     to_ras = orientations.io_orientation(affine)
     right, anterior, _ = np.argsort(to_ras[:, 0]).tolist()
-    volume = np.nan_to_num(volume.astype(np.float32), posinf=0, neginf=0)
+    volume = np.nan_to_num(probe.first_volume.astype(np.float32), posinf=0, neginf=0)
     in_ras = orientations.apply_orientation(volume, to_ras)
     height = slice_above_eyes(in_ras)
     own = in_ras[:, :, height]
@@ -34,7 +35,9 @@ def dicom_figure(volume: Array, source: Source, result: DicomResult) -> str:
     to_dicom = placement @ orientations.inv_ornt_aff(to_ras, volume.shape)
     indices = np.rint(np.tensordot(to_dicom[:3], ras_voxels, 1)).astype(int)
     flat = np.ravel_multi_index(tuple(indices), source.volume.shape, mode="clip")
-    theirs = np.nan_to_num(source.volume.take(flat)) * (own != 0)
+    is_shown = orientations.apply_orientation(probe.is_content, to_ras)[:, :, height]
+    theirs = np.nan_to_num(source.volume.take(flat))
+    theirs[~is_shown] = theirs.min()
 
     extent_mm = np.linalg.norm(affine[:3, [right, anterior]], axis=0) * own.shape
     size = np.maximum(np.rint(_PANEL_PX * extent_mm / extent_mm.max()), 1).astype(int).tolist()

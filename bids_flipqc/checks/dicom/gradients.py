@@ -22,16 +22,17 @@ _MAX_PAIRS = 4096
 
 
 def compare_gradients(
-    scan: Scan, table: GradientTable, source: Source, opener: Opener
+    scan: Scan, is_content: Array, table: GradientTable, source: Source, opener: Opener
 ) -> tuple[DicomVerdict | None, str | None]:
-    """Return the verdict on a matching image's table, and the axis change that corrects it.
+    """Return the verdict on a table under the image's true axes, and the change that corrects it.
 
-    There is no verdict unless the DICOMs give the direction of every weighted volume.
+    There is no verdict unless the DICOMs give the direction of every weighted volume. Only the
+    voxels in the mask `is_content` (i, j, k) are compared.
     """
     weighted = table.rescaled().is_directional
     if not weighted.any():
         return None, None
-    directions = _directions_of_volumes(scan, source, opener)[:, weighted]
+    directions = _directions_of_volumes(scan, is_content, source, opener)[:, weighted]
     lengths = np.linalg.norm(directions, axis=0)
     if not (lengths > 0).all():
         return None, None
@@ -52,13 +53,13 @@ def compare_gradients(
     return DicomVerdict.MISMATCH if largest_angle(UNCHANGED) > _DIFFERENT_DEGREES else None, None
 
 
-def _directions_of_volumes(scan: Scan, source: Source, opener: Opener) -> Array:
+def _directions_of_volumes(scan: Scan, is_content: Array, source: Source, opener: Opener) -> Array:
     """Return each volume's gradient (3, volumes) in LPS, or zeros if it is unknown.
 
     Converters may reorder volumes, so each is paired with a DICOM slice by its pixels.
     """
-    position = source.series.shape[0] // 2
-    pixels, voxels = _pairs_in_slice(source, position, scan.shape)
+    position = min(source.series.shape[0], source.stack.shape[0]) // 2
+    pixels, voxels = _pairs_in_slice(source, position, is_content)
     values = np.array([volume[tuple(voxels)] for volume in scan.stored_volumes()], np.float32)
     values = values * scan.slope + scan.intercept
     signs = np.sign(values[:, 1] - values[:, 0]) * (values != 0).all(axis=1)
@@ -75,7 +76,7 @@ def _directions_of_volumes(scan: Scan, source: Source, opener: Opener) -> Array:
     return np.nan_to_num([each if len(each) == 3 else (0, 0, 0) for each in gradients]).T
 
 
-def _pairs_in_slice(source: Source, position: int, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def _pairs_in_slice(source: Source, position: int, is_content: Array) -> tuple[Array, Array]:
     """Return neighbours in a DICOM slice, as its pixels (2, 2, n) and as voxels (3, 2, n)."""
     _, n_rows, n_columns = source.stack.shape
     starts = np.indices((n_rows, n_columns - 1)).reshape(2, -1)
@@ -83,7 +84,9 @@ def _pairs_in_slice(source: Source, position: int, shape: tuple[int, ...]) -> tu
     in_stack = np.stack([np.full_like(pixels[0], position), *pixels, np.ones_like(pixels[0])])
     to_voxels = np.rint(np.linalg.inv(source.match.placements[0])).astype(int)
     voxels = np.tensordot(to_voxels[:3], in_stack, 1)
-    inside = np.flatnonzero(((voxels >= 0) & (voxels < np.reshape(shape, (3, 1, 1)))).all((0, 1)))
+    shape = np.reshape(is_content.shape, (3, 1, 1))
+    inside = np.flatnonzero(((voxels >= 0) & (voxels < shape)).all(axis=(0, 1)))
+    inside = inside[is_content[tuple(voxels[..., inside])].all(axis=0)]
     chosen = inside[:: len(inside) // _MAX_PAIRS + 1]
     return pixels[..., chosen], voxels[..., chosen]
 

@@ -138,7 +138,7 @@ def _read_headers(files: Sequence[FileStatus]) -> tuple[list[Series], Counter[st
     walker = Walker()
     slices: dict[_SeriesKey, list[Slice]] = defaultdict(list)
     volume_files = defaultdict(list)
-    first_stacks: dict[tuple[object, ...], Stack] = {}
+    first_stacks: dict[tuple[object, ...], list[Stack]] = {}
     for location, stream in walker.walk(files):
         try:
             file = DicomFile(stream)
@@ -155,11 +155,12 @@ def _read_headers(files: Sequence[FileStatus]) -> tuple[list[Series], Counter[st
                 slices[key] += [Slice(frame, location) for frame in frames]
                 cause = cause or (None if frames else FOREIGN)
             elif not cause:
-                group = key, file.shape, file.contrast
-                if group not in first_stacks:
+                group = key, file.layout, file.contrast
+                if not first_stacks.get(group):
                     stacks = arrange(Slice(frame, location) for frame in file.read_frames())
-                    first_stacks[group] = max(stacks, key=lambda stack: stack.shape)
+                    first_stacks[group] = list({each.shape: each for each in stacks}.values())
                 volume_files[group].append((file.instance, location))
+                cause = None if first_stacks[group] else DAMAGED
         except Exception:
             # pydicom raises errors of many kinds for a damaged file.
             cause = DAMAGED
@@ -177,9 +178,9 @@ def _read_headers(files: Sequence[FileStatus]) -> tuple[list[Series], Counter[st
             # No header, however odd, may cost the other series.
             walker.skipped[DAMAGED] += len(own)
     for group, instances in volume_files.items():
-        (uid, number, _), stack = group[0], first_stacks[group]
-        parts = [[location] for _, location in sorted(instances)]
-        series.append(_series(uid, number, stack, parts, len(parts) * stack.n_volumes))
+        (uid, number, _), parts = group[0], [[location] for _, location in sorted(instances)]
+        for stack in first_stacks[group]:
+            series.append(_series(uid, number, stack, parts, len(parts) * stack.n_volumes))
     return series, walker.skipped
 
 

@@ -29,7 +29,7 @@ _PREVIEW_PX = 16
 
 @dataclass(frozen=True)
 class Probe:
-    """Pairs of neighbouring voxels of an image, in which neither is background or masked.
+    """Pairs of neighbouring voxels of an image, in which neither is padding or masked.
 
     Attributes
     ----------
@@ -38,12 +38,28 @@ class Probe:
     signs
         (volumes, pairs), the sign of the second voxel minus the first. 0 says nothing.
     first_volume
-        (i, j, k)
+        (i, j, k), as stored.
+    box, fills
+        The part of it that is not padding, and the stored values that may have replaced voxels.
     """
 
     voxels: Array
     signs: Array
     first_volume: Array
+    box: tuple[slice, ...]
+    fills: tuple[float, float]
+
+    @property
+    def is_content(self) -> Array:
+        """A mask (i, j, k) of the voxels that are neither padding nor masked."""
+        mask = np.zeros(self.first_volume.shape, bool)
+        mask[self.box] = _is_content(self.first_volume[self.box], self.fills)
+        return mask
+
+    @property
+    def is_padded(self) -> bool:
+        """Whether it has more padding than the one empty row that some scanners write."""
+        return max(np.subtract(self.first_volume.shape, self.first_volume[self.box].shape)) > 1
 
     @property
     def extent(self) -> Array:
@@ -53,19 +69,23 @@ class Probe:
 
 def make_probe(volumes: Iterable[Array], slope: float, intercept: float) -> Probe:
     """Sample the same pairs in each volume (i, j, k) of an image's stored values."""
+    volumes = iter(volumes)
+    first, zero, random = next(volumes), -intercept / slope, np.random.default_rng(0)
+    box = tuple(_unpadded(np.moveaxis(first, axis, 0), zero) for axis in range(3))
+    low, high = np.array([(each.start, each.stop) for each in box]).T[..., None]
+    # Defacing and masking leave zeros, which a later rescaling turns into the commonest value.
+    sample = first[tuple(random.integers(low, high, (3, _N_PAIRS)))]
+    levels, counts = np.unique(sample[sample != zero], return_counts=True)
+    fills = zero, float(levels[counts.argmax()]) if levels.size else zero
 
     def differences(volume: Array, voxels: Array) -> Array:
-        # Defacing and masking leave zeros, which say nothing.
-        values = volume[tuple(voxels.swapaxes(0, 1))].astype(float) * slope + intercept
-        values[:, ~(np.isfinite(values) & (values != 0)).all(axis=0)] = 0
-        return np.asarray(values[1] - values[0])
+        values = volume[tuple(voxels.swapaxes(0, 1))].astype(float)
+        values[:, ~_is_content(values, fills).all(axis=0)] = 0
+        return np.asarray((values[1] - values[0]) * slope)
 
-    volumes = iter(volumes)
-    first = next(volumes)
-    random, shape = np.random.default_rng(0), np.array(first.shape)[:, None]
     for n_drawn in (4 * _N_PAIRS, 128 * _N_PAIRS):
-        starts = random.integers(0, shape, (3, n_drawn))
-        ends = np.minimum(starts + np.eye(3, dtype=int)[:, np.arange(n_drawn) % 3], shape - 1)
+        starts = random.integers(low, high, (3, n_drawn))
+        ends = np.minimum(starts + np.eye(3, dtype=int)[:, np.arange(n_drawn) % 3], high - 1)
         voxels = np.stack([starts, ends])
         voxels = voxels[..., differences(first, voxels) != 0]
         # A small image has fewer pairs than were drawn.
@@ -77,7 +97,25 @@ def make_probe(volumes: Iterable[Array], slope: float, intercept: float) -> Prob
     voxels = voxels[..., np.argsort(-np.abs(differences(first, voxels)), kind="stable")]
     signs = [np.sign(differences(first, voxels))]
     signs += [np.sign(differences(volume, voxels)) for volume in volumes]
-    return Probe(voxels, np.array(signs, dtype=np.float32), first)
+    return Probe(voxels, np.array(signs, dtype=np.float32), first, box, fills)
+
+
+def _is_content(values: Array, fills: tuple[float, float]) -> Array:
+    return np.asarray(np.isfinite(values) & (values != fills[0]) & (values != fills[1]))
+
+
+def _unpadded(planes: Array, zero: float) -> slice:
+    """Leave out the planes at either end that are constant, or repeat the next one inwards."""
+
+    def is_padding(plane: Array, inner: Array) -> bool:
+        return bool((plane == plane[0, 0]).all() or ((plane == inner) | (plane == zero)).all())
+
+    first, last = 0, len(planes) - 1
+    while first < last and is_padding(planes[first], planes[first + 1]):
+        first += 1
+    while first < last and is_padding(planes[last], planes[last - 1]):
+        last -= 1
+    return slice(first, last + 1)
 
 
 @dataclass(frozen=True)
@@ -97,15 +135,31 @@ class Match:
     is_uniform: bool = True
 
 
-def match_volume(probe: Probe, volume: Array) -> Match:
-    """Try each of the 48 axis changes that fits. Without a match, give the best agreement."""
-    if sorted(volume.shape) == sorted(probe.first_volume.shape):
-        placements = list(_whole_placements(probe.first_volume.shape, volume.shape))
-    else:
-        placements = list(_search_offsets(probe, volume))
+def match_volume(probe: Probe, volume: Array, across_slices: bool = True) -> Match:
+    """Try each of the 48 axis changes that fits. Without a match, give the best agreement.
+
+    Pairs that span two of the volume's slices (slices, rows, columns) need `across_slices`.
+    """
+    whole = list(_whole_placements(probe.first_volume.shape, volume.shape))
+    match = _best_placements(probe, volume, whole, across_slices)
+    # An image that was cropped may have been padded to its old shape again.
+    if not match.placements and (probe.is_padded or not whole):
+        shifted = _best_placements(
+            probe, volume, list(_search_offsets(probe, volume)), across_slices
+        )
+        return shifted if shifted.placements or shifted.agreement > match.agreement else match
+    return match
+
+
+def _best_placements(
+    probe: Probe, volume: Array, placements: list[Array], across_slices: bool
+) -> Match:
     if not placements:
         return Match([], 0.0)
     signs = np.array([_signs_at(volume, _place(each, probe.voxels)) for each in placements])
+    if not across_slices:
+        steps = np.array(placements)[:, 0, :3] @ (probe.voxels[1] - probe.voxels[0])
+        signs[steps != 0] = np.nan
     # All of these are (placements, volumes of the image).
     n_compared = np.isfinite(signs).astype(np.float32) @ np.abs(probe.signs).T
     known = np.nan_to_num(signs)

@@ -34,7 +34,7 @@ Vector = tuple[float, ...]
 
 # The header is parsed in steps, each of which ends before one of these tags.
 _AFTER_META, _AFTER_IMAGE_PIXEL = 0x00030000, 0x00290000
-_PER_FRAME_GROUPS, _PIXEL_DATA = 0x52009230, 0x7FE00010
+_AFTER_PHILIPS, _PER_FRAME_GROUPS, _PIXEL_DATA = 0x20060000, 0x52009230, 0x7FE00010
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _WANTED_TAGS: list[Any] = list(TAGS.values())
 # Programs that write DICOMs from other formats, as they name themselves in these elements.
@@ -63,6 +63,8 @@ _SCANNER_DERIVATIONS = re.compile(
 )
 # In classic files, these vendors give gradient directions in the frame of the image.
 _IMAGE_FRAME_VENDORS = ("GE", "UIH", "CANON", "TOSHIBA")
+# Philips numbers its classic files in any order, and tells their volumes apart by these.
+_PHILIPS_ORDER = [name for name in TAGS if name.startswith("Philips")]
 _MAX_PIXELS_PER_FRAME, _MAX_TILES = 2**26, 4096
 
 
@@ -81,6 +83,8 @@ class Frame:
         Sorts the frames of one position, so that those of one volume have the same rank.
     gradient
         The diffusion gradient (3,) in patient coordinates, if the file gives it in those.
+    rescale
+        The slope and the intercept.
     index, corner
         The file's frame that holds it, and the (row, column) at which it starts there.
     """
@@ -92,8 +96,7 @@ class Frame:
     contrast: tuple[Any, ...]
     order: tuple[Any, ...]
     gradient: Vector = ()
-    slope: float = 1.0
-    intercept: float = 0.0
+    rescale: tuple[float, float] = (1.0, 0.0)
     index: int = 0
     corner: tuple[int, int] = (0, 0)
 
@@ -138,6 +141,9 @@ class DicomFile:
         is_grid = self._vendor.startswith("UIH") and "ImagePositionPatient" not in header
         has_tiles = is_grid or {"MOSAIC", "VFRAME"} & self._image_type
         self.is_one_slice = self._n_frames == 1 and not has_tiles
+        self.layout = self.shape, self._n_frames, header.count("SiemensNumberOfTiles")
+        if self.is_one_slice and self._vendor.startswith("PHILIPS"):
+            header.add(self._read_before(_AFTER_PHILIPS, _WANTED_TAGS))
         self._n_bytes = math.prod(self.shape) * self._n_frames * header.count("BitsAllocated") // 8
         self._pixels_at, self._has_lost_csa = 0, False
 
@@ -267,7 +273,14 @@ class DicomFile:
         if (len(position), len(orientation), len(spacing)) != (3, 6, 2) or min(spacing) <= 0:
             return []
         gradient = elements.binary("DiffusionGradientOrientation", "d")
-        time = elements.numbers("TemporalPositionIdentifier")
+        order = (
+            elements.numbers("TemporalPositionIdentifier"),
+            elements.binary("DiffusionBValue", "d"),
+            gradient,
+            elements.binary("DimensionIndexValues", "I"),
+            *map(self._header.text, _PHILIPS_ORDER),
+            self.instance,
+        )
         echo = elements.binary("EffectiveEchoTime", "d")
         is_classic = "DiffusionGradientOrientation" in self._header
         in_image_frame = is_classic and self._vendor.startswith(_IMAGE_FRAME_VENDORS)
@@ -277,10 +290,9 @@ class DicomFile:
             spacing=spacing,
             shape=self.shape,
             contrast=(*self.contrast, elements.text("FrameType"), echo),
-            order=(time, elements.binary("DiffusionBValue", "d"), gradient, self.instance),
+            order=order,
             gradient=() if in_image_frame else gradient,
-            slope=(*elements.numbers("RescaleSlope"), 1.0)[0],
-            intercept=(*elements.numbers("RescaleIntercept"), 0.0)[0],
+            rescale=(elements.number("RescaleSlope") or 1.0, elements.number("RescaleIntercept")),
             index=index,
         )
         return [frame]
@@ -297,8 +309,8 @@ class DicomFile:
         # The position is that of the whole picture, as if it were one slice with the same centre.
         first = np.array(whole.position) + margins[0] * whole.spacing[0] * along_column
         first += margins[1] * whole.spacing[1] * along_row
-        distance = self._header.numbers("SpacingBetweenSlices")
-        step = abs((distance or self._header.numbers("SliceThickness"))[0]) * np.array(normal)
+        distance = self._header.number("SpacingBetweenSlices")
+        step = abs(distance or self._header.number("SliceThickness")) * np.array(normal)
         positions = first + np.arange(min(counts[0], _MAX_TILES))[:, None] * step
         return self._lay_out([replace(whole, position=tuple(each)) for each in positions.tolist()])
 
@@ -358,7 +370,7 @@ class DicomFile:
         for frame in frames:
             (top, left), (height, width) = frame.corner, frame.shape
             tile = pictures[frame.index][top : top + height, left : left + width][::row_step]
-            slices.append(tile.astype(np.float32) * frame.slope + frame.intercept)
+            slices.append(tile.astype(np.float32) * frame.rescale[0] + frame.rescale[1])
         return slices
 
 

@@ -65,7 +65,8 @@ class DicomResult:
         Whether the bvec file has the DICOMs' gradient directions. None if it was not compared.
     gradient_change : str or None
         The correct rows of the bvec file in terms of the stored ones, as in `GradientResult`. None
-        if no change of its axes fits.
+        if no change of its axes fits. Unless `verdict` is "MATCH", it holds once the header has
+        been given `true_axes`.
     skipped_files : dict of str to int
         The number of files that were "foreign", "damaged" or "over_limit".
     findings : tuple of Finding

@@ -24,6 +24,9 @@ _MIN_COPY_SCORE = 0.9
 _N_FURTHER_VOLUMES = 16
 _ON_GRID_VOXELS = 0.05
 _SPACING_TOLERANCE = 0.01
+# Voxel sizes are scaled by 10 for rodents, or by 1,000 for a wrong unit. Smaller factors would make
+# every isotropic scan a possible crop of every other.
+_MIN_SIZE_FACTOR = 4.5
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,7 @@ class Search:
         chosen = {0, n_dropped, n_volumes // 2, n_volumes - 1 - n_dropped, n_volumes - 1}
         axis_change = source.match.placements[0][:3, :3]
         for volume in self._volumes_at(source, sorted(chosen)):
-            placements = match_volume(self.probe, volume).placements
+            placements = match_volume(self.probe, volume, source.stack.has_one_scale).placements
             if placements and not any((each[:3, :3] == axis_change).all() for each in placements):
                 return False
         return source.match.is_uniform
@@ -141,7 +144,7 @@ class Search:
             for reader, stack, volume in self._volumes(series, thorough):
                 if np.isnan(volume[:, 0, 0]).all():
                     continue
-                match = match_volume(self.probe, volume)
+                match = match_volume(self.probe, volume, stack.has_one_scale)
                 if match.placements:
                     return Source(series, stack, volume, match, reader)
                 earlier = self._agreement.get(id(series), 0)
@@ -178,11 +181,8 @@ def _rank(
     shapes = np.array([series.shape for series in all_series])
     affines = np.array([series.affine for series in all_series])
     is_whole = (np.sort(shapes) == sorted(shape)).all(axis=1)
-    # The header's voxel sizes may belong to other axes, if the voxels were transposed.
-    spacings = np.linalg.norm(affines[:, :3, 1:3], axis=1)
-    ratios = spacings[:, :, None] / np.linalg.norm(affine[:3, :3], axis=0)
-    has_spacing = (np.abs(ratios - 1) < _SPACING_TOLERANCE).any(axis=2).all(axis=1)
-    may_be_crop = has_spacing & (np.sort(shapes) >= np.sort(probe.extent)).all(axis=1) & ~is_whole
+    has_room = (np.sort(shapes) >= np.sort(probe.extent)).all(axis=1)
+    may_be_crop = has_room & _have_voxel_sizes(affines, affine) & (probe.is_padded | ~is_whole)
 
     corners = np.array(list(product(*[(0, length - 1) for length in shape], [1]))).T
     in_series = (np.linalg.inv(affines) @ affine @ corners)[:, :3]
@@ -190,22 +190,30 @@ def _rank(
     distances = np.linalg.norm(in_series.mean(axis=2) - (shapes - 1) / 2, axis=1)
     tilts = np.abs(_obliquity(affines) - _obliquity(affine[None])).max(axis=1)
     n_volumes = np.array([series.n_volumes for series in all_series])
-    order = np.lexsort(
-        (
-            np.abs(n_volumes - len(probe.signs)),
-            np.rint(distances),
-            tilts.round(3),
-            -_preview_scores(all_series, is_whole, probe.first_volume),
-            ~is_whole,
-        )
+    by_geometry = np.lexsort(
+        (np.abs(n_volumes - len(probe.signs)), np.rint(distances), tilts.round(3))
     )
+    scores = _preview_scores(all_series, is_whole, probe.first_volume)
+    by_preview = by_geometry[np.lexsort((-scores[by_geometry], ~is_whole[by_geometry]))]
 
-    def best(chosen: Array, limit: int) -> list[Series]:
-        return [all_series[index] for index in order[chosen[order]][:limit]]
+    def best(chosen: Array, order: Array, limit: int) -> list[int]:
+        return list(order[chosen[order]][:limit])
 
-    others = best(is_whole & ~is_on_grid, _MAX_ALIKE)
-    others += best(may_be_crop & ~is_on_grid, _MAX_CROPPED)
-    return best((is_whole | may_be_crop) & is_on_grid, _MAX_ON_GRID), others
+    on_grid = best((is_whole | may_be_crop) & is_on_grid, by_preview, _MAX_ON_GRID)
+    others = best(is_whole & ~is_on_grid, by_preview, _MAX_ALIKE)
+    may_be_crop[others] = False
+    others += best(may_be_crop & ~is_on_grid, by_geometry, _MAX_CROPPED)
+    return [all_series[n] for n in on_grid], [all_series[n] for n in others]
+
+
+def _have_voxel_sizes(affines: Array, affine: Array) -> Array:
+    """Say which series (n, 4, 4) have an image's pixel sizes, or its voxel sizes rescaled."""
+    sizes, own = np.linalg.norm(affines[:, :3, :3], axis=1), np.linalg.norm(affine[:3, :3], axis=0)
+    # The header's voxel sizes may belong to other axes, if the voxels were transposed.
+    is_equal = (np.abs(sizes[:, 1:, None] / own - 1) < _SPACING_TOLERANCE).any(axis=2).all(axis=1)
+    factors = np.log(np.sort(own) / np.sort(sizes))
+    is_similar = np.ptp(factors, axis=1) < _SPACING_TOLERANCE
+    return np.asarray(is_equal | is_similar & (np.abs(factors[:, 0]) > np.log(_MIN_SIZE_FACTOR)))
 
 
 def _obliquity(affines: Array) -> Array:

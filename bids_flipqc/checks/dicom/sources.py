@@ -86,7 +86,12 @@ def _is_archive(head: bytes) -> bool:
 
 
 def _is_tar(head: bytes) -> bool:
-    return head[257:262] == b"ustar"
+    """Test the checksum of a header, since the V7 format has no magic number."""
+    try:
+        tarfile.TarInfo.frombuf(head, "latin-1", "strict")
+    except tarfile.HeaderError:
+        return False
+    return True
 
 
 def _open_file(path: bytes) -> BinaryIO:

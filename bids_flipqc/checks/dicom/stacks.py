@@ -22,6 +22,8 @@ LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _SAME_POSITION_MM = 0.02
 # A slice is on a regular grid if it is within this fraction of the slice distance of it.
 _GRID_TOLERANCE = 0.05
+# The direction cosines of one plane differ between files by rounding, up to about 1e-4.
+_SAME_COSINE = 5e-4
 _MAX_GAP_SLICES, _MAX_VOXELS = 10, 2**28
 
 
@@ -54,23 +56,51 @@ class Stack:
         """The number of slices at the position that has most."""
         return max(map(len, self.slices))
 
+    @property
+    def has_one_scale(self) -> bool:
+        """Whether the slices of its first volume are scaled alike. If not, converters differ."""
+        return len({each.frame.rescale for each in self.volume(0).values()}) == 1
+
     def volume(self, index: int) -> dict[int, Slice]:
         """Return the slices of one volume, by position."""
         return {n: each[index] for n, each in enumerate(self.slices) if index < len(each)}
 
 
 def arrange(slices: Iterable[Slice]) -> Iterator[Stack]:
-    """Group slices by plane, size and contrast. Those with an impossible geometry are left out."""
+    """Group slices by size, contrast and plane. Those with an impossible geometry are left out."""
     groups = defaultdict(list)
     for each in slices:
-        plane = tuple(round(cosine, 2) for cosine in each.frame.orientation)
-        groups[plane, each.frame.shape, each.frame.contrast].append(each)
+        groups[each.frame.shape, each.frame.contrast].append(each)
     for group in groups.values():
+        orientations = np.array([each.frame.orientation for each in group])
         with np.errstate(all="ignore"):
-            stacks = list(_stacks_of(group))
+            planes = _cluster(group, orientations, _SAME_COSINE)
+            columns = [column for plane in planes for column in _columns_of(plane)]
+            stacks = [stack for column in columns for stack in _stacks_of(column)]
         for stack in stacks:
             if is_usable_affine(stack.affine) and 0 < math.prod(stack.shape) <= _MAX_VOXELS:
                 yield stack
+
+
+def _cluster(slices: list[Slice], points: Array, tolerance: float) -> Iterator[list[Slice]]:
+    """Group the slices whose points (slices, n) are near each other."""
+    left = np.arange(len(slices))
+    while left.size:
+        is_far = np.abs(points[left] - points[left[0]]).max(axis=1) > tolerance
+        yield [slices[index] for index in left[~is_far]]
+        left = left[is_far]
+
+
+def _columns_of(slices: list[Slice]) -> Iterable[list[Slice]]:
+    """Separate parallel stacks that lie side by side. A tilted gantry's slices stay together."""
+    first, positions = slices[0].frame, np.array([each.frame.position for each in slices])
+    directions, pixel_mm = np.reshape(first.orientation, (2, 3)), max(first.spacing)
+    depths, in_plane = positions @ np.cross(*directions), positions @ directions.T
+    ends = [depths.argmin(), depths.argmax()]
+    on_line = np.transpose([np.interp(depths, depths[ends], each[ends]) for each in in_plane.T])
+    if np.abs(in_plane - on_line).max() < pixel_mm:
+        return [slices]
+    return _cluster(slices, in_plane, pixel_mm)
 
 
 def _stacks_of(slices: list[Slice]) -> Iterator[Stack]:

@@ -23,6 +23,7 @@ from bids_flipqc.checks.base import (
     FollowUpContext,
     GroupReport,
     GroupResults,
+    write_key_figure,
 )
 from bids_flipqc.checks.dicom.compute import compare_with_dicoms
 from bids_flipqc.checks.dicom.evidence import dicom_claims, revise_with_dicoms
@@ -44,10 +45,8 @@ from bids_flipqc.checks.participant import ParticipantResults
 from bids_flipqc.checks.record import Record
 from bids_flipqc.evidence.claims import Claim
 from bids_flipqc.evidence.outcomes import Outcome
-from bids_flipqc.files import atomic_writer
 from bids_flipqc.findings import Finding, ImageFinding, InputError, explain, make_finding
 from bids_flipqc.image.reading import open_scan
-from bids_flipqc.plotting import raster
 from bids_flipqc.tables import IMAGE_COLUMNS, Column, Verbatim, format_table
 
 logger = logging.getLogger(__name__)
@@ -72,10 +71,12 @@ _COLUMNS = IMAGE_COLUMNS | {
     "gradients": Column(
         "`MATCH` or `MISMATCH`, if its bvec file was compared with the DICOMs' directions."
     ),
-    "gradient_change": Column("The change that gives it those, as in `group_gradients.tsv`."),
+    "gradient_change": Column(
+        "The change that gives it those under its true axes, as in `group_gradients.tsv`."
+    ),
     "reason": Column("The grounds for the verdict."),
 }
-_ILLUSTRATED = (Code.DICOM_MIRRORED, Code.DICOM_MISORIENTED)
+_ILLUSTRATED = {Code.DICOM_MIRRORED, Code.DICOM_MISORIENTED}
 
 
 class DicomCheck(Check[StoredComparison]):
@@ -124,8 +125,9 @@ class DicomCheck(Check[StoredComparison]):
         is_wrong = result.gradients == DicomVerdict.MISMATCH and before.get(".bvec") == now.get(
             ".bvec"
         )
-        if result.gradients and before != now and not is_wrong:
-            result = replace(result, gradients=None, gradient_change=None, findings=())
+        if before != now and not is_wrong:
+            findings = () if result.gradients else result.findings
+            result = replace(result, gradients=None, gradient_change=None, findings=findings)
         return record.with_results(dicom=replace(stored, result=result, index_digest=None))
 
     def follow_up(
@@ -219,7 +221,7 @@ def _up_to_date(
             table = read_gradient_files(*files, scan.n_volumes, root, derived=False).table
         outcome = compare_with_dicoms(scan, index, table)
         result, source = outcome.result, outcome.source if outcome.result.true_axes else None
-        figure = dicom_figure(outcome.first_volume, source, result) if source else None
+        figure = dicom_figure(outcome.probe, source, result) if source else None
     except Exception as error:
         # The other images go on, and the next run tries this one again.
         logger.debug("while comparing %s", record.image, exc_info=True)
@@ -252,12 +254,9 @@ def _with_key_figure(
     record: Record, stored: StoredComparison, context: FollowUpContext
 ) -> tuple[str, ...]:
     """Write the figure of a mismatch as a file, and return the record's outputs with it."""
-    outputs = [name for name in record.outputs if names.key_label(name) not in _ILLUSTRATED]
-    for finding in stored.result.findings:
-        if stored.figure and finding.code in _ILLUSTRATED:
-            content, extension = raster.decode_data_uri(stored.figure)
-            outputs.append(names.key_figure(context.stems[record.image], finding.code, extension))
-            if outputs[-1] not in record.outputs:
-                with atomic_writer(context.options.out_dir / outputs[-1]) as stream:
-                    stream.write(content)
-    return record.outputs if set(outputs) == set(record.outputs) else tuple(outputs)
+    codes = {each.code for each in stored.result.findings if stored.figure} & _ILLUSTRATED
+    outputs = [name for name in record.outputs if names.key_label(name) not in _ILLUSTRATED - codes]
+    for code in codes.difference(map(names.key_label, outputs)):
+        stem = context.stems[record.image]
+        outputs.append(write_key_figure(context.options, stem, code, str(stored.figure)))
+    return tuple(outputs)
