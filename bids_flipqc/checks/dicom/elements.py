@@ -29,7 +29,7 @@ _KEYWORDS = """
     EffectiveEchoTime DiffusionBValue DiffusionGradientOrientation ImagePositionPatient
     ImageOrientationPatient PixelSpacing SliceThickness SpacingBetweenSlices AcquisitionMatrix
     InPlanePhaseEncodingDirection PhotometricInterpretation NumberOfFrames Rows Columns
-    SamplesPerPixel BitsAllocated BitsStored PixelRepresentation RescaleSlope RescaleIntercept
+    BitsAllocated BitsStored PixelRepresentation RescaleSlope RescaleIntercept
     DimensionIndexValues
 """
 TAGS = {name: keyword_dict[name] for name in (_KEYWORDS + _DESCRIPTIVE_SEQUENCES).split()} | {

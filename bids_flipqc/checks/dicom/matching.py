@@ -59,7 +59,8 @@ class Probe:
     @property
     def is_padded(self) -> bool:
         """Whether it has more padding than the one empty row that some scanners write."""
-        return max(np.subtract(self.first_volume.shape, self.first_volume[self.box].shape)) > 1
+        padding = np.subtract(self.first_volume.shape, self.first_volume[self.box].shape)
+        return bool(padding.max() > 1)
 
     @property
     def extent(self) -> Array:

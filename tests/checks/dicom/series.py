@@ -41,7 +41,7 @@ def classic(data, affine, **elements):
     return classic_series(data, affine, RepetitionTime=2000, EchoTime=30, **elements)
 
 
-def _item(**elements):
+def item(**elements):
     item = Dataset()
     item.update(elements)
     return item
@@ -53,26 +53,26 @@ def enhanced(data, affine, gradients=None, **elements):
     file, frames = deepcopy(slices[0]), []
     for index, each in enumerate(slices):
         volume, k = divmod(index, data.shape[2])
-        content = _item(
+        content = item(
             InStackPositionNumber=k + 1,
             TemporalPositionIndex=volume + 1,
             DimensionIndexValues=[1, k + 1, volume + 1],
         )
-        position = _item(ImagePositionPatient=each.ImagePositionPatient)
-        frames.append(_item(FrameContentSequence=[content], PlanePositionSequence=[position]))
+        position = item(ImagePositionPatient=each.ImagePositionPatient)
+        frames.append(item(FrameContentSequence=[content], PlanePositionSequence=[position]))
         if gradients is not None:
-            direction = _item(DiffusionGradientOrientation=gradients[volume].tolist())
+            direction = item(DiffusionGradientOrientation=gradients[volume].tolist())
             frames[-1].MRDiffusionSequence = [
-                _item(
+                item(
                     DiffusionDirectionality="DIRECTIONAL" if gradients[volume].any() else "NONE",
                     DiffusionBValue=1000.0 * gradients[volume].any(),
                     DiffusionGradientDirectionSequence=[direction],
                 )
             ]
-    measures = _item(PixelSpacing=file.PixelSpacing, SliceThickness=file.SliceThickness)
-    plane = _item(ImageOrientationPatient=file.ImageOrientationPatient)
+    measures = item(PixelSpacing=file.PixelSpacing, SliceThickness=file.SliceThickness)
+    plane = item(ImageOrientationPatient=file.ImageOrientationPatient)
     file.SharedFunctionalGroupsSequence = [
-        _item(PixelMeasuresSequence=[measures], PlaneOrientationSequence=[plane])
+        item(PixelMeasuresSequence=[measures], PlaneOrientationSequence=[plane])
     ]
     file.PerFrameFunctionalGroupsSequence, file.NumberOfFrames = frames, len(frames)
     file.PixelData = b"".join(each.PixelData for each in slices)
@@ -134,7 +134,7 @@ def grid(data, affine):
         del file.ImagePositionPatient
         block = file.private_block(0x65, "Image Private Header", create=True)
         block.add_new(0x50, "DS", len(positions))
-        block.add_new(0x51, "SQ", [_item(ImagePositionPatient=each) for each in positions])
+        block.add_new(0x51, "SQ", [item(ImagePositionPatient=each) for each in positions])
     return files
 
 

@@ -1,9 +1,12 @@
 """One image against DICOM files: every layout, axis change, harmless edit and abstention."""
 
+import gzip
 import json
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pydicom
 import pytest
 from pydicom import uid
 
@@ -65,6 +68,82 @@ def test_another_run_of_the_same_head_is_not_the_source(tmp_path):
     assert check_dicom(image, tmp_path).verdict == "NOT_FOUND"
     write_series(tmp_path / "b", classic(volumes(3, seed=1), affine_of(), number=5))
     assert check_dicom(image, tmp_path).series_number == 5
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_no_edit_makes_another_run_the_source(converted, edit):
+    image, dicoms = converted
+    other = EDITS[edit](nifti(volumes(4, seed=1)[:, ::-1], image.affine))
+    assert check_dicom(other, dicoms).verdict == "NOT_FOUND"
+
+
+@pytest.mark.parametrize(
+    "affine",
+    [
+        affine_of("coronal"),
+        affine_of() @ nib.affines.from_matvec(np.eye(3), [0, 60, 0]),
+        affine_of() @ nib.affines.from_matvec(np.eye(3), [60, 0, 0.4]),
+    ],
+)
+def test_each_stack_of_an_enhanced_file_keeps_its_own_coordinates(tmp_path, affine):
+    images = [nifti(volumes(), affine_of()), nifti(volumes(shape=(24, 20, 9)), affine)]
+    first, second = (series.enhanced(np.asarray(i.dataobj), i.affine)[0] for i in images)
+    for frame in second.PerFrameFunctionalGroupsSequence:
+        frame.update(second.SharedFunctionalGroupsSequence[0])
+        first.PerFrameFunctionalGroupsSequence.append(frame)
+    first.NumberOfFrames, first.PixelData = 16, first.PixelData + second.PixelData
+    write_series(tmp_path, [first])
+    assert [check_dicom(image, tmp_path).offset_mm for image in images] == [0, 0]
+
+
+def test_frames_in_any_order_and_each_with_its_own_scale(tmp_path):
+    [file], random = series.enhanced(volumes(4), affine_of()), np.random.default_rng(0)
+    order, frames = random.permutation(28), file.PerFrameFunctionalGroupsSequence
+    file.PerFrameFunctionalGroupsSequence = [frames[index] for index in order]
+    file.PixelData = np.frombuffer(file.PixelData, "<i2").reshape(28, -1)[order].tobytes()
+    for frame in frames:
+        frame.PixelValueTransformationSequence = [series.item(RescaleSlope=random.integers(1, 9))]
+    write_series(tmp_path, [file])
+    assert check_dicom(nifti(volumes(4), affine_of()), tmp_path).verdict == "MATCH"
+
+
+def test_philips_label_and_control_files_may_be_numbered_in_any_order(tmp_path):
+    files = classic(volumes(2), affine_of(), Manufacturer="Philips")
+    for index, number in enumerate(np.random.default_rng(0).permutation(14)):
+        files[index].InstanceNumber = number
+        files[index].add_new(0x20051429, "CS", "LABEL" if index < 7 else "CONTROL")
+    write_series(tmp_path, files)
+    assert check_dicom(nifti(volumes(2), affine_of()), tmp_path).verdict == "MATCH"
+
+
+def test_planes_are_told_apart_by_head_motion_but_not_by_rounding(tmp_path):
+    # A cosine of 0.125 rounds either way.
+    degrees = np.degrees(np.arcsin(0.125))
+    exact, rounded, moved = (affine_of(degrees=(0, 0, degrees + n)) for n in (-1e-4, 1e-4, 0.1))
+    moved[2, 3] += 0.3
+    uids = {"SeriesInstanceUID": "2.25.1"}
+    write_series(tmp_path / "a", classic(volumes(), exact, **uids)[::2])
+    write_series(tmp_path / "b", classic(volumes(), rounded, **uids)[1::2])
+    write_series(tmp_path / "c", classic(volumes(seed=1), moved, **uids))
+    assert check_dicom(nifti(volumes(), exact), tmp_path).offset_mm == 0
+
+
+def test_a_tilted_gantry_shears_the_scanners_coordinates(tmp_path):
+    affine = affine_of(degrees=(30, 0, 0))
+    affine[:3, 2] = 0, 0, 4
+    write_series(tmp_path, classic(volumes(), affine))
+    assert np.allclose(check_dicom(nifti(volumes(), affine), tmp_path).affine, affine, atol=1e-4)
+
+
+def test_mosaics_whose_uids_are_all_the_same_are_told_apart(tmp_path):
+    images = [nifti(volumes(2, shape=(24, 20, 5 + n)), affine_of()) for n in range(3)]
+    for number, image in enumerate(images):
+        files = series.mosaic(np.asarray(image.dataobj), image.affine)
+        for file in files:
+            file.SOPInstanceUID = file.SeriesInstanceUID = "2.25.1"
+            file.add_new(0x0019100A, "US", image.shape[2])
+        write_series(tmp_path / str(number), files)
+    assert [check_dicom(image, tmp_path).verdict for image in images] == ["MATCH"] * 3
 
 
 def test_the_source_is_found_among_many_alike_without_any_geometry(tmp_path):
@@ -244,6 +323,20 @@ def test_a_mosaics_gradients_are_paired_with_reordered_volumes(tmp_path, plane):
     for table in path.with_suffix(".bval"), path.with_suffix(".bvec"):
         np.savetxt(table, np.loadtxt(table, ndmin=2)[:, order])
     assert check_dicom(path, tmp_path / "dicom").gradients == "MATCH"
+
+
+def test_the_gradient_in_a_real_csa_header(tmp_path):
+    # nibabel's two files have a Siemens scanner's headers, and blank pixels.
+    folder, files = Path(nib.__file__).parent / "nicom/tests/data", []
+    for b_value in (0, 1000):
+        with gzip.open(folder / f"siemens_dwi_{b_value}.dcm.gz") as stream:
+            files.append(pydicom.dcmread(stream))
+        noise = np.random.default_rng(b_value).integers(1, 999, (896, 896), "<u2")
+        files[-1].PixelData = noise.tobytes()
+    [path] = convert(tmp_path, files)
+    assert check_dicom(path, tmp_path / "dicom").gradients == "MATCH"
+    np.savetxt(path.with_suffix(".bvec"), np.loadtxt(path.with_suffix(".bvec"))[[1, 0, 2]])
+    assert check_dicom(path, tmp_path / "dicom").gradients == "MISMATCH"
 
 
 @pytest.mark.parametrize("was_converted", [True, False])

@@ -3,6 +3,7 @@
 import gzip
 import os
 import shutil
+import subprocess
 import tarfile
 import zipfile
 
@@ -50,6 +51,11 @@ def test_a_tar_file_is_not_mistaken_by_its_first_name(folder, tmp_path, name):
     with tarfile.open(tmp_path / "study.tar", "w", format=tarfile.GNU_FORMAT) as tar:
         tar.add(folder, name)
     assert check_dicom(IMAGE, tmp_path / "study.tar").verdict == "MATCH"
+
+
+def test_a_tar_file_needs_no_magic_number(folder, tmp_path):
+    subprocess.run(["tar", "--format=v7", "-cf", "v7.tar", folder.name], cwd=tmp_path, check=True)
+    assert check_dicom(IMAGE, tmp_path / "v7.tar").verdict == "MATCH"
 
 
 def test_a_series_number_out_of_range_counts_as_none(tmp_path):

@@ -13,8 +13,11 @@ from bids_flipqc import repair_dataset
 from bids_flipqc.bids.names import UNCONFIRMED_PREFIX
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import StepResult
+from bids_flipqc.checks.laterality.step import LATERALITY
 from bids_flipqc.checks.orientation.result import OrientationResult
 from bids_flipqc.checks.orientation.step import ORIENTATION
+from bids_flipqc.evidence import axes
+from bids_flipqc.evidence.claims import Basis, Claim
 from bids_flipqc.findings import explain, make_finding
 from bids_flipqc.testing.demo import nifti
 from bids_flipqc.testing.dicom import write_series
@@ -24,6 +27,7 @@ from tests.helpers import save, table, tree
 
 AFFINE = nib.affines.from_matvec(np.diag([3.0, 3, 3]), [-20, -7, 4])
 HALF_TURN = np.diag([-1, -1, 1, 1])
+WHY = explain("simulated", "It is simulated.")
 PRIVATE = {"PatientName": "Doe^Jane", "PatientID": "ID7734", "StudyDate": "19870623"}
 
 
@@ -65,11 +69,10 @@ def study(tmp_path, monkeypatch):
 
 
 def template_finds(monkeypatch, rotation=None):
-    why = explain("simulated", "It is simulated.")
-    step = StepResult(OrientationResult.explained("CORRECT", why))
+    step = StepResult(OrientationResult.explained("CORRECT", WHY))
     if rotation is not None:
         result = replace(step.result, verdict="MISORIENTED", rotation=rotation[:3, :3].tolist())
-        step = StepResult(result, (make_finding(Code.AXES_MISORIENTED, why),))
+        step = StepResult(result, (make_finding(Code.AXES_MISORIENTED, WHY),))
     monkeypatch.setattr(type(ORIENTATION), "run", lambda *_: step)
 
 
@@ -279,6 +282,40 @@ def test_the_dicoms_settle_a_table_with_too_few_directions(study):
     assert study.failing_flags("group", "--release") == [("dwi", "repair_unconfirmed")]
     assert study.check() == []
     assert study.column("gradients") == {"dwi": "pass"}
+
+
+@pytest.mark.parametrize(
+    ("plane", "voxel_axis", "world_axis", "rows"),
+    [
+        ("sagittal", 2, None, [0, 1, 2]),
+        ("axial", 0, None, [1, 0, 2]),
+        ("axial", 1, None, [0, 1, 2]),
+        ("coronal", None, 0, [2, 1, 0]),
+    ],
+)
+def test_one_repair_corrects_an_image_and_its_table(study, plane, voxel_axis, world_axis, rows):
+    elements = {"gradients": series.GRADIENTS, "Manufacturer": "Philips"}
+    files = series.enhanced(series.volumes(4), series.affine_of(plane), **elements)
+    [path] = series.convert(study.dicoms, files)
+    image, stem = nib.load(path), study.bids / "sub-1/dwi/sub-1_dwi"
+    data = np.asarray(image.dataobj) // np.array([1, 2, 2, 2], np.int16)
+    reflection = np.diag([-1 if axis == world_axis else 1 for axis in range(4)])
+    data = data if voxel_axis is None else np.flip(data, voxel_axis)
+    save(stem.with_suffix(".nii"), nifti(data, reflection @ image.affine))
+    shutil.copy(path.with_suffix(".bval"), stem.with_suffix(".bval"))
+    np.savetxt(stem.with_suffix(".bvec"), np.loadtxt(path.with_suffix(".bvec"))[rows])
+    assert len(study.check()) == 1
+    study.repair()
+    assert study.check() == []
+    assert study.column("gradients", "dicom") == {"dwi": "MATCH"}
+
+
+def test_a_rotated_image_has_no_doubtful_laterality(study, monkeypatch):
+    study.put("T2w", head(affine=HALF_TURN @ AFFINE))
+    study.scan(head())
+    weak = Claim(simulation.path_of("T2w"), axes.MIRRORED, Basis.ANATOMY, WHY, decisive=False)
+    monkeypatch.setattr(type(LATERALITY), "evidence", lambda *_: [weak])
+    assert study.check() == [("T2w", "dicom_misoriented")]
 
 
 @pytest.mark.parametrize("work", ["work", "out/work"])
