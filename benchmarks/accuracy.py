@@ -122,6 +122,7 @@ STRESSES = {
     "plain": (Dataset.own_t1w_pairs, cases.mirrored_and_reordered),
     "header": (Dataset.own_t1w_pairs, cases.header_errors),
     "position": (Dataset.own_t1w_pairs, cases.head_positions),
+    "nod_tilt": (Dataset.own_t1w_pairs, cases.nods_and_tilts),
     "slabs": (Dataset.own_t1w_pairs, cases.central_slabs),
     "outer": (Dataset.own_t1w_pairs, cases.outer_slabs),
     "degraded": (Dataset.own_t1w_pairs, cases.degraded),

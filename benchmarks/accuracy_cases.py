@@ -112,16 +112,35 @@ def head_positions(case, rng):
         "heads on the same side": side * np.array([90, 90]),
     }
     for label, angles in turns.items():
-        reference, image = (
-            rng.choice([stresses.turned, stresses.turned_in_grid])(volume, degrees)
-            for volume, degrees in zip((case.reference, case.image), angles, strict=True)
-        )
-        yield case.variant(_with_subject_label(case, label), reference=reference, image=image)
+        yield _with_heads_rotated(case, rng, label, angles, "z")
+
+
+def nods_and_tilts(case, rng):
+    """Yield heads that are nodded (about x) or tilted sideways (about y), as `head_positions`."""
+    for verb, about in (("nodded", "x"), ("tilted", "y")):
+        side = rng.choice([-1, 1])
+        rotations = {
+            f"heads {verb} 30 to 90 degrees opposite ways": rng.uniform(30, 90, 2) * [1, -1],
+            f"heads {verb} 30 to 90 degrees the same way": rng.uniform(30, 90, 2),
+            f"one head {verb} 70 degrees": rng.permutation([0, 70]),
+        }
+        for label, angles in rotations.items():
+            yield _with_heads_rotated(case, rng, label, side * angles, about)
+
+
+def _with_heads_rotated(case, rng, label, angles, about):
+    """Return a case with the reference and the image each rotated by its angle in degrees."""
+    reference, image = (
+        rng.choice([stresses.turned, stresses.turned_in_grid])(volume, degrees, about)
+        for volume, degrees in zip((case.reference, case.image), angles, strict=True)
+    )
+    return case.variant(_with_subject_label(case, label), reference=reference, image=image)
 
 
 def different_subjects_head_positions(case, rng):
     """Yield different subjects in a random one of the head positions."""
-    positions = list(head_positions(replace(case, flipped=None), rng))
+    stress = rng.choice([head_positions, nods_and_tilts])
+    positions = list(stress(replace(case, flipped=None), rng))
     yield positions[rng.integers(len(positions))].variant("different people, heads turned")
 
 

@@ -193,9 +193,12 @@ class Run:
         return bool(matrix) and matrix[1][1] < abs(matrix[1][0])
 
     def _is_quarter_turned(self, image: str) -> bool:
-        """Return whether a template finds it turned by a quarter about the bore."""
+        """Return whether a template finds a quarter turn: about the bore, or not mirrored."""
         rotation = self._measured(image, "orientation", "rotation")
-        return bool(rotation) and rotation[2][2] == 1 and rotation[0][0] == 0
+        if not rotation or sum(rotation[axis][axis] for axis in range(3)) != 1:
+            return False
+        side = self._measured(image, "orientation", "laterality", "side")
+        return rotation[2][2] == 1 or side != "MIRRORED"
 
     def _agree(self, first: str, second: str) -> bool:
         """Return whether two images have the same fault, or if turned apart the same handedness."""

@@ -11,7 +11,6 @@ from nibabel import orientations
 from scipy import ndimage, sparse
 from scipy.spatial.transform import Rotation
 
-from bids_flipqc.checks.flip.posture import turn_matrix
 from bids_flipqc.image import masks
 from bids_flipqc.image.masks import Head, brain_mask
 from bids_flipqc.image.volume import Volume, apply_transform
@@ -69,14 +68,15 @@ def displaced(volume, rng, degrees, shift_mm):
     return Volume(volume.data, rigid @ translation_matrix(-centre) @ volume.affine)
 
 
-def turned(volume, degrees):
-    """Turn the head about the bore (z), with its slices planned on it. The header stays true."""
-    return Volume(volume.data, affine_from(turn_matrix(degrees)) @ volume.affine)
+def turned(volume, degrees, about="z"):
+    """Turn (z), tilt (y) or nod (x) the head, with its slices planned on it and a true header."""
+    rotation = Rotation.from_euler(about, degrees, degrees=True).as_matrix()
+    return Volume(volume.data, affine_from(rotation) @ volume.affine)
 
 
-def turned_in_grid(volume, degrees):
-    """Turn the head about the bore inside a grid that keeps its axes, and grows to hold it."""
-    head = turned(Head(volume).volume, degrees)
+def turned_in_grid(volume, degrees, about="z"):
+    """Rotate the head as `turned` does, inside a grid that keeps its axes and grows to hold it."""
+    head = turned(Head(volume).volume, degrees, about)
     linear = volume.affine[:3, :3]
     corners = np.indices((2, 2, 2)).reshape(3, -1) * (np.array(head.data.shape)[:, None] - 1)
     voxels = np.linalg.solve(linear, apply_transform(head.affine, corners))

@@ -50,8 +50,6 @@ UPRIGHT = CORRECT | MIRRORED
 MISORIENTED = ANY - UPRIGHT
 ROTATIONS = frozenset(change for change in ANY if np.linalg.det(change) > 0)
 REFLECTIONS = ANY - ROTATIONS
-# About z, the scanner's bore. A head that lies on its side needs one, although its header is true.
-QUARTER_TURNS = frozenset(axis_change_between("RAS", codes) for codes in ("ALS", "PRS"))
 
 
 def with_or_without_mirror(change: AxisChange) -> AxisChanges:

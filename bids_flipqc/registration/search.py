@@ -306,18 +306,18 @@ class HandednessSearch:
         other = self.reference.midplane
         return other.normal if other and other.is_clear else None
 
-    def nearest_axis_change(self, fixed_to_moving: Array) -> tuple[Array, float]:
-        """Return the signed permutation (3, 3) nearest to a transform (4, 4), and its rotation.
+    def nearest_axis_change(self, fixed_to_moving: Array) -> tuple[Array, float, Array]:
+        """Return the signed permutation (3, 3) nearest to a transform (4, 4), and two rotations.
 
-        The rotation is in degrees from the identity or, for a mirrored transform, from the nearest
-        plain left-right flip. A large angle means that a header mislabels the axes.
+        The first is in degrees, from the identity or, for a mirrored transform, from the nearest
+        plain left-right flip. The second (3, 3), in the fixed image's world, is what remains
+        beside the permutation.
         """
         orientation = nearest_orthogonal(fixed_to_moving)
         permutations = signed_permutations()
         # Either the voxel axes or the world axes may have been permuted.
-        of_voxel_axes = (self._voxel_axes_to_world(permutations) * orientation).sum(axis=(1, 2))
-        of_world_axes = (permutations * orientation).sum(axis=(1, 2))
-        nearest = permutations[np.maximum(of_voxel_axes, of_world_axes).argmax()]
+        changes = np.concatenate([self._voxel_axes_to_world(permutations), permutations])
+        nearest = (changes * orientation).sum(axis=(1, 2)).argmax()
         expected = [np.eye(3)]
         if is_mirrored(fixed_to_moving):
             # In a very oblique grid, the axis that crosses the head need not be that nearest x.
@@ -327,7 +327,11 @@ class HandednessSearch:
                 self._voxel_axes_to_world(across_head),
                 MIRROR_X[:3, :3],
             ]
-        return nearest, min(angle_between_degrees(orientation, each) for each in expected)
+        return (
+            permutations[nearest % len(permutations)],
+            min(angle_between_degrees(orientation, each) for each in expected),
+            changes[nearest].T @ orientation,
+        )
 
     def _refine(
         self, transforms: Array, sign: int, level: PyramidLevel, *, affine: bool, iterations: int

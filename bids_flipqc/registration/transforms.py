@@ -13,8 +13,8 @@ X_AXIS = np.array([1.0, 0.0, 0.0])
 # The derivatives (3, 3, 3) of a rotation matrix by the angles about x, y and z, at zero.
 ROTATION_GENERATORS = np.array([np.cross(np.eye(3), axis) for axis in np.eye(3)])
 
-# A larger rotation suggests that the header mislabels the axes. A head is rotated this far only
-# about the bore, and the nearest permutation of the axes is then less than 30 degrees away.
+# A larger rotation may mean that the header mislabels the axes. Few heads are rotated this far,
+# and the nearest permutation of the axes is then less than 30 degrees away.
 MISORIENTED_DEGREES = 65.0
 
 _AXIS_NAMES = ("left-right (x)", "anterior-posterior (y)", "inferior-superior (z)")
@@ -43,6 +43,12 @@ def rotation_matrix(vectors: Array) -> Array:
     return np.asarray(np.eye(3) + sinc * cross + half_sinc**2 / 2 * cross @ cross)
 
 
+def rotation_vector(matrix: Array) -> Array:
+    """Convert a rotation (3, 3) by less than a half turn to its axis times its angle in radians."""
+    axis_times_sine = (ROTATION_GENERATORS * matrix).sum(axis=(1, 2)) / 2
+    return np.asarray(axis_times_sine / np.sinc(angle_between_degrees(matrix, np.eye(3)) / 180))
+
+
 def axis_reflection(axis: int) -> Array:
     """Return the matrix (3, 3) that reverses one axis."""
     return np.diag(np.roll([-1.0, 1.0, 1.0], axis))
@@ -54,9 +60,12 @@ def reflection_normal(transforms: Array) -> Array:
     return np.asarray(np.linalg.eigh(linear + linear.mT)[1][..., 0])
 
 
-def rotation_from_x(direction: Array) -> Array:
-    """Return the least rotation (3, 3) that takes the x axis onto the line of a vector (3,)."""
-    unit = direction / np.copysign(np.linalg.norm(direction), direction[0])
+def rotation_from_x(direction: Array, *, signed: bool = False) -> Array:
+    """Return the least rotation (3, 3) that takes the x axis onto the line of a vector (3,).
+
+    If `signed`, it takes +x the way that the vector points, which must not be -x.
+    """
+    unit = direction / np.copysign(np.linalg.norm(direction), 1 if signed else direction[0])
     angle = np.arccos(min(unit[0], 1))
     return rotation_matrix(np.cross(X_AXIS, unit) / np.sinc(angle / np.pi))
 

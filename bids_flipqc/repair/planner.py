@@ -314,7 +314,7 @@ class _Planner:
         if result and result.may_be_posture:
             why = explain(
                 "head_turned",
-                "The head may have lain on its side, so its header is corrected only if a review "
+                "The head may have lain as it appears, so its header is corrected only if a review "
                 "of its axes_misoriented gives the true axis codes. {cause}",
                 cause=result.reason,
             )

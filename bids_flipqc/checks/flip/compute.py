@@ -13,7 +13,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.flip.comparison import Blocks, Comparison, compare
-from bids_flipqc.checks.flip.posture import possible_turns_degrees
+from bids_flipqc.checks.flip.posture import explain_misoriented_axes, possible_rights
 from bids_flipqc.checks.flip.reasons import explain_inconclusive, explain_outline_only
 from bids_flipqc.checks.flip.result import COSTS, FlipResult, InconclusiveReason, Matrix
 from bids_flipqc.checks.flip.rounds import FlipSearch
@@ -32,11 +32,7 @@ from bids_flipqc.registration.images import FixedImage
 from bids_flipqc.registration.interpolation import resample
 from bids_flipqc.registration.optimisers import CompassSearch
 from bids_flipqc.registration.search import HandednessSearch, PreparedImage
-from bids_flipqc.registration.transforms import (
-    MISORIENTED_DEGREES,
-    describe_axis_change,
-    translation_matrix,
-)
+from bids_flipqc.registration.transforms import translation_matrix
 
 # The search maximises a local Pearson correlation (LPC) of one of three signs: negative for
 # opposite contrasts, positive for similar ones, or sign-invariant. Each has a cost of its own.
@@ -57,13 +53,13 @@ _MAX_ALIGNED_VOXELS_PER_AXIS = 320
 class FlipOutcome:
     """A flip result, and the data for its figures, which are None if no registration was run.
 
-    `turns_degrees` are the ways in which the image's head may face; see `possible_turns_degrees`.
+    `rights` are the directions in which the right of the image's head may lie: `possible_rights`.
     """
 
     result: FlipResult
     fixed: FixedImage | None = None
     comparison: Comparison | None = None
-    turns_degrees: Sequence[float] = ()
+    rights: Sequence[Array] = ()
 
     @property
     def blocks(self) -> Blocks | None:
@@ -97,8 +93,8 @@ def compute_flip(
     cost_original, cost_flipped = round(costs[0], 6), round(costs[1], 6)
 
     winner = comparison.transforms[comparison.winner]
-    turns_degrees = possible_turns_degrees(search, comparison)
-    misoriented = None if turns_degrees else _explain_misoriented_axes(search, winner)
+    rights = possible_rights(search, comparison)
+    misoriented = explain_misoriented_axes(search, winner, rights)
     if not (image.geometry.oriented and reference.image.geometry.oriented):
         trusted = is_decisive(comparison) and not (misoriented or why_undecided)
         why = _explain_unoriented(image, comparison if trusted else None)
@@ -132,7 +128,7 @@ def compute_flip(
     )
     if why:
         result = replace(result, verdict=Verdict.INCONCLUSIVE).explained_by(why)
-    return FlipOutcome(result, fixed, comparison, turns_degrees)
+    return FlipOutcome(result, fixed, comparison, () if misoriented else rights)
 
 
 def _search(
@@ -274,22 +270,6 @@ def _refine_with_cost(
     sign = 1 if comparison.sign == SIGN_INVARIANT else comparison.sign
     costs = [local_cost(cost, sign * similarity) for similarity in comparison.similarities]
     return comparison, comparison.transforms, costs
-
-
-def _explain_misoriented_axes(search: HandednessSearch, winner: Array) -> Explanation | None:
-    """Explain that the winning transform swaps or reverses y or z. Return None if it does not."""
-    change, rotation_degrees = search.nearest_axis_change(winner)
-    keeps_y_and_z = change[1, 1] == change[2, 2] == 1
-    if rotation_degrees <= MISORIENTED_DEGREES or keeps_y_and_z:
-        return None
-    return explain(
-        InconclusiveReason.AXES_MISORIENTED,
-        "The image matches its reference only with {axis_change} (a rotation of "
-        "{rotation_degrees:.0f} degrees). The axes of one of the two are mislabelled, so that "
-        "one's left and right cannot be trusted.",
-        axis_change=describe_axis_change(change),
-        rotation_degrees=rotation_degrees,
-    )
 
 
 def _explain_unoriented(image: ReferenceVolume, decisive: Comparison | None) -> Explanation:

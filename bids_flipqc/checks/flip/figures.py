@@ -26,7 +26,6 @@ from bids_flipqc.checks.flip.overlays import (
     draw_block_map,
     draw_edge_figures,
 )
-from bids_flipqc.checks.flip.posture import turn_matrix
 from bids_flipqc.checks.flip.result import DECIDED_VERDICTS
 from bids_flipqc.image.volume import apply_transform
 from bids_flipqc.plotting import raster
@@ -37,9 +36,9 @@ from bids_flipqc.plotting.raster import (
     draw_text,
 )
 from bids_flipqc.plotting.slices import PLANES, Plane, SliceGrid, smooth_slices
-from bids_flipqc.registration.transforms import affine_from
+from bids_flipqc.registration.transforms import X_AXIS, affine_from, rotation_from_x
 
-# A head that is turned about the bore by more than this is turned back for the figures.
+# A head whose left-right axis is further from x than this is turned back for the figures.
 _MAX_DRAWN_TURN_DEGREES = 25.0
 
 
@@ -75,8 +74,8 @@ class FlipFigures(TypedDict, total=False):
 
     `blocks` and `close_ups` are absent if the two registrations share too little brain. `key` is
     the group page's data URI. It is absent without close-ups, and for ``NO_FLIP`` without findings.
-    `turn_degrees` is present if the head was turned back to face the top of the axial slices, and
-    `sides_unknown` if it may face the bottom instead.
+    `turn_degrees` is present if the head was turned back to have its right at +x, and
+    `sides_unknown` if that may be its left instead.
     """
 
     sheets: ViewerMosaics
@@ -99,16 +98,17 @@ def flip_figures(outcome: FlipOutcome, underlay: Underlay, *, oriented: bool) ->
         return {}
     result = outcome.result
     image_to_reference = np.array([result.transform_original, result.transform_flipped])
-    turn_degrees = round(min(outcome.turns_degrees, key=abs, default=0))
-    if abs(turn_degrees) <= _MAX_DRAWN_TURN_DEGREES:
-        turn_degrees = 0
-    to_scene = affine_from(turn_matrix(-turn_degrees))
+    right = max(outcome.rights, key=lambda direction: direction[0], default=X_AXIS)
+    turn_degrees = round(np.degrees(np.arccos(min(right[0], 1))))
+    if turn_degrees <= _MAX_DRAWN_TURN_DEGREES:
+        right, turn_degrees = X_AXIS, 0
+    to_scene = affine_from(rotation_from_x(right, signed=True).T)
     scene = Scene.from_registration(outcome.fixed, underlay, image_to_reference, to_scene)
     mosaics, planes, overlays = draw_edge_figures(scene)
     figures = FlipFigures(sheets=mosaics, planes=planes, stills=overlays)
     if turn_degrees:
         figures["turn_degrees"] = turn_degrees
-    if len(outcome.turns_degrees) > 1:
+    if len(outcome.rights) > 1:
         figures["sides_unknown"], oriented = True, False
 
     block_map = None

@@ -165,10 +165,14 @@ def describe_verdict(result: FlipResult, reference: str | None) -> str:
     """Describe a verdict in a sentence, or give the reason why there is none."""
     name = file_name(reference or "its reference")
     if result.verdict == Verdict.NO_FLIP:
-        return f"Left and right agree with {name}."
-    if result.verdict == Verdict.DO_FLIP:
-        return f"Mirrored left to right relative to {name}: one of the two is flipped."
-    return result.reason or ""
+        text = f"Left and right agree with {name}."
+    elif result.verdict == Verdict.DO_FLIP:
+        text = f"Mirrored left to right relative to {name}: one of the two is flipped."
+    else:
+        return result.reason or ""
+    if shares_axes(result):
+        return text
+    return f"{text} The heads are far rotated, by their posture or by a fault in a header."
 
 
 def describe_costs(result: FlipResult) -> str:

@@ -169,7 +169,12 @@ class FlipSearch:
 
     def _wide_rounds(self) -> Iterator[_Round]:
         """Yield the rounds that may still help, judging each after the one before has run."""
-        if (turned := self._orientations_of_turned_heads()) is not None:
+        own, other = self.handedness.midplane, self.handedness.reference.midplane
+        # A nod leaves the midsagittal plane where it was, so two straight heads may differ too.
+        if other and not (
+            is_near_x(own.normal) and is_near_x(other.normal) and self._are_brains_registered()
+        ):
+            turned = self.handedness.orientations_from_midplanes(other.normal)
             yield _Round(turned, n_starts=4)
             if self._best_score["signed"] < _SINGLE_SIGN_SIMILARITY:
                 yield _Round(turned, n_starts=4, band=EDGES)
@@ -188,13 +193,6 @@ class FlipSearch:
             and self._best_score["signed"] < _SINGLE_SIGN_SIMILARITY
         ):
             yield _Round(far, n_starts=10, band=EDGES)
-
-    def _orientations_of_turned_heads(self) -> Array | None:
-        """Return the orientations that align the midsagittal planes, unless both are near x = 0."""
-        own, other = self.handedness.midplane, self.handedness.reference.midplane
-        if other is None or (is_near_x(own.normal) and is_near_x(other.normal)):
-            return None
-        return self.handedness.orientations_from_midplanes(other.normal)
 
     def _is_whole_brain(self) -> bool:
         return bool(self._best) and len(self._most_similar().blocks) >= _WHOLE_BRAIN_BLOCKS

@@ -3,9 +3,14 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from bids_flipqc.checks.laterality.result import LateralityResult
-from bids_flipqc.evidence.axes import QUARTER_TURNS, as_axis_change
+import numpy as np
+
+from bids_flipqc.checks.laterality.result import LateralityResult, Side
 from bids_flipqc.findings import Explanation, Values
+
+# A head that lies on its side and is also bent forward is nearer to a cyclic permutation of the
+# axes, at 120 degrees, than to a quarter turn.
+_MAX_POSTURE_DEGREES = 110
 
 
 class OrientationVerdict(StrEnum):
@@ -75,8 +80,18 @@ class OrientationResult:
 
     @property
     def may_be_posture(self) -> bool:
-        """Whether `rotation` is a quarter turn about the bore, as for a head on its side."""
-        return self.rotation is not None and as_axis_change(self.rotation) in QUARTER_TURNS
+        """Whether the head may have lain as it appears, so that `rotation` corrects no fault.
+
+        Any quarter turn may be a posture. But a head seldom lies so except on its side, and a
+        mirrored image is faulty in any case, so one swap of axes then explains both.
+        """
+        if self.rotation is None:
+            return False
+        is_about_bore = self.rotation[2][2] == 1
+        if self.laterality and self.laterality.side == Side.MIRRORED and not is_about_bore:
+            return False
+        is_quarter_turn = bool(np.trace(self.rotation) == 1)
+        return is_quarter_turn or self.values.get("rotation_degrees", 180) <= _MAX_POSTURE_DEGREES
 
     @classmethod
     def explained(cls, verdict: OrientationVerdict, why: Explanation) -> "OrientationResult":

@@ -269,7 +269,7 @@ def _with_laterality(
 
 
 def _with_posture(result: OrientationResult) -> OrientationResult:
-    """Add to a MISORIENTED result that a quarter turn about the bore need not be a fault."""
+    """Add to a MISORIENTED result that a quarter turn need not be a fault."""
     if not result.may_be_posture:
         return result
     if result.laterality and result.laterality.side == Side.MIRRORED:

@@ -10,7 +10,7 @@ import pytest
 from benchmarks import stresses
 from bids_flipqc import check_flip
 from bids_flipqc.checks.flip.compute import compute_flip
-from bids_flipqc.checks.flip.result import COSTS, shares_axes
+from bids_flipqc.checks.flip.result import COSTS, describe_verdict, shares_axes
 from bids_flipqc.image.masks import Head
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.reference_volume import reference_volume
@@ -150,6 +150,28 @@ def test_turned_heads_get_the_correct_verdicts(turn, degrees, same_axes):
         (verdict, ()) for verdict in CORRECT_VERDICTS
     ]
     assert [shares_axes(each) for each in results] == same_axes
+
+
+@pytest.mark.parametrize(
+    ("about", "degrees", "mirror"),
+    [("x", (0, 70), False), ("x", (65, -65), True), ("y", (0, 70), True), ("y", (45, -45), False)],
+)
+@pytest.mark.slow
+def test_nodded_and_tilted_heads_get_the_correct_verdict(about, degrees, mirror):
+    anat = changed(t1w(), stresses.turned, degrees[0], about)
+    image = changed(mirrored(epi()) if mirror else epi(), stresses.turned, degrees[1], about)
+    result = check_flip(anat, image)
+    assert (result.verdict, result.findings) == (CORRECT_VERDICTS[mirror], ())
+    assert not shares_axes(result)
+    assert "far rotated" in describe_verdict(result, None)
+
+
+@pytest.mark.parametrize("about", ["x", "y"])
+@pytest.mark.slow
+def test_an_exact_quarter_nod_or_tilt_is_misoriented_but_may_be_a_posture(about):
+    result = inconclusive(epi("T1w"), changed(epi(), stresses.turned, 90, about))
+    assert result.reason_code == "axes_misoriented"
+    assert "Unless the heads really lay so" in result.reason
 
 
 def test_a_head_that_is_turned_further_than_onto_its_side_is_misoriented():

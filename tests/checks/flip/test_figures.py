@@ -111,16 +111,16 @@ def test_close_ups_favour_the_correct_orientation_and_name_their_hemisphere(
             assert is_unmirrored(panel, decode(first[layer]))
 
 
-def turned_figures(anat_degrees, image_degrees):
-    anat = changed(with_marker(t1w(), 1300), stresses.turned, anat_degrees)
-    image = changed(with_marker(epi("T1w"), 1300), stresses.turned, image_degrees)
+def turned_figures(anat_degrees, image_degrees, about="z"):
+    anat = changed(with_marker(t1w(), 1300), stresses.turned, anat_degrees, about)
+    image = changed(with_marker(epi("T1w"), 1300), stresses.turned, image_degrees, about)
     return flip_figures(*check_pair(anat, image), oriented=True)
 
 
-@pytest.mark.parametrize("degrees", [(60, -60), (0, 100), (-20, -90)])
+@pytest.mark.parametrize("degrees", [(60, -60), (0, 100), (-20, -90), (0, 70, "y")])
 def test_a_turned_head_is_drawn_with_its_left_on_the_left(degrees):
     figures = turned_figures(*degrees)
-    assert figures["turn_degrees"] == pytest.approx(degrees[1], abs=5)
+    assert figures["turn_degrees"] == pytest.approx(abs(degrees[1]), abs=5)
     assert "sides_unknown" not in figures
     sheet = decode(figures["sheets"]["image"])
     size_px = len(sheet) // 3

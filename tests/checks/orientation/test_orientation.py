@@ -1,14 +1,17 @@
 """The orientation check, on the bundled template's own brain and on real scans."""
 
 import json
+from dataclasses import replace
 from functools import cache
 
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from bids_flipqc.checks.images import load_single_image
 from bids_flipqc.checks.laterality.model import load_model
+from bids_flipqc.checks.laterality.result import LateralityResult
 from bids_flipqc.checks.orientation.compute import judge_matches
 from bids_flipqc.checks.orientation.figures import orthogonal_slices
 from bids_flipqc.checks.orientation.search import AXIS_ROTATIONS, Match
@@ -86,6 +89,24 @@ def test_every_rotation_of_a_tilted_head_is_undone():
 @pytest.mark.parametrize("pitch_degrees", [45, 60, 135])
 def test_a_head_between_two_orientations_is_unknown(pitch_degrees):
     assert judge(rotation_matrix(np.radians([pitch_degrees, 0, 0]))).reason_code == "oblique_head"
+
+
+@pytest.mark.parametrize(
+    ("degrees_xyz", "side", "may_be_posture"),
+    [
+        ((70, 0, 0), "TYPICAL", True),
+        ((0, -70, 0), "UNDECIDED", True),
+        ((0, 0, 90), "MIRRORED", True),
+        ((60, 0, 90), "TYPICAL", True),
+        ((0, 90, 0), "MIRRORED", False),
+        ((90, 0, 90), "TYPICAL", False),
+        ((180, 0, 0), "TYPICAL", False),
+    ],
+)
+def test_a_rotation_that_a_head_can_have_may_be_a_posture(degrees_xyz, side, may_be_posture):
+    result = judge(Rotation.from_euler("xyz", degrees_xyz, degrees=True).as_matrix())
+    assert result.verdict == "MISORIENTED"
+    assert replace(result, laterality=LateralityResult(side=side)).may_be_posture == may_be_posture
 
 
 @pytest.mark.parametrize("similarities", [(0.3, 0.25), (0.1, 0.02), (0.15,)])
