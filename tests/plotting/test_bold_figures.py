@@ -9,7 +9,7 @@ from bids_flipqc.checks.bold.figures import bold_key_figures, draw_map_mosaics, 
 from bids_flipqc.checks.bold.result import Event, TemporalResult
 from bids_flipqc.plotting import raster
 from bids_flipqc.testing.demo import nifti
-from tests.helpers import bold, non_empty
+from tests.helpers import bold, epi, non_empty, stored_as, voxels
 
 AXES_LEFT_PX, AXES_WIDTH_PX, TITLE_PX = 150, 1075, 32
 
@@ -67,6 +67,20 @@ def test_short_and_extreme_runs_are_drawn(n_volumes, scale):
     assert ("voxel_carpet" in panels) == (n_volumes > 1)
     assert ("by_slice_snr" in panels) == (scale > 0)
     assert "colour_bar" in draw_map_mosaics(result.maps, np.eye(4))["mean"]
+
+
+@pytest.mark.parametrize(("codes", "axis"), [("RAS", "k"), ("LPI", "k"), ("AIL", "j")])
+def test_a_tile_has_the_number_of_its_slice_in_the_file(codes, axis):
+    image = stored_as(epi(), codes)
+    mean, number = voxels(image).astype(np.float32), "ijk".index(axis)
+    marked = np.zeros_like(mean)
+    maps = {"mean": mean, "mask": mean > mean.mean(), "variance": marked}
+    tile = 15
+    index = draw_map_mosaics(maps, image.affine, True)["variance"]["slices"][tile]
+    np.moveaxis(marked, number, 0)[index] = 1
+    mosaic = draw_map_mosaics(maps, image.affine, True)["variance"]
+    brightness = pixels_of(mosaic["uri"]).reshape(-1, 110, 6, 110, 3).mean(axis=(1, 3, 4))
+    assert (brightness.argmax(), mosaic["axis"]) == (tile, axis)
 
 
 @pytest.mark.slow

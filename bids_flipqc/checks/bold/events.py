@@ -158,13 +158,14 @@ class _MotionLimit:
 _OVER_VOXEL = _MotionLimit(
     "move_over_voxel",
     "error",
-    "moved by more than a voxel ({voxel_mm:.2g} mm) at {over_voxel_volumes:number volume}",
+    "moved by more than a voxel ({voxel_mm:.2g} mm) on one axis at "
+    "{over_voxel_volumes:number volume}",
     "Such a run is usually unusable.",
 )
 _LARGE_MOVE = _MotionLimit(
     "large_move",
     "warning",
-    f"moved by over {LARGE_MOVE_MM} mm at {{large_move_volumes:number volume}}",
+    f"moved by over {LARGE_MOVE_MM} mm on one axis at {{large_move_volumes:number volume}}",
     "Check the run thoroughly.",
 )
 _DRIFT = _MotionLimit(
@@ -177,7 +178,7 @@ _DRIFT = _MotionLimit(
 _MANY_SMALL_MOVES = _MotionLimit(
     "many_small_moves",
     "info",
-    f"moved by over {SMALL_MOVE_MM} mm at {{small_move_volumes:number volume}}",
+    f"moved by over {SMALL_MOVE_MM} mm on one axis at {{small_move_volumes:number volume}}",
     "So many small movements call for care in the analysis.",
 )
 
@@ -214,8 +215,10 @@ def motion_event(motion: Motion, indices: Sequence[int]) -> Event | None:
         worst.reason_code,
         "The head "
         + ". It ".join(limit.template for limit in exceeded)
-        + ". The largest movement between volumes is {max_move_mm:.2f} mm. "
+        + ". Framewise displacement, the sum over all three translations and three rotations, "
+        + "peaks at {max_fd_mm:.2f} mm. "
         + worst.advice,
+        max_fd_mm=motion.framewise_displacement_mm.max(),
         max_move_mm=moves_mm.max(),
         max_drift_mm=drift_mm.max(),
         voxel_mm=motion.voxel_mm,

@@ -13,12 +13,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 import numpy as np
+from nibabel import orientations
 from PIL import Image
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.bold.mean_image import automatic_mask, find_blank_slices, head_scale
-from bids_flipqc.checks.bold.motion import FD_LIMIT_MM, to_displacements_mm
+from bids_flipqc.checks.bold.motion import FD_LIMIT_MM, LARGE_MOVE_MM, to_displacements_mm
 from bids_flipqc.checks.bold.result import MOTION_COLUMNS, TemporalResult
 from bids_flipqc.checks.bold.time_series import z_scores
 from bids_flipqc.image.masks import clip_level
@@ -59,7 +60,8 @@ PLOT_CAPTIONS = {
     ),
     "displacement": (
         "Framewise displacement",
-        "Head motion since the previous volume. Look for spikes.",
+        "Head motion since the previous volume. FD adds up the six axes, and a flag's limit is for "
+        "any one of them.",
     ),
     "position": (
         "Motion parameters",
@@ -238,9 +240,9 @@ def _add_legend(axes: Axes) -> None:
     axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1))
 
 
-def _plot_from_zero(axes: Axes, values: Array, y_label: str) -> None:
+def _plot_from_zero(axes: Axes, values: Array, y_label: str, label: str | None = None) -> None:
     """Plot one series on a y axis that includes 0. The dots show values between gaps."""
-    axes.plot(values, "o-", color=BLUE)
+    axes.plot(values, "o-", color=BLUE, label=label)
     axes.set_ylabel(y_label)
     lowest = float(np.nanmin(values, initial=0))
     highest = max(axes.dataLim.ymax, 0)
@@ -262,15 +264,22 @@ def _plot_spatial_sd(axes: Axes, result: TemporalResult) -> None:
 
 
 def _plot_framewise_displacement(axes: Axes, result: TemporalResult) -> None:
-    ends = (-0.5, result.n_volumes - 0.5)
-    axes.plot(ends, (FD_LIMIT_MM, FD_LIMIT_MM), ":", color=GREY, label=f"{FD_LIMIT_MM} mm")
-    _plot_from_zero(axes, result.series["framewise_displacement"], "FD (mm)")
+    """Plot FD, and the measure that raises a flag with its limit."""
+    moves_mm = np.abs(np.diff(_displacements_mm(result), axis=0, prepend=np.nan)).max(axis=1)
+    axes.plot(moves_mm, color=ORANGE, label="Largest axis")
+    ends, limit_mm = (-0.5, result.n_volumes - 0.5), LARGE_MOVE_MM
+    axes.plot(ends, (limit_mm, limit_mm), ":", color=RED, label=f"Its limit, {limit_mm} mm")
+    _plot_from_zero(axes, result.series["framewise_displacement"], "Movement (mm)", "FD")
     _add_legend(axes)
 
 
-def _plot_motion_parameters(axes: Axes, result: TemporalResult) -> None:
+def _displacements_mm(result: TemporalResult) -> Array:
     parameters = np.column_stack([result.series[name] for name in MOTION_COLUMNS])
-    displacements_mm = to_displacements_mm(parameters, result.head_radius_mm)
+    return to_displacements_mm(parameters, result.head_radius_mm)
+
+
+def _plot_motion_parameters(axes: Axes, result: TemporalResult) -> None:
+    displacements_mm = _displacements_mm(result)
     for column, name in enumerate(MOTION_COLUMNS):
         colour = (BLUE, ORANGE, GREEN)[column % 3]
         line_style = "--" if name.startswith("rot") else "-"
@@ -365,10 +374,13 @@ class Mosaic(TypedDict):
 
     The slices hold no text, so that the page can mirror them. The colour scale runs from 0 to
     `high`, and the mask has none. Releases 0.1.0 and 0.2.0 stored a list of CSS colours under
-    ``stops`` in place of `colour_bar`.
+    ``stops`` in place of `colour_bar`. `slices` numbers the tiles, from 0 along the file's voxel
+    `axis` ("i", "j" or "k"). Both are absent before release 0.4.0.
     """
 
     uri: str
+    slices: NotRequired[list[int]]
+    axis: NotRequired[str]
     high: NotRequired[float]
     colour_bar: NotRequired[str]
 
@@ -390,6 +402,7 @@ MAP_STYLES = {
     "variance": MapStyle("magma", 0.98, "Temporal variance (a.u.²)"),
     "ssd": MapStyle("magma", 0.98, "Summed SSD (ratio)"),
 }
+# report.css repeats the number of columns, for the slices' numbers.
 _MOSAIC_COLUMNS, _MOSAIC_ROWS, _TILE_PX = 6, 4, 110
 _MASK_COLOUR, _NOISE_COLOUR = (0, 114, 178), (230, 159, 0)
 
@@ -427,10 +440,18 @@ def draw_map_mosaics(
         tiles[~layout.tiles(visible)] = 0
         mosaics[name] = Mosaic(
             uri=layout.encode(tiles),
+            slices=layout.slices.tolist(),
             high=scale.high,
             colour_bar=raster.data_uri(colour_bar, _CHART_QUALITY),
         )
     mosaics["mask"] = _mask_mosaic(canonical, visible, mosaics["mean"]["high"], blank_axial_slices)
+    # Number the slices as the file stores them, which is how the events name them.
+    orientation = orientations.io_orientation(affine)
+    axis = int(np.flatnonzero(orientation[:, 0] == 2)[0])
+    stored_indices = range(mean.shape[2])[:: int(orientation[axis, 1])]
+    for mosaic in mosaics.values():
+        mosaic["slices"] = [stored_indices[index] for index in mosaic["slices"]]
+        mosaic["axis"] = "ijk"[axis]
     return mosaics
 
 
@@ -452,7 +473,7 @@ def _mask_mosaic(
     tiles[in_mask] = tiles[in_mask] // 2 + np.array(_MASK_COLOUR, dtype=np.uint8) // 2
     if "noise" in maps:
         tiles[layout.tiles(maps["noise"].data)] = _NOISE_COLOUR
-    return Mosaic(uri=layout.encode(tiles))
+    return Mosaic(uri=layout.encode(tiles), slices=layout.slices.tolist())
 
 
 class _MosaicLayout:
@@ -468,16 +489,16 @@ class _MosaicLayout:
         )
         self._crop = slice(x[0], x[-1] + 1), slice(y[0], y[-1] + 1)
         evenly_spaced = np.linspace(0, z.size - 1, _MOSAIC_COLUMNS * _MOSAIC_ROWS)
-        self._slices = z[np.unique(evenly_spaced.round().astype(int))]
+        self.slices = z[np.unique(evenly_spaced.round().astype(int))]
         for index in required_slices:
-            self._slices[np.abs(self._slices - index).argmin()] = index
+            self.slices[np.abs(self.slices - index).argmin()] = index
         extent_mm = np.array([x[-1] + 1 - x[0], y[-1] + 1 - y[0]]) * region.voxel_size_mm[:2]
         size_px = np.round(extent_mm / extent_mm.max() * _TILE_PX)
         self._size_px = np.maximum(size_px, 1).astype(int)
 
     def tiles(self, data: Array) -> Array:
         """Return the slices of an RAS+ array as (tile, row, column), with anterior on top."""
-        return data[self._crop][:, ::-1, self._slices].T
+        return data[self._crop][:, ::-1, self.slices].T
 
     def encode(self, tiles: Array) -> str:
         """Arrange RGB tiles of shape (tile, row, column, 3) in rows, and return a data URI."""
@@ -548,11 +569,16 @@ def _key_plot(figure: PlotFigure, name: str) -> Image.Image:
 
 
 def _key_mosaic(mosaic: Mosaic, name: str, oriented: bool) -> Image.Image:
-    """Stack a mosaic's caption, its slices with side labels, and its colour bar."""
+    """Stack a mosaic's caption, its slices with their numbers and side labels, and its colour bar."""
     slices = raster.open_data_uri(mosaic["uri"])
+    for tile, index in enumerate(mosaic["slices"]):
+        row, column = divmod(tile, _MOSAIC_COLUMNS)
+        corner = column * _TILE_PX + 1, (row + 1) * _TILE_PX - raster.LINE_HEIGHT_PX
+        raster.draw_text(slices, corner, str(index))
     raster.draw_side_labels(slices, (0, 0), slices.width, oriented)
     caption = Image.new("RGB", (slices.width, raster.LINE_HEIGHT_PX))
-    text = ". ".join(MOSAIC_CAPTIONS[name])
+    title, hint = MOSAIC_CAPTIONS[name]
+    text = f"{title}, by slice along {mosaic['axis']}. {hint}"
     raster.draw_text(caption, (slices.width // 2, 0), text, centred=True)
     colour_bar = raster.open_data_uri(mosaic["colour_bar"])
     return _stack_vertically(caption, slices, colour_bar)

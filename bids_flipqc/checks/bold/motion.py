@@ -69,6 +69,11 @@ class Motion:
         return np.asarray(np.abs(np.diff(self.displacements_mm, axis=0, prepend=0)).max(axis=1))
 
     @property
+    def framewise_displacement_mm(self) -> Array:
+        """The sum of the parameters' changes since the previous volume, shape (n_volumes - 1,)."""
+        return np.asarray(np.abs(np.diff(self.displacements_mm, axis=0)).sum(axis=1))
+
+    @property
     def large_moves(self) -> Array:
         """Whether each volume's move exceeds 0.5 mm or the voxel size, shape (n_volumes,)."""
         return np.asarray(self.moves_mm > min(LARGE_MOVE_MM, self.voxel_mm))
@@ -96,7 +101,7 @@ def measure_motion(motion: Motion) -> PartialResult:
     """Compute framewise displacement and absolute and relative motion, from two volumes or more."""
     absolute_mm = np.abs(motion.displacements_mm)
     relative_mm = np.abs(np.diff(motion.displacements_mm, axis=0))
-    fd_mm, moves_mm = relative_mm.sum(axis=1), relative_mm.max(axis=1)
+    fd_mm, moves_mm = motion.framewise_displacement_mm, relative_mm.max(axis=1)
     fd_num = int((fd_mm > FD_LIMIT_MM).sum())
     metrics = Metrics(
         fd_mean=float(fd_mm.mean()),

@@ -74,6 +74,12 @@ class BoldCheck(Check[BoldResult]):
     metric_labels, plot_captions = METRIC_LABELS, PLOT_CAPTIONS
     mosaic_captions, map_styles = MOSAIC_CAPTIONS, MAP_STYLES
 
+    @staticmethod
+    def heading(metric: str) -> str:
+        """Return a metric's name with its unit, if it has one: ``fd_mean (mm)``."""
+        units = COLUMNS[metric].units if metric in COLUMNS else None
+        return f"{metric} ({units})" if units else metric
+
     def applies_to(self, image: BIDSImage) -> bool:
         return image.suffix in BOLD_SUFFIXES
 
@@ -245,7 +251,7 @@ def _page_table(
     for distribution in distributions:
         for image in distribution.outliers:
             outlying_metrics[image].append(distribution.metric)
-    metrics = [(metric, "number") for metric in METRIC_LABELS]
+    metrics = [(BoldCheck.heading(metric), "number") for metric in METRIC_LABELS]
     rows = [
         [image, *map(summary.get, METRIC_LABELS), ", ".join(outlying_metrics.get(image, ()))]
         for image, summary in summaries.items()

@@ -93,7 +93,8 @@ function initTable(container) {
 // path moves to the point of each run that has a value, in the order of the table of runs.
 function initPointPath(path) {
   const svg = path.ownerSVGElement;
-  const column = data.tables.runs.columns.findIndex(([name]) => name === svg.dataset.metric);
+  const metrics = data.tables.runs.columns.map(([heading]) => heading.split(" ")[0]);
+  const column = metrics.indexOf(svg.dataset.metric);
   let points;
 
   function nearestRun(event) {

@@ -3,6 +3,7 @@
 //
 // Each layer (image, original, flipped, edges) is a mosaic with one row of square tiles for each
 // plane. Tiles have the subject's left on the left; CSS mirrors them for radiological display.
+const radiological = document.querySelector("#radiological");
 const MOSAIC_ROWS = { axial: 0, coronal: 1, sagittal: 2 };
 // The direction of a negative and of a positive slice offset.
 const DIRECTIONS = {
@@ -64,6 +65,25 @@ const MODES = {
     draw("image");
   },
 };
+// Say which layers a mode shows, at an amount from 0 to 1. `side` is the label of the canvas's
+// first column, which holds in either display convention.
+function describeLayers(mode, amount, side) {
+  const [reference, image] = ["the reference alone", "this image alone"];
+  if (mode === "checkerboard") {
+    return `this image in the top ${side} square, and the reference in the next`;
+  }
+  if (mode === "toggle") return amount >= 0.5 ? image : reference;
+  if (amount === 0) return reference;
+  if (mode === "edges") return "this image's edges over the reference";
+  if (amount === 1) return image;
+  return {
+    opacity: `this image at ${Math.round(100 * amount)}% over the reference`,
+    blend: "this image in orange, and the reference in blue",
+    "vertical curtain": `this image on the ${side} side of the line, and the reference on the other`,
+    "horizontal curtain": "this image above the line, and the reference below",
+  }[mode];
+}
+
 // In these modes a click switches the overlay on and off. In the others, dragging sets the amount.
 const ON_OFF_MODES = ["edges", "toggle"];
 
@@ -75,6 +95,11 @@ function drawCurtain(context, draw, width, height) {
   context.rect(0, 0, width, height);
   context.clip();
   draw("image");
+}
+
+// The side of the screen on which a canvas starts, for an image that has no L and R.
+function unlabelledSide(plane) {
+  return radiological.checked && plane !== "sagittal" ? "right" : "left";
 }
 
 // Connect the controls of one viewer element, and draw its first slice.
@@ -127,6 +152,10 @@ function startViewer(viewer) {
     for (const canvas of canvases) {
       paint(canvas);
       labelSides(canvas.parentElement, offsetMm);
+      const figure = canvas.closest("figure");
+      const side = oriented ? figure.querySelector(".left").textContent : unlabelledSide(plane.value);
+      const layers = describeLayers(mode.value, amount.value / 100, side);
+      figure.querySelector(".showing").textContent = `Showing ${layers}.`;
     }
   }
 
@@ -187,6 +216,7 @@ function startViewer(viewer) {
   plane.addEventListener("input", resetSlice);
   mode.addEventListener("input", resetAmount);
   viewer.addEventListener("input", update);
+  radiological.closest("fieldset").addEventListener("change", update);
   for (const canvas of canvases) {
     canvas.addEventListener("pointerdown", onPointer);
     canvas.addEventListener("pointermove", onPointer);
@@ -211,3 +241,26 @@ for (const viewer of document.querySelectorAll(".viewer")) {
   viewer.hidden = false;
   addEventListener("load", () => viewerObserver.observe(viewer));
 }
+
+// The display convention is remembered from page to page, unless the browser refuses storage.
+const DISPLAY_KEY = "flipqc-display";
+
+function restoreDisplay() {
+  try {
+    const isRadiological = localStorage.getItem(DISPLAY_KEY) === "radiological";
+    document.querySelector(isRadiological ? "#radiological" : "#neurological").checked = true;
+  } catch {
+    // The switch then lasts as long as the page.
+  }
+}
+
+radiological.closest("fieldset").addEventListener("change", (event) => {
+  try {
+    localStorage.setItem(DISPLAY_KEY, event.target.id);
+  } catch {
+    // As above.
+  }
+});
+restoreDisplay();
+// After Back, the browser restores the switch as it was on this page.
+addEventListener("pageshow", restoreDisplay);

@@ -80,6 +80,12 @@ def test_the_most_serious_motion_sets_the_severity(positions, expected):
         assert event.values["max_move_mm"] == pytest.approx(np.abs(np.diff(positions)).max())
 
 
+def test_the_message_quotes_the_peak_of_the_plotted_framewise_displacement():
+    event = motion_event(Motion(np.outer([0, 0, 1], [1, 0.5, 0, 0, 0, 0.01]), 3.0), range(3))
+    assert (event.values["max_move_mm"], event.values["max_fd_mm"]) == (1, 2)
+    assert "peaks at 2.00 mm" in event.message
+
+
 def rotating_head(scale):
     """Return two volumes of a head `scale` times a human's size, rotated by 0.6 degrees."""
     original = voxels(epi()).astype(np.float32)

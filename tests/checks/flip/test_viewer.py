@@ -53,3 +53,28 @@ def test_the_edge_overlays_show_without_javascript_and_in_print(demo, visit):
     assert "DO_FLIP" in visit(demo / "out/group.html", java_script_enabled=False).inner_text(
         "#flags"
     )
+
+
+def test_the_viewer_names_its_layer_and_the_display_is_remembered(demo, visit):
+    page = visit(demo / "out/sub-02.html")
+    canvas, showing = page.locator("canvas").first, page.locator(".showing").first
+    canvas.scroll_into_view_if_needed()
+    page.wait_for_selector(".showing:not(:empty)")
+    page.select_option("[name=mode]", "toggle")
+    assert showing.inner_text() == "Showing this image alone."
+    canvas.press(" ")
+    assert showing.inner_text() == "Showing the reference alone."
+    page.check("#radiological")
+    page.goto((demo / "out/sub-03.html").as_uri())
+    assert page.is_checked("#radiological")
+    frame = page.locator(".mosaics .sided").first
+    first, second, left, right = (
+        frame.locator(each).bounding_box()["x"]
+        for each in (
+            ".slice-numbers :nth-child(1)",
+            ".slice-numbers :nth-child(2)",
+            ".left",
+            ".right",
+        )
+    )
+    assert right < second < first < left
