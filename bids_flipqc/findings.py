@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from bids_flipqc.catalogue import BROKEN_CONVERSIONS, CONSEQUENCES, Code, Severity
+from bids_flipqc.display import Displayed
 from bids_flipqc.text import file_name, join_names, name_numbers, pluralise
 
 # Measured values by name. Each is a number, a string, a boolean, None, or a list of these.
@@ -91,8 +92,8 @@ def _storable(value: Any) -> Any:
     return str(value) if isinstance(value, str) else value
 
 
-@dataclass(frozen=True)
-class Finding:
+@dataclass(frozen=True, repr=False)
+class Finding(Displayed):
     """One observation about a file.
 
     Attributes
@@ -114,6 +115,8 @@ class Finding:
     # Programs written for earlier releases compare findings by the three fields above.
     reason_code: str | None = field(default=None, compare=False)
     values: Values = field(default_factory=dict, compare=False)
+
+    _shown = ("code", "severity", "message")
 
     @property
     def explanation(self) -> Explanation:

@@ -3,18 +3,20 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bids_flipqc.api.common import as_paths
 from bids_flipqc.bids import names
+from bids_flipqc.bids.index import participant_of
 from bids_flipqc.bids.layout import Selection, read_filter_file
 from bids_flipqc.bids.templates import find_template
 from bids_flipqc.checks.dicom.folders import find_dicom_folders
 from bids_flipqc.checks.flip.result import COSTS
 from bids_flipqc.checks.regions.files import find_atlas
+from bids_flipqc.display import Displayed
 from bids_flipqc.exits import FatalError
 from bids_flipqc.files import scratch_folder
 from bids_flipqc.findings import InputError
@@ -22,10 +24,15 @@ from bids_flipqc.gate.flags import CATEGORIES, Gate
 from bids_flipqc.gate.reviews import Reviews, read_reviews
 from bids_flipqc.repair.plan import RepairResult
 from bids_flipqc.repair.run import run_repair
+from bids_flipqc.report.export import worst_key_figures
+from bids_flipqc.report.group_files import group_tables
 from bids_flipqc.report.summary import overall_answer
 from bids_flipqc.workflow import executors
 from bids_flipqc.workflow.levels import require_inputs, run_levels
 from bids_flipqc.workflow.options import Options
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 PathLikeStr = str | os.PathLike[str]
 Labels = str | int | Iterable[str | int] | None
@@ -51,6 +58,10 @@ class ImageSummary:
         ``identity`` and ``gradients``.
     laterality_basis : str or None
         What a decided laterality rests on, such as "anatomy" or "review".
+    reference_of : tuple of str
+        The images that were checked against it.
+    checksum : str or None
+        Its SHA-256, if its result is current.
     """
 
     image: str
@@ -60,6 +71,8 @@ class ImageSummary:
     reference: str | None
     properties: dict[str, str] = field(hash=False)
     laterality_basis: str | None = field(default=None, compare=False)
+    reference_of: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    checksum: str | None = field(default=None, compare=False, repr=False)
 
 
 @dataclass(frozen=True)
@@ -86,17 +99,17 @@ class FlagSummary:
     accepted: bool
 
 
-@dataclass(frozen=True)
-class DatasetSummary:
+@dataclass(frozen=True, repr=False)
+class DatasetSummary(Displayed):
     """The result of `check_dataset`. The first three attributes are as in ``group_summary.json``.
 
     Attributes
     ----------
-    fit_to_release : bool
-        Whether no flip, error or gap is open, and no flag of a category in ``fail_on``. Images may
-        still be unverified, so gate a release on `verified`.
     verified : bool
-        Whether ``--release`` would pass, which also needs evidence for every image.
+        Whether ``--release`` would pass. Gate a release on this.
+    fit_to_release : bool
+        Whether ``--strict`` would pass, and no flag of a category in ``fail_on`` is open. It can be
+        true while `verified` is false, as it needs no evidence for an image.
     answer : str
         The result in one line.
     images : dict of str to ImageSummary
@@ -113,6 +126,37 @@ class DatasetSummary:
     images: dict[str, ImageSummary]
     flags: tuple[FlagSummary, ...]
     report: Path
+
+    _shown = ("verified", "images", "flags", "report")
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """Return the table of images.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each image, with the columns of ``group_images.tsv``. A property keeps its
+            result "n/a" as text, and any other absent value is missing.
+        """
+        # It takes half a second to import.
+        import pandas as pd
+
+        rows = [
+            asdict(each)
+            | each.properties
+            | {
+                "participant_id": participant_of(each.image),
+                "reference_of": ", ".join(each.reference_of) or None,
+            }
+            for each in self.images.values()
+        ]
+        return pd.DataFrame(rows, columns=list(group_tables()[names.GROUP_IMAGES]))
+
+    def _remarks(self) -> Iterator[str]:
+        yield self.answer
+        for flag in self.flags:
+            accepted = " (accepted)" if flag.accepted else ""
+            yield f"{flag.image or 'dataset'}: {flag.code}{accepted}: {flag.message}"
 
 
 def check_dataset(
@@ -253,6 +297,8 @@ def check_dataset(
                 each.reference,
                 dict(each.properties.results()),
                 basis.value if (basis := each.properties.laterality.basis) else None,
+                each.reference_of,
+                each.checksum,
             )
             for each in assessment.statuses
         },
@@ -261,7 +307,7 @@ def check_dataset(
             for flag in assessment.flags
         ),
         report=options.out_dir / names.GROUP_PAGE,
-    )
+    )._illustrated(worst_key_figures(options.out_dir, assessment))
 
 
 def repair_dataset(

@@ -7,6 +7,7 @@ from pathlib import Path
 from bids_flipqc.api.common import VERSIONS, PathLikeStr, as_paths, file_of, open_argument
 from bids_flipqc.bids.sidecars import find_gradient_file
 from bids_flipqc.checks.dicom.compute import compare_with_dicoms
+from bids_flipqc.checks.dicom.figures import dicom_figure
 from bids_flipqc.checks.dicom.index import load_index
 from bids_flipqc.checks.dicom.result import DicomResult
 from bids_flipqc.checks.dicom.sources import require_readable
@@ -52,7 +53,11 @@ def check_dicom(image: ImageLike, dicoms: PathLikeStr | Iterable[PathLikeStr]) -
     if file and scan.n_volumes > 1:
         bval, bvec = (find_gradient_file(file, extension) for extension in (".bval", ".bvec"))
         table = read_gradient_files(bval, bvec, scan.n_volumes, None, derived=False).table
-    return compare_with_dicoms(scan, load_index(roots), table).result
+    outcome = compare_with_dicoms(scan, load_index(roots), table)
+    result, figure = outcome.result, None
+    if outcome.source and result.true_axes:
+        figure = dicom_figure(outcome.first_volume, outcome.source, result)
+    return result._illustrated({"The same slice, labelled from each header": figure})
 
 
 def dicom_json(image: Path, result: DicomResult) -> str:

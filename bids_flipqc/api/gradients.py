@@ -9,6 +9,7 @@ from bids_flipqc.bids.names import split_name
 from bids_flipqc.bids.sidecars import find_gradient_file
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.gradients.compute import GradientOutcome
+from bids_flipqc.checks.gradients.figures import gradient_key_figure
 from bids_flipqc.checks.gradients.result import GradientResult
 from bids_flipqc.checks.gradients.step import check_scan_gradients
 from bids_flipqc.files import require_file, to_json
@@ -52,7 +53,10 @@ def check_gradients(
     >>> print(result.verdict, result.change)
     MISMATCH x,-y,z
     """
-    return check_gradient_files(dwi, bvec, bval).result
+    outcome = check_gradient_files(dwi, bvec, bval)
+    result = outcome.result
+    figure = gradient_key_figure(outcome.slices, result.change) if outcome.slices else None
+    return result._illustrated({"The fibre orientations should follow the white matter": figure})
 
 
 def check_gradient_files(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bids_flipqc.api.common import VERSIONS, file_of, open_argument
 from bids_flipqc.checks.images import load_single_image
+from bids_flipqc.checks.laterality.figures import contribution_slices, laterality_key_figure
 from bids_flipqc.checks.laterality.result import LateralityResult
 from bids_flipqc.checks.laterality.step import check_loaded_laterality
 from bids_flipqc.checks.orientation.step import check_loaded_orientation
@@ -47,7 +48,11 @@ def check_laterality(t1w: ImageLike) -> LateralityResult:
     # Mislabelled axes are one reason why a T1w cannot be scored.
     if result.score is None and (misoriented := check_loaded_orientation(loaded)[1]):
         result, findings = LateralityResult.undecided(misoriented[0].explanation), misoriented
-    return replace(result, findings=(*scan.findings, *sidecar_findings, *findings))
+    figure = None
+    if outcome.brain and outcome.contributions:
+        figure = laterality_key_figure(contribution_slices(outcome.brain, outcome.contributions))
+    result = replace(result, findings=(*scan.findings, *sidecar_findings, *findings))
+    return result._illustrated({"Each voxel's contribution to the score": figure})
 
 
 def laterality_json(t1w: Path, result: LateralityResult) -> str:

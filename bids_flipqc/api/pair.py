@@ -1,6 +1,7 @@
 """The flip check of two images outside any dataset, and the files that `flipqc pair` writes."""
 
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from bids_flipqc.api.common import VERSIONS, file_of, open_argument, output_stem, write_page
@@ -17,8 +18,9 @@ from bids_flipqc.checks.images import (
     open_single_file,
 )
 from bids_flipqc.checks.inspection import find_damage
+from bids_flipqc.display import Figures
 from bids_flipqc.files import to_json, write_text
-from bids_flipqc.findings import cause_of, stops_checks
+from bids_flipqc.findings import InputError, cause_of, stops_checks
 from bids_flipqc.image.reading import ImageLike
 from bids_flipqc.image.scan import Scan
 
@@ -70,7 +72,13 @@ def check_flip(anat: ImageLike, epi: ImageLike, *, cost: str = "auto") -> FlipRe
     >>> result.cost_flipped < result.cost_original
     True
     """
-    return check_pair(anat, epi, cost).result
+    pair = check_pair(anat, epi, cost)
+    result, anat_file, epi_file = pair.result, file_of(anat), file_of(epi)
+    if not (anat_file and epi_file):
+        return result._illustrated(_notebook_figures(pair))
+    # Drawing takes as long as the check, and keeping the volumes would fill the memory in a loop.
+    files = anat_file.absolute(), epi_file.absolute()
+    return result._illustrated(partial(_draw_from_files, *files, cost, _costs(result)))
 
 
 @dataclass(frozen=True)
@@ -129,6 +137,33 @@ def categories_of(result: FlipResult) -> set[str]:
         if finding.severity != "info":
             categories.update(look_up(finding.code).categories(finding.severity))
     return categories
+
+
+def _costs(result: FlipResult) -> tuple[float | None, float | None]:
+    return result.cost_original, result.cost_flipped
+
+
+def _draw_from_files(anat: Path, epi: Path, cost: str, costs: object) -> Figures:
+    """Repeat a check to draw it. Nothing is drawn if the files no longer give these costs."""
+    try:
+        pair = check_pair(anat, epi, cost)
+    except InputError:
+        return {}
+    return _notebook_figures(pair) if _costs(pair.result) == costs else {}
+
+
+def _notebook_figures(pair: CheckedPair | CheckedLabels) -> Figures:
+    from bids_flipqc.checks.flip.figures import flip_figures
+    from bids_flipqc.checks.labels.figures import labels_figure
+
+    if isinstance(pair, CheckedLabels):
+        figure = labels_figure(pair.labels, pair.parent, pair.measured)
+        return {"Which outline follows the image's edges?": figure}
+    if not pair.outcome.fixed:
+        return {}
+    oriented = pair.scan.geometry.oriented
+    drawn = flip_figures(pair.outcome, pair.reference.underlay, oriented=oriented, always_key=True)
+    return {"Which reference matches this image?": drawn.get("key")}
 
 
 def flip_json(anat: str, epi: str, result: FlipResult) -> str:

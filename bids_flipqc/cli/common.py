@@ -134,7 +134,8 @@ def add_gate_options(group: Any) -> None:
     add(
         "--release",
         action="store_true",
-        help="exit with 3 unless --strict passes and every image is verified, exempt or accepted",
+        help="exit with 3 on a flip, an error or a gap, or unless every image is verified, exempt "
+        "or accepted",
     )
     add("--strict", action="store_true", help="the same as --fail-on flip,error,incomplete")
     add("--reviews", type=Path, metavar="FILE", help="a TSV of reviewed flags; accepted ones pass")

@@ -1,10 +1,12 @@
 """The plan and the result of a repair."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
 from bids_flipqc.checks.labels.result import LabelResult
+from bids_flipqc.display import Displayed
 from bids_flipqc.findings import Explanation
 from bids_flipqc.gate.corrections import Diagnosis
 from bids_flipqc.gate.reviews import Review
@@ -138,8 +140,8 @@ class Change:
         return f"{words} ({self.detail})" if self.detail else words
 
 
-@dataclass(frozen=True)
-class RepairResult:
+@dataclass(frozen=True, repr=False)
+class RepairResult(Displayed):
     """What a repair wrote and skipped. After a dry run, what it would write and skip.
 
     Attributes
@@ -158,3 +160,10 @@ class RepairResult:
     skipped: list[Remark]
     notes: list[Remark]
     log: Path | None = None
+
+    _shown = ("changes", "skipped", "notes", "log")
+
+    def _remarks(self) -> Iterator[str]:
+        yield from (f"{each.file}: {each.in_words}. {each.grounds}" for each in self.changes)
+        yield from (f"{each.file} is skipped. {each.text}" for each in self.skipped)
+        yield from (f"{each.file}: {each.text}" for each in self.notes)

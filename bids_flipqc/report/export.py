@@ -5,6 +5,7 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -21,6 +22,7 @@ from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, read_json_object, write_text
 from bids_flipqc.findings import InputError
+from bids_flipqc.gate.assess import Assessment
 from bids_flipqc.gate.flags import CATEGORIES
 from bids_flipqc.gate.properties import QUESTIONS
 from bids_flipqc.gate.status import STATUS_MEANINGS
@@ -104,6 +106,17 @@ def export_evidence(out_dir: Path, target: Path, all_figures: bool = False) -> P
     create_folder(target.parent)
     write_text(target, page)
     return provenance
+
+
+def worst_key_figures(out_dir: Path, assessment: Assessment, most: int = 4) -> dict[str, str]:
+    """Return the figures of the most severe open flags, as data URIs by caption, for a notebook."""
+    figures: dict[str, str] = {}
+    for flag in assessment.flags:
+        record = None if flag.accepted else assessment.current.get(flag.image or "")
+        if len(figures) < most and record and (name := key_figure_file(record, flag.code)):
+            with suppress(OSError):
+                figures[f"{flag.image}: {flag.code}"] = _read_figure(out_dir / name).uri
+    return figures
 
 
 def _require_paths(out_dir: Path, target: Path) -> None:

@@ -13,7 +13,7 @@ Each stage gives a `PartialResult`, and these are merged into one `TemporalResul
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -99,7 +99,8 @@ def compute_temporal_metrics(scan: Scan, settings: TemporalSettings) -> Temporal
         )
         profiles = {"contrast": first_pass.spatial_sd * abs(scan.slope)}
         parts.append(PartialResult(events=(event,), notes=(event.message,), profiles=profiles))
-    return _merge(parts, run.indices, scan.n_volumes, mask_voxels=int(image.mask.sum()))
+    result = _merge(parts, run.indices, scan.n_volumes, mask_voxels=int(image.mask.sum()))
+    return replace(result, affine=scan.affine, oriented=scan.geometry.oriented)
 
 
 def ssd_volumes(scan: Scan, mean_squared_difference: float) -> Iterator[Array]:

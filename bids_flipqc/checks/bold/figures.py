@@ -550,11 +550,22 @@ def bold_key_figures(
         if time_series and _KEY_PLOTS.get(code) in time_series["panels"]:
             image = _key_plot(time_series, _KEY_PLOTS[code])
         elif _KEY_MOSAICS.get(code) in mosaics:
-            image = _key_mosaic(mosaics[_KEY_MOSAICS[code]], _KEY_MOSAICS[code], oriented)
+            image = labelled_mosaic(mosaics[_KEY_MOSAICS[code]], _KEY_MOSAICS[code], oriented)
         else:
             continue
         key_figures[code] = raster.data_uri(image, _CHART_QUALITY)
     return key_figures
+
+
+def notebook_figures(result: TemporalResult) -> dict[str, str]:
+    """Draw a run's time series and its map of tSNR, as data URIs by caption."""
+    figures = {}
+    if time_series := draw_run_plots(result).get("time_series"):
+        figures["Time series"] = time_series["uri"]
+    if "tsnr" in result.maps and (mosaics := draw_map_mosaics(result.maps, result.affine)):
+        image = labelled_mosaic(mosaics["tsnr"], "tsnr", result.oriented)
+        figures["Temporal SNR"] = raster.data_uri(image, _CHART_QUALITY)
+    return figures
 
 
 def _key_plot(figure: PlotFigure, name: str) -> Image.Image:
@@ -568,8 +579,8 @@ def _key_plot(figure: PlotFigure, name: str) -> Image.Image:
     return _stack_vertically(plot, x_axis, caption)
 
 
-def _key_mosaic(mosaic: Mosaic, name: str, oriented: bool) -> Image.Image:
-    """Stack a mosaic's caption, its slices with their numbers and side labels, and its colour bar."""
+def labelled_mosaic(mosaic: Mosaic, name: str, oriented: bool) -> Image.Image:
+    """Stack a mosaic's caption, its numbered slices with side labels, and any colour bar."""
     slices = raster.open_data_uri(mosaic["uri"])
     for tile, index in enumerate(mosaic["slices"]):
         row, column = divmod(tile, _MOSAIC_COLUMNS)
@@ -580,8 +591,8 @@ def _key_mosaic(mosaic: Mosaic, name: str, oriented: bool) -> Image.Image:
     title, hint = MOSAIC_CAPTIONS[name]
     text = f"{title}, by slice along {mosaic['axis']}. {hint}"
     raster.draw_text(caption, (slices.width // 2, 0), text, centred=True)
-    colour_bar = raster.open_data_uri(mosaic["colour_bar"])
-    return _stack_vertically(caption, slices, colour_bar)
+    colour_bars = [raster.open_data_uri(mosaic["colour_bar"])] if "colour_bar" in mosaic else []
+    return _stack_vertically(caption, slices, *colour_bars)
 
 
 def _stack_vertically(*images: Image.Image) -> Image.Image:

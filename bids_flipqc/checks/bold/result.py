@@ -4,8 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 
+import nibabel as nib
+import numpy as np
+
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code, Severity
+from bids_flipqc.display import Displayed
 from bids_flipqc.findings import Explanation, Finding, Values
 
 # Translations in mm, then rotations in radians, as in fMRIPrep's confounds.
@@ -14,8 +18,8 @@ MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 HUMAN_RADIUS_MM = 50.0
 
 
-@dataclass(frozen=True)
-class Event:
+@dataclass(frozen=True, repr=False)
+class Event(Displayed):
     """An artifact of one kind in a run, with every volume that it affects.
 
     Attributes
@@ -49,6 +53,8 @@ class Event:
     voxel: tuple[int, ...] = ()
     reason_code: str | None = None
     values: Values = field(default_factory=dict, hash=False)
+
+    _shown = ("code", "severity", "message")
 
     def with_location(self, location: Explanation) -> "Event":
         """Return the event with its anatomical location added to the message and the values.
@@ -151,8 +157,8 @@ METRICS = ("n_volumes", "mask_voxels", *OPTIONAL_METRICS)
 MOTION_METRICS = tuple(name for name in METRICS if name.startswith(("fd_", "motion_", "moves_")))
 
 
-@dataclass(frozen=True, kw_only=True)
-class TemporalResult(Metrics):
+@dataclass(frozen=True, kw_only=True, repr=False)
+class TemporalResult(Displayed, Metrics):
     """The quality metrics of a run, with its events, maps and time series.
 
     Each metric is an attribute, such as `tsnr` or `fd_mean`; the manual's page on the columns
@@ -184,6 +190,12 @@ class TemporalResult(Metrics):
         Departures from the usual method, such as volumes left out.
     head_radius_mm : float
         The radius of the sphere on which rotations were converted to arc lengths.
+    affine : ndarray, shape (4, 4)
+        From the maps' voxel indices to RAS+ mm.
+    oriented : bool
+        False if the run's header gives no orientation, so that `affine` is only assumed.
+    map_images : dict of str to nibabel.Nifti1Image
+        The `maps` as images, with the two masks as uint8.
     """
 
     n_volumes: int
@@ -196,6 +208,10 @@ class TemporalResult(Metrics):
     profiles: dict[str, Array] = field(default_factory=dict, repr=False, compare=False)
     notes: tuple[str, ...] = ()
     head_radius_mm: float = HUMAN_RADIUS_MM
+    affine: Array = field(default_factory=lambda: np.eye(4), compare=False)
+    oriented: bool = field(default=False, compare=False)
+
+    _shown = ("n_volumes", "tsnr", "fd_mean", "dvars_std", "events", "findings")
 
     @property
     def noise_source(self) -> str | None:
@@ -206,6 +222,28 @@ class TemporalResult(Metrics):
     def summary(self) -> dict[str, float | None]:
         """Every metric by name."""
         return {name: getattr(self, name) for name in METRICS}
+
+    @property
+    def map_images(self) -> dict[str, nib.Nifti1Image]:
+        """The maps as NIfTI images in the run's space."""
+        images = {}
+        for name, data in self.maps.items():
+            image = nib.Nifti1Image(data.astype("u1" if data.dtype == bool else "f4"), self.affine)
+            image.header.set_xyzt_units("mm")
+            # An assumed orientation must not pass for a known one.
+            image.set_sform(self.affine, "scanner" if self.oriented else "unknown")
+            images[name] = image
+        return images
+
+    def _remarks(self) -> list[str]:
+        findings = [*(event.finding for event in self.events), *self.findings]
+        return [f"{each.code}: {each.message}" for each in findings]
+
+    def _figures(self) -> dict[str, str]:
+        # That module imports this one. The arrays are at hand, so nothing is drawn until needed.
+        from bids_flipqc.checks.bold.figures import notebook_figures
+
+        return notebook_figures(self)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from bids_flipqc.display import Displayed
 from bids_flipqc.findings import Finding, Values
 from bids_flipqc.text import join_names, pluralise
 
@@ -36,8 +37,8 @@ class Doubt(StrEnum):
     ROW_ORDER_UNKNOWN = "row_order_unknown"
 
 
-@dataclass(frozen=True, kw_only=True)
-class DicomResult:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class DicomResult(Displayed):
     """How an image compares with the DICOM series that it was converted from.
 
     Attributes
@@ -86,6 +87,8 @@ class DicomResult:
     gradient_change: str | None = None
     skipped_files: dict[str, int] = field(default_factory=dict, hash=False)
     findings: tuple[Finding, ...] = ()
+
+    _shown = ("verdict", "reason_code", "stored_axes", "true_axes", "gradients", "findings")
 
     @property
     def is_decided(self) -> bool:

@@ -88,7 +88,9 @@ class FlipFigures(TypedDict, total=False):
     sides_unknown: bool
 
 
-def flip_figures(outcome: FlipOutcome, underlay: Underlay, *, oriented: bool) -> FlipFigures:
+def flip_figures(
+    outcome: FlipOutcome, underlay: Underlay, *, oriented: bool, always_key: bool = False
+) -> FlipFigures:
     """Draw all figures of a flip check, if it registered the images, in the checked image's world.
 
     The sides are labelled "?" unless the image's header is `oriented`, and if both heads lie on
@@ -126,7 +128,7 @@ def flip_figures(outcome: FlipOutcome, underlay: Underlay, *, oriented: bool) ->
     if close_ups:
         conclusive = oriented and result.verdict in DECIDED_VERDICTS
         figures["close_ups"] = [_encode(scene, close_up, conclusive) for close_up in close_ups]
-        if result.verdict != Verdict.NO_FLIP or result.findings:
+        if always_key or result.verdict != Verdict.NO_FLIP or result.findings:
             figures["key"] = _key_figure(scene, close_ups[0], block_map, oriented)
     return figures
 

@@ -5,6 +5,7 @@ from enum import StrEnum
 from typing import Literal
 
 from bids_flipqc.catalogue import Verdict
+from bids_flipqc.display import Displayed
 from bids_flipqc.findings import Explanation, Finding, Values
 from bids_flipqc.text import file_name
 
@@ -87,8 +88,8 @@ class InconclusiveReason(StrEnum):
     COST_DISAGREES = "cost_disagrees"
 
 
-@dataclass(frozen=True, kw_only=True)
-class FlipResult:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class FlipResult(Displayed):
     """Whether an image is mirrored left to right relative to its reference.
 
     The costs, evidence and transforms are None if no registration was run.
@@ -130,6 +131,8 @@ class FlipResult:
     findings: tuple[Finding, ...] = ()
     reason_code: str | None = None
     values: Values = field(default_factory=dict, hash=False)
+
+    _shown = ("verdict", "reason_code", "evidence", "cost_original", "cost_flipped", "findings")
 
     def explained_by(self, why: Explanation) -> "FlipResult":
         """Return a copy with the text, reason code and values of an explanation."""

@@ -50,12 +50,15 @@ def fibre_figures(
     return figures
 
 
-def gradient_key_figure(slices: tuple[FibreSlice, ...], change: str) -> str:
-    """Return the data URI of the slice that shows a correction best, before and after it."""
+def gradient_key_figure(slices: tuple[FibreSlice, ...], change: str | None) -> str:
+    """Return the data URI of the slice that shows a correction best, before and after any."""
+    change = change or UNCHANGED
     fibres = max(slices, key=lambda each: _visible_rotation(each, change))
     size_px, top_px = _KEY_PANEL_SIZE_PX, raster.LINE_HEIGHT_PX
-    figure = Image.new("RGB", (2 * size_px, top_px + size_px))
-    panels = [("As stored", UNCHANGED), (f"Corrected: {change}", change)]
+    panels = [("As stored", UNCHANGED)]
+    if change != UNCHANGED:
+        panels.append((f"Corrected: {change}", change))
+    figure = Image.new("RGB", (len(panels) * size_px, top_px + size_px))
     for column, (title, panel_change) in enumerate(panels):
         left_px = column * size_px
         figure.paste(_draw_panel(fibres, panel_change, size_px), (left_px, top_px))

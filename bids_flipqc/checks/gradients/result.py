@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from bids_flipqc.display import Displayed
 from bids_flipqc.findings import Explanation, Finding, Values
 
 
@@ -25,8 +26,8 @@ class GradientReason(StrEnum):
 UNCHANGED = "x,y,z"
 
 
-@dataclass(frozen=True, kw_only=True)
-class GradientResult:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class GradientResult(Displayed):
     """Whether a DWI's gradient table matches the fibre orientations in the image.
 
     Attributes
@@ -56,6 +57,8 @@ class GradientResult:
     reason_code: str | None = None
     values: Values = field(default_factory=dict, hash=False)
     findings: tuple[Finding, ...] = ()
+
+    _shown = ("verdict", "reason_code", "change", "evidence", "findings")
 
 
 def inconclusive(why: Explanation, evidence: float | None = None) -> GradientResult:

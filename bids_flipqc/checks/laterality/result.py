@@ -8,6 +8,7 @@ from enum import StrEnum
 import numpy as np
 from scipy import special
 
+from bids_flipqc.display import Displayed
 from bids_flipqc.findings import Explanation, Finding, Values, explain
 
 
@@ -49,8 +50,8 @@ DECIDED_SCORE = 0.33
 _MIN_SUBJECTS = 3
 
 
-@dataclass(frozen=True, kw_only=True)
-class LateralityResult:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class LateralityResult(Displayed):
     """Whether a T1w shows the typical asymmetries of the adult brain, or their mirror image.
 
     Attributes
@@ -76,6 +77,8 @@ class LateralityResult:
     values: Values = field(default_factory=dict, hash=False)
     score: float | None = None
     findings: tuple[Finding, ...] = ()
+
+    _shown = ("side", "reason_code", "score", "findings")
 
     @classmethod
     def undecided(cls, why: Explanation, score: float | None = None) -> "LateralityResult":
