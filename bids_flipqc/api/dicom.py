@@ -56,7 +56,7 @@ def check_dicom(image: ImageLike, dicoms: PathLikeStr | Iterable[PathLikeStr]) -
     outcome = compare_with_dicoms(scan, load_index(roots), table)
     result, figure = outcome.result, None
     if outcome.source and result.true_axes:
-        figure = dicom_figure(outcome.first_volume, outcome.source, result)
+        figure = dicom_figure(outcome.probe, outcome.source, result)
     return result._illustrated({"The same slice, labelled from each header": figure})
 
 
