@@ -8,7 +8,18 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 SOURCES = {path: path.read_text("utf-8") for path in (ROOT / "bids_flipqc").glob("*/**/*.py")}
 PACKAGES = [
-    *("cli", "testing", "api", "repair", "workflow", "report", "gate", "results", "checks"),
+    *(
+        "cli",
+        "testing",
+        "api",
+        "loose",
+        "repair",
+        "workflow",
+        "report",
+        "gate",
+        "results",
+        "checks",
+    ),
     *("evidence", "plotting", "registration", "bids", "image"),
 ]
 

@@ -200,7 +200,7 @@ def _parse_image(path: str, stem: str) -> BIDSImage:
     from bids_validator import BIDSValidator
 
     findings = []
-    if not BIDSValidator().is_bids(f"/{path}"):
+    if not (names.is_loose(path) or BIDSValidator().is_bids(f"/{path}")):
         why = explain(
             "invalid_bids_name",
             "The file's name or folder is not valid BIDS, so other BIDS tools will ignore it. "

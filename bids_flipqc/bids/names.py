@@ -58,6 +58,8 @@ BIDSIGNORE = (
 
 # The names of inputs
 
+_LOOSE_PATH = re.compile(r"sub-[^/]+/as-[^/]+/[^/]+")
+
 
 def split_name(path: str) -> tuple[str, str]:
     """Split a path into its stem and its extension, which may be ``.nii.gz`` or empty."""
@@ -80,9 +82,39 @@ def owner_of_derivative(path: str) -> str | None:
     return labels[-1] if labels else None
 
 
+def kind_folder(label: str) -> str:
+    """Return the folder that declares its images' entities and suffix, such as ``echo-1_bold``."""
+    return f"as-{label}"
+
+
+def is_loose(path: str) -> bool:
+    """Return whether an image keeps a name of its own, in a `kind_folder`."""
+    return "/as-" in path and bool(_LOOSE_PATH.fullmatch(path))
+
+
+def as_bids(path: str) -> str:
+    """Return the path that says by its name what an image is, which for a BIDS file is its own.
+
+    ``sub-a/as-echo-1_bold/x.nii`` gives ``sub-a/echo-1_bold.nii``. A loose file for which no
+    entity is declared is an acquisition of its own.
+    """
+    if not is_loose(path):
+        return path
+    participant, folder, name = path.split("/")
+    label, (stem, extension) = folder.removeprefix("as-"), split_name(name)
+    if "_" not in label:
+        label = f"acq-{''.join(filter(str.isalnum, stem))}_{label}"
+    return f"{participant}/{label}{extension}"
+
+
+def folder_of(path: str) -> str:
+    """Return the folder that an image shares with the other files of its acquisition."""
+    return as_bids(path).rpartition("/")[0]
+
+
 def suffix_of(path: str) -> str:
     """Return a file's BIDS suffix, such as ``"bold"``."""
-    name = split_name(path)[0].rpartition("/")[2]
+    name = split_name(as_bids(path))[0].rpartition("/")[2]
     return name.rpartition("_")[2]
 
 
@@ -91,7 +123,7 @@ def entities_of(path: str) -> dict[str, str]:
 
     Keys that BIDS does not define are kept.
     """
-    return dict(re.findall(r"([^_-]+)-([^_]+)_", path.rpartition("/")[2]))
+    return dict(re.findall(r"([^_-]+)-([^_]+)_", as_bids(path).rpartition("/")[2]))
 
 
 def session_of(path: str) -> str | None:
@@ -136,7 +168,7 @@ def protocol_of(path: str) -> str:
 
 def run_of(path: str) -> str:
     """Return an identifier shared by all echoes of one run."""
-    return re.sub(r"_echo-[^_]+", "", split_name(path)[0])
+    return re.sub(r"_echo-[^_]+", "", split_name(as_bids(path))[0])
 
 
 # The names of outputs

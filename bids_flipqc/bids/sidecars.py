@@ -18,7 +18,7 @@ from bids_flipqc.bids.gradient_files import (
     MAX_UNWEIGHTED_B,
     lowest_shell_volumes,
 )
-from bids_flipqc.bids.names import entities_of, split_name, suffix_of
+from bids_flipqc.bids.names import as_bids, entities_of, is_loose, split_name, suffix_of
 from bids_flipqc.catalogue import Code
 from bids_flipqc.files import read_json_object
 from bids_flipqc.findings import Finding, InputError, explain, make_finding
@@ -121,7 +121,7 @@ class SidecarFinder:
             except InputError as error:
                 is_unfetched = error.code == Code.CONTENT_MISSING
                 findings.append(error.finding if is_unfetched else invalid_sidecar_finding(error))
-        if not volume_tables and split_name(image)[0].endswith("_dwi"):
+        if not volume_tables and split_name(as_bids(image))[0].endswith("_dwi"):
             why = explain(
                 "no_bval",
                 "There is no .bval file, so the brightest volumes are assumed to be b=0.",
@@ -132,6 +132,10 @@ class SidecarFinder:
 
     def _inherited(self, image: str, endings: Collection[str]) -> list[str]:
         """Return the files that an image inherits and that end like one of ``["dwi.bval"]``."""
+        if is_loose(image):
+            stem, suffix = split_name(image)[0], suffix_of(image)
+            beside = (stem + ending.removeprefix(suffix) for ending in endings)
+            return [path for path in beside if os.path.lexists(self._root / path)]
         folders = [""]
         for part in image.split("/")[:-1]:
             folders.append(f"{folders[-1]}{part}/")

@@ -9,7 +9,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import takewhile
-from posixpath import dirname
 
 from bids_flipqc.bids import names, suffixes
 
@@ -61,7 +60,7 @@ def find_sources(
     """
     by_folder = defaultdict(list)
     for image in images:
-        by_folder[dirname(image)].append(image)
+        by_folder[names.folder_of(image)].append(image)
     origins: dict[str, Origin] = {}
     for own in by_folder.values():
         origins |= _Folder(sorted(own), exempt, matrices or {}).origins()

@@ -56,6 +56,13 @@ _EXEMPTIONS = {
 }
 # Every suffix that BIDS allows for a NIfTI file, with its position in the tables above.
 SUFFIXES = {suffix: position for position, suffix in enumerate([*_RANKS, *_EXEMPTIONS])}
+# The kinds that only a loose file can have, with the reason for those that are exempt.
+LOOSE_KINDS = {
+    "anat": None,
+    "image": None,
+    "localizer": "a localiser serves only to plan the other scans",
+    "derived": "a map or projection that the scanner derived shows no anatomy to register",
+}
 
 
 @lru_cache(maxsize=256)
@@ -66,7 +73,7 @@ def exemption_reason(path: str) -> str | None:
         return f"a part-{entities['part']} image is dominated by phase rather than by anatomy"
     if suffix.startswith("TB1") and entities.get("acq", "").startswith("famp"):
         return "a flip angle map shows no anatomy to register"
-    return _EXEMPTIONS.get(suffix)
+    return _EXEMPTIONS.get(suffix) or (LOOSE_KINDS.get(suffix) if names.is_loose(path) else None)
 
 
 def is_part_of_scan(path: str) -> bool:
@@ -76,7 +83,10 @@ def is_part_of_scan(path: str) -> bool:
 
 def rank(path: str) -> Rank:
     """Return the rank of an image's suffix, which is the worst if it is unknown or exempt."""
-    return _RANKS.get(names.suffix_of(path), Rank.LOW_CONTRAST)
+    suffix = names.suffix_of(path)
+    if suffix == "anat" and names.is_loose(path):
+        return Rank.ANATOMICAL
+    return _RANKS.get(suffix, Rank.LOW_CONTRAST)
 
 
 # Measuring an image's quality means reading it, so at most this many of one rank are measured.

@@ -15,7 +15,7 @@ from bids_flipqc.exits import Exit, FatalError
 
 if TYPE_CHECKING:
     from bids_flipqc.gate.assess import Assessment
-    from bids_flipqc.gate.flags import Gate
+    from bids_flipqc.gate.flags import Flag, Gate
     from bids_flipqc.workflow.options import Options
 
 logger = logging.getLogger(__name__)
@@ -39,8 +39,6 @@ def run(arguments: argparse.Namespace) -> Exit:
 
     from bids_flipqc.api.dataset import load_reviews
     from bids_flipqc.cli.progress import ProgressDisplay
-    from bids_flipqc.gate.flags import CATEGORIES, STRICT, Gate
-    from bids_flipqc.report.group_files import flag_line
     from bids_flipqc.workflow.levels import require_inputs, run_levels
     from bids_flipqc.workflow.plan import describe_jobs, plan_jobs
 
@@ -49,8 +47,7 @@ def run(arguments: argparse.Namespace) -> Exit:
     if arguments.dicom_dir and ("participant" not in levels or arguments.reports_only):
         logger.warning("--dicom-dir is not used: only the participant level reads DICOMs.")
     reviews = load_reviews(arguments.reviews)
-    fail_on = {*arguments.fail_on, *(STRICT if arguments.strict else ())}
-    gate = Gate(tuple(each for each in CATEGORIES if each in fail_on), arguments.release)
+    gate = make_gate(arguments)
     if arguments.dry_run:
         if gate.categories:
             logger.warning("A dry run does not apply the gate.")
@@ -67,11 +64,7 @@ def run(arguments: argparse.Namespace) -> Exit:
         rewrite_pages=arguments.reports_only,
         progress=ProgressDisplay,
     )
-    failures = [flag for flag in outcome.flags if flag.fails(gate.categories)]
-    for flag in failures:
-        print_line(flag_line(flag))
-    if failures:
-        print_line(f"The gate failed on {len(failures)} of the flags.", sys.stderr)
+    failures = print_failures(outcome.flags, gate)
     if outcome.assessment and "group" in levels:
         _print_answer(arguments, outcome.assessment, gate)
     else:
@@ -81,6 +74,26 @@ def run(arguments: argparse.Namespace) -> Exit:
     if not outcome.has_results and not any(flag.code == Code.NO_RESULTS for flag in failures):
         raise FatalError(Exit.UNUSABLE_DATA, "no image could be processed, so there is no result")
     return Exit.GATE_FAILED if failures else Exit.DONE
+
+
+def make_gate(arguments: argparse.Namespace) -> "Gate":
+    """Return the gate that the flags of `common.add_gate_options` ask for."""
+    from bids_flipqc.gate.flags import CATEGORIES, STRICT, Gate
+
+    fail_on = {*arguments.fail_on, *(STRICT if arguments.strict else ())}
+    return Gate(tuple(each for each in CATEGORIES if each in fail_on), arguments.release)
+
+
+def print_failures(flags: list["Flag"], gate: "Gate") -> list["Flag"]:
+    """Print the flags that fail a gate, and return them."""
+    from bids_flipqc.report.group_files import flag_line
+
+    failures = [flag for flag in flags if flag.fails(gate.categories)]
+    for flag in failures:
+        print_line(flag_line(flag))
+    if failures:
+        print_line(f"The gate failed on {len(failures)} of the flags.", sys.stderr)
+    return failures
 
 
 def _options(arguments: argparse.Namespace) -> "Options":

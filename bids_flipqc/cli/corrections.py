@@ -89,6 +89,7 @@ def add_repair_arguments(parser: argparse.ArgumentParser) -> None:
 @common.cleaning_up_on_sigterm()
 def run_repair(arguments: argparse.Namespace) -> Exit:
     from bids_flipqc.api.dataset import load_reviews
+    from bids_flipqc.loose.staging import is_staged
     from bids_flipqc.repair import run
     from bids_flipqc.repair.copy_command import describe_copy
 
@@ -102,6 +103,9 @@ def run_repair(arguments: argparse.Namespace) -> Exit:
 
     print_line(f"The changes and their checksums are in {result.log}")
     print_line("")
+    if is_staged(bids_dir):
+        print_line("Keep a backup, put each copy in place of its original, and check again.")
+        return Exit.DONE
     print_line("For the dataset's CHANGES file, under a new version:")
     for change in result.changes:
         print_line(f"  - {change.file}: {change.in_words}, with bids_flipqc {__version__}.")

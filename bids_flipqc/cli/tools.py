@@ -1,6 +1,6 @@
 """`flipqc`: the table of its commands, and its parser."""
 
-from bids_flipqc.cli import common, corrections, demo, export, single_files
+from bids_flipqc.cli import check, common, corrections, demo, export, single_files
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -30,6 +30,11 @@ def build_parser() -> common.Parser:
 
 # By name: the command's purpose, the function that adds its arguments, and the one that runs it.
 COMMANDS = {
+    "check": (
+        "run every check and the gate on one person's files, whatever their names",
+        check.add_arguments,
+        check.run,
+    ),
     "pair": (
         "check whether an image is mirrored relative to an anatomical",
         single_files.add_pair_arguments,

@@ -113,7 +113,7 @@ def _write_copy(
     notes = ["Converted it to NIfTI."] if original.path != source else []
     notes += _describe_correction(original, scan)
     try:
-        metadata = _read_metadata(source)
+        metadata = read_metadata(source)
     except InputError as error:
         metadata = {}
         notes.append(f"The JSON sidecar is neither checked nor copied: {error}.")
@@ -155,7 +155,7 @@ def _write_copy(
     return notes
 
 
-def _locate(image: Path) -> tuple[Path, str] | None:
+def locate_in_dataset(image: Path) -> tuple[Path, str] | None:
     """Return the root of the dataset that an image is in, if any, and its path from there."""
     # Links are not resolved, because that of an annexed image leads out of the image's folder.
     absolute = Path(os.path.abspath(image))  # noqa: PTH100
@@ -167,7 +167,7 @@ def _locate(image: Path) -> tuple[Path, str] | None:
 
 def _name_files_left(source: Path, correction: Correction) -> Iterator[str]:
     """Name the files of its dataset that may have been made from an image."""
-    root, image = _locate(source) or (None, "")
+    root, image = locate_in_dataset(source) or (None, "")
     if root is None or not (label := participant_of(image)):
         return
     for file, origin in find_sources(Listing(root).walk(label)[0]).items():
@@ -181,10 +181,10 @@ def _sidecar_path(image: Path, extension: str) -> Path:
     return image.with_name(split_name(image.name)[0] + extension)
 
 
-def _read_metadata(image: Path) -> dict[str, Any]:
+def read_metadata(image: Path) -> dict[str, Any]:
     """Merge the JSON sidecars that an image inherits, if it is in a dataset, with its own."""
     paths = []
-    if located := _locate(image):
+    if located := locate_in_dataset(image):
         root, in_dataset = located
         inherited = SidecarFinder(root).paths_for(in_dataset)
         paths = [root / path for path in inherited if path.endswith(".json")]

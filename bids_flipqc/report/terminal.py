@@ -20,6 +20,16 @@ def closing_lines(
 
     That command repeats the folders as the user typed them, and the words in `options`.
     """
+    yield from answer_lines(answer)
+    groups = [group for group in answer.tally.flag_groups if group.n_open]
+    yield f"Open {out_dir.absolute() / names.GROUP_PAGE}"
+    purpose, command = _next_step(groups, answer.fit, str(bids_dir), str(out_dir), options)
+    yield f"Next, {purpose}:"
+    yield f"  {shlex.join(command)}"
+
+
+def answer_lines(answer: Answer) -> Iterator[str]:
+    """Yield a table of the counts, and the answer."""
     yield ""
     yield "images".ljust(14) + "".join(result.rjust(9) for result in RESULTS)
     for name, counts in answer.tally.properties.items():
@@ -33,10 +43,6 @@ def closing_lines(
     yield ""
     yield answer.verdict
     yield from answer.limits
-    yield f"Open {out_dir.absolute() / names.GROUP_PAGE}"
-    purpose, command = _next_step(groups, answer.fit, str(bids_dir), str(out_dir), options)
-    yield f"Next, {purpose}:"
-    yield f"  {shlex.join(command)}"
 
 
 def _next_step(

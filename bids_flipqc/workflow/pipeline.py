@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from posixpath import dirname
 from typing import Any
 
 from bids_flipqc.bids import acquisition, names, suffixes
@@ -73,7 +72,8 @@ class Participant:
 
     def source_of(self, path: str) -> str | None:
         """Return the magnitude or source image of a phase image, field map or mask."""
-        neighbours = {other for other in self.paths if dirname(other) == dirname(path)}
+        folder = names.folder_of(path)
+        neighbours = {other for other in self.paths if names.folder_of(other) == folder}
         return find_sources({path, *neighbours}, exempt={path})[path].source
 
     def settings_for(self, image: BIDSImage, stored: Record | None = None) -> dict[str, Any]:
