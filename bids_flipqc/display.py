@@ -27,7 +27,7 @@ class Displayed:
     def _repr_html_(self) -> str:
         rows = "".join(
             f'<tr><th style="text-align: left">{name}</th><td style="text-align: left">'
-            f"{escape(value if isinstance(value, str) else _brief(value))}</td></tr>"
+            f"{escape(value if isinstance(value, str) else _brief(value).strip('<>'))}</td></tr>"
             for name, value in self._values().items()
         )
         remarks = iter(self._remarks())

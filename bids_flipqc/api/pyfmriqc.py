@@ -10,7 +10,7 @@ from PIL import Image
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.checks.bold.compute import TemporalSettings
-from bids_flipqc.checks.bold.figures import MOSAIC_CAPTIONS
+from bids_flipqc.checks.bold.figures import MOSAIC_CAPTIONS, numbered_slices
 from bids_flipqc.checks.bold.result import TemporalResult
 from bids_flipqc.checks.bold.spatial import DEFAULT_NOISE_PERCENT
 from bids_flipqc.files import atomic_writer, write_text
@@ -47,7 +47,7 @@ def write_pngs(out_dir: Path, stem: str, figures: Mapping[str, Any], oriented: b
 
 def _pictures(figures: Mapping[str, Any], oriented: bool) -> Iterator[tuple[str, Image.Image]]:
     for name, mosaic in figures["mosaics"].items():
-        slices = raster.open_data_uri(mosaic["uri"])
+        slices = numbered_slices(mosaic)
         heading = Image.new("RGB", (slices.width, _TITLE_PX))
         raster.draw_side_labels(heading, (0, 3), slices.width, oriented)
         raster.draw_text(heading, (slices.width // 2, 0), MOSAIC_CAPTIONS[name][0], centred=True)

@@ -550,7 +550,7 @@ def bold_key_figures(
         if time_series and _KEY_PLOTS.get(code) in time_series["panels"]:
             image = _key_plot(time_series, _KEY_PLOTS[code])
         elif _KEY_MOSAICS.get(code) in mosaics:
-            image = labelled_mosaic(mosaics[_KEY_MOSAICS[code]], _KEY_MOSAICS[code], oriented)
+            image = _key_mosaic(mosaics[_KEY_MOSAICS[code]], _KEY_MOSAICS[code], oriented)
         else:
             continue
         key_figures[code] = raster.data_uri(image, _CHART_QUALITY)
@@ -563,7 +563,7 @@ def notebook_figures(result: TemporalResult) -> dict[str, str]:
     if time_series := draw_run_plots(result).get("time_series"):
         figures["Time series"] = time_series["uri"]
     if "tsnr" in result.maps and (mosaics := draw_map_mosaics(result.maps, result.affine)):
-        image = labelled_mosaic(mosaics["tsnr"], "tsnr", result.oriented)
+        image = _key_mosaic(mosaics["tsnr"], "tsnr", result.oriented)
         figures["Temporal SNR"] = raster.data_uri(image, _CHART_QUALITY)
     return figures
 
@@ -579,20 +579,26 @@ def _key_plot(figure: PlotFigure, name: str) -> Image.Image:
     return _stack_vertically(plot, x_axis, caption)
 
 
-def labelled_mosaic(mosaic: Mosaic, name: str, oriented: bool) -> Image.Image:
-    """Stack a mosaic's caption, its numbered slices with side labels, and any colour bar."""
+def numbered_slices(mosaic: Mosaic) -> Image.Image:
+    """Return a mosaic with each slice's number in its pixels, for use outside the page."""
     slices = raster.open_data_uri(mosaic["uri"])
     for tile, index in enumerate(mosaic["slices"]):
         row, column = divmod(tile, _MOSAIC_COLUMNS)
         corner = column * _TILE_PX + 1, (row + 1) * _TILE_PX - raster.LINE_HEIGHT_PX
         raster.draw_text(slices, corner, str(index))
+    return slices
+
+
+def _key_mosaic(mosaic: Mosaic, name: str, oriented: bool) -> Image.Image:
+    """Stack a mosaic's caption, its numbered slices with side labels, and its colour bar."""
+    slices = numbered_slices(mosaic)
     raster.draw_side_labels(slices, (0, 0), slices.width, oriented)
     caption = Image.new("RGB", (slices.width, raster.LINE_HEIGHT_PX))
     title, hint = MOSAIC_CAPTIONS[name]
     text = f"{title}, by slice along {mosaic['axis']}. {hint}"
     raster.draw_text(caption, (slices.width // 2, 0), text, centred=True)
-    colour_bars = [raster.open_data_uri(mosaic["colour_bar"])] if "colour_bar" in mosaic else []
-    return _stack_vertically(caption, slices, *colour_bars)
+    colour_bar = raster.open_data_uri(mosaic["colour_bar"])
+    return _stack_vertically(caption, slices, colour_bar)
 
 
 def _stack_vertically(*images: Image.Image) -> Image.Image:
