@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bids_flipqc.api.common import write_page
-from bids_flipqc.catalogue import Code, Verdict
+from bids_flipqc.catalogue import Verdict
 from bids_flipqc.checks.flip.result import FlipResult
 from bids_flipqc.checks.images import load_single_image
 from bids_flipqc.checks.labels.compute import LabelImage, compare_with_parent
@@ -46,10 +46,11 @@ class CheckedLabels:
 
     @property
     def _why_exchanged(self) -> Explanation | None:
-        for finding in self.measured.findings if self.measured.verdict != Verdict.DO_FLIP else ():
-            if finding.code == Code.HEMISPHERES_EXCHANGED and finding.severity == "error":
-                return finding.explanation
-        return None
+        found = {each.reason_code: each.explanation for each in self.measured.findings}
+        why = found.get("hemispheres_exchanged")
+        if why and self.measured.verdict == Verdict.NO_FLIP:
+            return why.extend(" Its shapes fit the image, so do not mirror it alone.")
+        return None if self.measured.verdict == Verdict.DO_FLIP else why
 
 
 def check_if_labels(

@@ -77,9 +77,18 @@ def is_derivative(path: str) -> bool:
 
 
 def owner_of_derivative(path: str) -> str | None:
-    """Return the participant of a path's last ``sub-`` folder, which may be ``sub-01_ses-a``."""
-    labels = re.findall(r"/(sub-[^/_.]+)(?=[^/]*/)", path)
-    return labels[-1] if labels else None
+    """Return the participant of a path's last ``sub-`` folder, which may be ``sub-01_ses-a``.
+
+    A FreeSurfer subject may be named by the bare label.
+    """
+    labels = re.findall(r"/sub-([^/_.]+)(?=[^/]*/)", path)
+    labels = labels or re.findall(r"/([^/_.]+)[^/]*/mri/[^/]+\.mgz$", path)
+    return f"sub-{labels[-1]}" if labels else None
+
+
+def words_of(path: str) -> set[str]:
+    """Return the parts of a file's name between its underscores, without the extension."""
+    return set(split_name(path)[0].rpartition("/")[2].split("_"))
 
 
 def kind_folder(label: str) -> str:

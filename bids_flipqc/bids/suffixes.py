@@ -54,6 +54,7 @@ _RANKS = {suffix: rank for rank, group in _SUFFIXES_BY_RANK.items() for suffix i
 _EXEMPTIONS = {
     suffix: reason for reason, group in _SUFFIXES_BY_EXEMPTION.items() for suffix in group.split()
 }
+_DERIVED_ANATOMY = ("orig", "norm", "boldref", "dwiref")
 # Every suffix that BIDS allows for a NIfTI file, with its position in the tables above.
 SUFFIXES = {suffix: position for position, suffix in enumerate([*_RANKS, *_EXEMPTIONS])}
 # The kinds that only a loose file can have, with the reason for those that are exempt.
@@ -74,6 +75,13 @@ def exemption_reason(path: str) -> str | None:
     if suffix.startswith("TB1") and entities.get("acq", "").startswith("famp"):
         return "a flip angle map shows no anatomy to register"
     return _EXEMPTIONS.get(suffix) or (LOOSE_KINDS.get(suffix) if names.is_loose(path) else None)
+
+
+def shows_anatomy(derivative: str) -> bool:
+    """Return whether a derivative's name says that it shows anatomy, unlike a statistical map's."""
+    words = names.words_of(derivative)
+    is_named = any(word in _RANKS or word in _DERIVED_ANATOMY for word in words)
+    return is_named and not exemption_reason(derivative)
 
 
 def is_part_of_scan(path: str) -> bool:

@@ -11,7 +11,7 @@ from bids_flipqc.evidence import axes
 from bids_flipqc.evidence.axes import AxisChanges
 from bids_flipqc.evidence.claims import Basis, Claim, Relation
 from bids_flipqc.findings import Explanation, explain
-from bids_flipqc.gate.flags import Flag, FlagIndex
+from bids_flipqc.gate.flags import MIRRORED_TO_PARENT, Flag, FlagIndex
 from bids_flipqc.gate.reviews import Review
 from bids_flipqc.text import join_names
 
@@ -53,7 +53,7 @@ def _relation_to_parent(record: Record, parent: str, flags: FlagIndex) -> Relati
         return Relation(record.image, parent, axes.CORRECT, Basis.ACQUISITION)
     difference = axes.CORRECT
     if record.fitted_labels.verdict == Verdict.DO_FLIP:
-        is_accepted = flags.accepted(record.image, Code.LABELS_MIRRORED, Code.DERIVATIVE_MIRRORED)
+        is_accepted = flags.accepted(record.image, *MIRRORED_TO_PARENT)
         difference = axes.UPRIGHT if is_accepted else axes.MIRRORED
     return Relation(record.image, parent, difference, record.fitted_labels.basis)
 

@@ -16,7 +16,13 @@ from bids_flipqc.checks.record import Record
 from bids_flipqc.evidence.conclusions import Suspect
 from bids_flipqc.findings import Finding, ImageFinding, without_consequences
 from bids_flipqc.gate.answers import solve_with_reviews
-from bids_flipqc.gate.flags import RELEASE, Flag, FlagIndex, FlagMaker, sort_flags
+from bids_flipqc.gate.flags import (
+    RELEASE,
+    Flag,
+    FlagIndex,
+    FlagMaker,
+    sort_flags,
+)
 from bids_flipqc.gate.memory import Memory
 from bids_flipqc.gate.reviews import Review, Reviews
 from bids_flipqc.gate.staleness import mark_stale
@@ -206,8 +212,9 @@ def _findings_of(
 
 def _with_suspect(flag: Flag, suspects: Mapping[str, Suspect]) -> Flag:
     """Return a flag whose message and advice name the suspect, if it is a flip and there is one."""
-    suspect = suspects.get(flag.image or "") or suspects.get(flag.reference or "")
-    if flag.code != Verdict.DO_FLIP or suspect is None:
+    other = flag.mirrored_relative_to
+    suspect = other and (suspects.get(flag.image or "") or suspects.get(other))
+    if not suspect or (flag.code != Verdict.DO_FLIP and suspect.image == flag.image):
         return flag
     sentence = suspect.why.within("The suspect is {image:name}: {text}.", image=suspect.image).text
     why = flag.explanation.extend(" {on_suspect}", on_suspect=sentence, suspect=suspect.image)

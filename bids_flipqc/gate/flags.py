@@ -37,6 +37,8 @@ REJECTED = "rejected"
 # The categories that `--release` fails on. Every image that is neither verified nor exempt has a
 # flag of one of these, or is linked to an image that has.
 RELEASE = (*STRICT, "inconclusive", "unchecked", REJECTED)
+# The flags of a label image or a derivative that has the other handedness than its parent.
+MIRRORED_TO_PARENT = (Code.LABELS_MIRRORED, Code.DERIVATIVE_MIRRORED)
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,13 @@ class Flag:
     def rejected(self) -> bool:
         """Whether a review says that the image must be corrected."""
         return self.review is not None and self.review.decision == "reject"
+
+    @property
+    def mirrored_relative_to(self) -> str | None:
+        """The other image of a flip, which may be the faulty one of the two."""
+        if self.code in MIRRORED_TO_PARENT:
+            return str(self.explanation.values["parent"])
+        return self.reference if self.code == Verdict.DO_FLIP else None
 
     @property
     def lapsed(self) -> bool:

@@ -140,8 +140,7 @@ class PropertyRules:
         return [
             flag
             for flag in self._flags.on(image)
-            if flag.code != Verdict.DO_FLIP
-            or not self._solution.is_mirrored(flag.reference or "")
+            if not self._solution.is_mirrored(flag.mirrored_relative_to or "")
             or self._solution.is_mirrored(image) is not False
         ]
 

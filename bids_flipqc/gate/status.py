@@ -161,7 +161,7 @@ def _derive_status(
     elif why_unconfirmed:
         why = why_unconfirmed.extend(" Accepted in review.")
         cause = UnverifiedCause.ACCEPTED_IN_REVIEW
-    elif exemption and record.fitted_labels and consistency.result == "pass":
+    elif exemption and record.fitted_labels and confirming:
         return ImageStatus(image, properties, "verified", _join_explanations(confirming))
     elif exemption:
         why = record.labels.why if record.labels else Explanation("exempt", as_sentence(exemption))

@@ -126,11 +126,11 @@ def _refit_labels(
     if result.verdict == Verdict.DO_FLIP:
         template = "Once corrected, it would still be mirrored relative to {source:name}."
         raise CannotRepairError(step.image, explain("refit_failed", template, source=parent.name))
-    if step.diagnosis is None or parent.correction:
-        return Diagnosis(correction, why, Basis.BOUNDARIES)
     if any(each.code == Code.HEMISPHERES_EXCHANGED for each in result.findings):
         text = "It was made from a mirrored image: once it fits, its left labels are on the right."
         raise CannotRepairError(step.image, explain("sides_would_swap", text + " Make it again."))
+    if step.diagnosis is None or parent.correction:
+        return Diagnosis(correction, why, Basis.BOUNDARIES)
     return replace(step.diagnosis, correction=correction)
 
 

@@ -66,7 +66,8 @@ class _Planner:
         by_acquisition = defaultdict(list)
         for image, origin in self._assessment.origins.items():
             by_acquisition[origin.acquisition].append(image)
-        acquisitions, skipped = [], []
+        acquisitions = []
+        skipped: list[Remark] = []
         for images in by_acquisition.values():
             faulty = [
                 image for image in images if self._is_faulty(image) or self._needs_bvec(image)
@@ -74,7 +75,9 @@ class _Planner:
             if not faulty:
                 continue
             try:
-                acquisitions.append([self._step(image, images) for image in images])
+                steps = list(self._steps(images, skipped))
+                if any(step.image in faulty for step in steps):
+                    acquisitions.append(steps)
             except CannotRepairError as error:
                 dependents = [image for image in images if self._parent_of(image) in faulty]
                 skipped += error.remarks_for(faulty + dependents)
@@ -104,6 +107,16 @@ class _Planner:
             if flag.accepted
             for image in images
         }
+
+    def _steps(self, images: list[str], skipped: list[Remark]) -> Iterator[Step]:
+        """Plan an acquisition. Fitted labels hold nothing up, as the next run tests them again."""
+        for image in images:
+            try:
+                yield self._step(image, images)
+            except CannotRepairError as error:
+                if not (image in self._records and self._records[image].fitted_labels):
+                    raise
+                skipped.append(error.remark)
 
     def _step(self, image: str, acquisition: list[str]) -> Step:
         """Plan one image of an acquisition, or raise if it keeps that from being repaired."""
@@ -208,7 +221,8 @@ class _Planner:
         elif flag.image and flag.image not in self._records:
             return
         elif flag.repair in (Repair.SKIPS, Repair.REFUSES):
-            if flag.fails(("error", "inconclusive")) and not self._is_faulty(flag.image):
+            is_corrected = any(map(self._is_faulty, (flag.image, flag.mirrored_relative_to)))
+            if flag.fails(("error", "inconclusive")) and not is_corrected:
                 template = "It has {code}, for which no correction is known. {advice}"
                 why = explain("not_repairable", template, code=flag.code, advice=flag.advice)
                 yield Remark(file, why)

@@ -91,6 +91,7 @@ class RepairWriter:
         self._staging_dir, self._outputs = staging_dir, outputs
         self._skipped = list(plan.skipped)
         self._verified_pairs: set[str] = set()
+        self._labels_left: set[str] = set()
 
     def carry_out(self) -> RepairResult:
         """Verify and write each acquisition. One that fails is skipped, and the others go on.
@@ -112,12 +113,7 @@ class RepairWriter:
         changes = [change for repair in repairs for _, change in repair.images]
         self._skipped += self._find_left_behind(changes)
         self._skipped += self._find_unchecked_tables(repairs)
-        repaired = {edit.image: Correction() for repair in repairs for edit in repair.edits}
-        repaired |= {scan.name: scan.correction for each in repairs for scan, _ in each.images}
-        # Labels that were fitted to their parent have been dealt with, whether changed or not.
-        refitted = {step.image for each in self._plan.acquisitions for step in each if step.labels}
-        derived = find_derived(self._dataset.root, repaired, self._outputs)
-        self._skipped += [each for each in derived if each.file not in refitted]
+        self._skipped += self._find_made_from(repairs)
         changes += [self._write_sidecar(file, edit) for file, edit in sidecar_files.items()]
         # The faults that keep a file from being repaired are often flagged in their own right too.
         skipped = {(remark.file, remark.reason_code): remark for remark in reversed(self._skipped)}
@@ -126,6 +122,23 @@ class RepairWriter:
             skipped=[skipped[key] for key in sorted(skipped)],
             notes=[note for repair in repairs for note in repair.notes] + self._caveats(changes),
         )
+
+    def _find_made_from(self, repairs: list[_AcquisitionRepair]) -> Iterator[Remark]:
+        """Name the files that may have been made from a repaired image, and have its fault."""
+        repaired = {edit.image: Correction() for repair in repairs for edit in repair.edits}
+        repaired |= {scan.name: scan.correction for each in repairs for scan, _ in each.images}
+        refitted = {step.image for each in self._plan.acquisitions for step in each if step.labels}
+        for remark in find_derived(self._dataset.root, repaired, self._outputs):
+            record = self._assessment.current.get(remark.file)
+            fitted = record.fitted_labels if record else None
+            # What is the mirror image of a mirrored image was made from a correct copy.
+            is_correct = (
+                fitted is not None
+                and fitted.verdict == Verdict.DO_FLIP
+                and repaired.get(fitted.parent or "") == Correction(mirror=True)
+            )
+            if not is_correct and remark.file not in refitted - self._labels_left:
+                yield remark
 
     def _with_intact_evidence(self, repairs: list[_AcquisitionRepair]) -> list[_AcquisitionRepair]:
         """Drop the repairs that rest on an image whose laterality did not hold on a second look."""
@@ -184,7 +197,14 @@ class RepairWriter:
         for step in sorted(steps, key=lambda step: step.parent is not None):
             diagnosis, parent = step.diagnosis, corrected.get(step.parent or "")
             if parent and (parent.scan.correction or (diagnosis and diagnosis.correction)):
-                diagnosis = diagnose_dependent(step, parent.scan, self._dataset)
+                try:
+                    diagnosis = diagnose_dependent(step, parent.scan, self._dataset)
+                except CannotRepairError as error:
+                    if not step.labels:
+                        raise
+                    self._skipped.append(error.remark)
+                    self._labels_left.add(step.image)
+                    continue
                 if not header_at_fault:
                     repair.notes += notes_on_dependent(step, diagnosis, parent.scan, self._dataset)
             correction = diagnosis.correction if diagnosis else Correction()
@@ -204,7 +224,7 @@ class RepairWriter:
                 )
                 repair.edits.append(edit)
         self._add_gradient_tables(repair, steps, corrected)
-        if not repair.affected:
+        if not repair.affected and self._labels_left.isdisjoint(step.image for step in steps):
             why = explain("bvec_fault_not_reproduced", "Checked again, it needs no change.")
             raise CannotRepairError(steps[0].image, why)
         return repair

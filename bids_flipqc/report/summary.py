@@ -222,7 +222,10 @@ class Answer:
             )
         if tally.n_unchecked_derivatives:
             unchecked = pluralise(tally.n_unchecked_derivatives, "image")
-            sentences.append(f"{unchecked} in derivatives not checked: see --derivatives.")
+            sentences.append(
+                f"{unchecked} in derivatives not checked: --derivatives reads only the folders "
+                "that it is given, and in them only those of the dataset's participants."
+            )
         return sentences
 
     @property

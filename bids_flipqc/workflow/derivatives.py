@@ -30,12 +30,9 @@ from bids_flipqc.workflow.pipeline import Participant, new_record, write_figures
 
 logger = logging.getLogger(__name__)
 
-# The words in a derivative's name which say that it shows anatomy.
-_ANATOMY = {"orig", "norm", "boldref", "dwiref"} | {
-    suffix for suffix in suffixes.SUFFIXES if not suffixes.exemption_reason(f"_{suffix}")
-}
 # The values of the entity `space` that keep the world coordinates of a raw image.
-_NATIVE_SPACES = (None, "T1w", "T2w", "anat", "orig", "native", "individual", "fsnative")
+_NATIVE_SPACES = {None, "anat", "orig", "native", "individual", "fsnative", "scanner"}
+_NATIVE_SPACES |= suffixes.SUFFIXES.keys()
 _EXEMPTION = "a derivative is checked only against the image that it was made from"
 
 
@@ -86,21 +83,13 @@ def _check(
     ranked = sorted(usable, key=lambda image: _parent_rank(path, image, sources))
     if names.suffix_of(path) in suffixes.MASK_SUFFIXES or is_label_image(scan):
         step = _fit_labels(participant, scan, sources, ranked, others)
-    elif _shows_anatomy(path):
+    elif suffixes.shows_anatomy(path):
         step = _register(participant, scan, ranked)
     else:
         text = "By its name it shows no anatomy, as a statistical map does not, so it has no check."
         return _undecided(explain("no_anatomy", text))
     errors = [each for each in scan.findings if each.severity == "error"]
     return replace(step, findings=(*step.findings, *errors))
-
-
-def _words(path: str) -> set[str]:
-    return set(names.split_name(posixpath.basename(path))[0].split("_"))
-
-
-def _shows_anatomy(path: str) -> bool:
-    return not _ANATOMY.isdisjoint(_words(path)) and not suffixes.exemption_reason(path)
 
 
 def _sources(participant: Participant, path: str, images: Sequence[str]) -> list[str]:
@@ -115,11 +104,11 @@ def _sources(participant: Participant, path: str, images: Sequence[str]) -> list
 
 def _parent_rank(path: str, image: str, sources: Sequence[str]) -> tuple[object, ...]:
     """Sort key: the raw images that a derivative is likeliest to come from are first."""
-    own = _words(path) | set(path.replace("_", "/").split("/"))
+    own = names.words_of(path) | set(path.replace("_", "/").split("/"))
     return (
         image not in sources,
         names.session_of(path) not in (None, names.session_of(image)),
-        -len(own & {*_words(image), image.split("/")[-2]}),
+        -len(own & {*names.words_of(image), image.split("/")[-2]}),
         suffixes.rank(image),
         image,
     )
@@ -138,18 +127,20 @@ def _fit_labels(
         other
         for other in sorted(others, key=lambda other: _parent_rank(scan.name, other, sources))
         if posixpath.dirname(other) == folder and names.entities_of(other).get("space") == space
-        if other != scan.name and _shows_anatomy(other)
+        if other != scan.name and suffixes.shows_anatomy(other)
     ]
     native = ranked if space in _NATIVE_SPACES else []
     parents = [each for each in native if each in sources]
-    parents += in_same_space(scan, [*native, *siblings], root)
+    parents += in_same_space(scan, [*native, *siblings, *ranked], root)
     # Labels may have been cropped or resampled, and still be in a raw image's world.
     step = check_labels(scan, dict.fromkeys(parents or native[:1]), root, participant.cache)
-    if step.result is None:
-        why = explain("no_parent", "There is no image in its space to test it against.")
-        return replace(step, result=_undecided(why).result)
+    assert step.result is not None
     is_in_dataset = is_image(scan.name) and not scan.name.startswith("../")
-    if is_in_dataset and not names.is_derivative(step.result.parent or ""):
+    is_of_pipeline = any(
+        posixpath.dirname(other) == folder and "desc-preproc" in names.words_of(other)
+        for other in others
+    )
+    if is_in_dataset and not (is_of_pipeline or names.is_derivative(step.result.parent or "")):
         return step
     findings = tuple(
         make_finding(Code.DERIVATIVE_MIRRORED, each.explanation)

@@ -249,6 +249,8 @@ def _audit_header(
     elif scan and image.suffix not in suffixes.SUFFIXES and is_label_image(scan):
         exempt_by_content = "a segmentation has no intensities to register"
         is_labels = True
+    elif participant.in_derivative_dataset and not suffixes.shows_anatomy(image.path):
+        exempt_by_name = exempt_by_name or "by its name it is a derivative that shows no anatomy"
     if scan and not (exempt_by_name or exempt_by_content):
         if image.suffix in suffixes.BOLD_SUFFIXES:
             seconds, findings = acquisition.repetition_time(scan, sidecars)

@@ -245,3 +245,30 @@ def test_an_undecided_mask_in_another_storage_order_is_no_fault(tmp_path):
     files = {T1W: subject_t1w(), MASK: stored_as(like(subject_t1w(), box), "LAS")}
     code, rows = rows_of(make_dataset(tmp_path / "bids", files), tmp_path / "out")
     assert (code, rows[MASK]["status"], rows[MASK]["consistency"]) == (0, "exempt", "unknown")
+
+
+def test_a_displaced_region_is_not_taken_for_the_mirror_image_of_its_twin():
+    t1w = subject_t1w()
+    data, half = voxels(t1w).astype("f4"), t1w.shape[0] // 2
+    region = np.zeros(t1w.shape, bool)
+    j, k = t1w.shape[1] // 2, t1w.shape[2] // 2
+    region[half + 6 : half + 12, j - 6 : j + 6, k : k + 3] = True
+    region[half + 6 : half + 8, j - 6 : j - 2, k : k + 7] = True
+    displaced = np.roll(region, 2, axis=2)
+    data[region | displaced[::-1]] = 2 * data.max()
+    assert check_flip(like(t1w, data), like(t1w, displaced.astype("u1"))).verdict == "INCONCLUSIVE"
+
+
+def test_many_small_regions_are_a_label_image(tmp_path):
+    data = np.zeros((60, 60, 60), "u1")
+    for label in range(1, 13):
+        data[4 * label : 4 * label + 2, 20:22, 18:28] = label
+    save(tmp_path / "regions.nii", nib.Nifti1Image(data, np.eye(4)))
+    assert is_label_image(open_scan(tmp_path / "regions.nii"))
+
+
+def test_freesurfers_numbers_count_beside_a_table_without_sides(tmp_path):
+    save(tmp_path / "sub-01_dseg.nii", sided(left=(53, 53), right=(17, 17)))
+    (tmp_path / "dseg.tsv").write_text("index\tname\n1\tGM\n2\tWM\n")
+    result = check_flip(subject_t1w(), tmp_path / "sub-01_dseg.nii")
+    assert (result.verdict, result.reason_code) == ("DO_FLIP", "hemispheres_exchanged")

@@ -5,6 +5,8 @@ import shutil
 import nibabel as nib
 import numpy as np
 
+from bids_flipqc import repair_dataset
+from bids_flipqc.bids.names import owner_of_derivative
 from bids_flipqc.testing.demo import with_lesion
 from tests.helpers import (
     T1W,
@@ -102,3 +104,28 @@ def test_the_names_of_a_derivative_dataset_are_not_misnamed(tmp_path):
     make_dataset(tmp_path / "bids", {"dataset_description.json": description, name: subject_t1w()})
     ran, rows = run(tmp_path, "--release", "--fail-on", "warning")
     assert (ran.code, rows[name]["status"]) == (0, "verified")
+
+
+def test_what_was_made_from_a_correct_copy_is_neither_blamed_nor_repaired(tmp_path):
+    image, mask = with_lesion(subject_t1w())
+    copy = "derivatives/prep/sub-01/anat/sub-01_desc-preproc_T1w.nii.gz"
+    in_scanner_space = MASK.replace("label-", "space-acpc_label-")
+    # Sides as a pipeline would name them in the mirrored image.
+    sided = MASK.replace("label-lesion_mask", "dseg")
+    values = voxels(mirrored(image))
+    data = (values > 1.05 * np.median(values[values > values.mean()])) * np.uint8(2)
+    data[len(data) // 2 :][data[len(data) // 2 :] > 0] = 41
+    files = {T1W: mirrored(image), copy: image, in_scanner_space: mask, sided: like(image, data)}
+    bids = make_dataset(tmp_path / "bids", files)
+    _, rows = run(tmp_path, "--derivatives", bids / "derivatives")
+    assert [rows[each]["status"] for each in files] == ["flagged", *["verified"] * 2, "flagged"]
+
+    result = repair_dataset(bids, tmp_path / "out", tmp_path / "repaired")
+    assert [change.file for change in result.changes] == [T1W]
+    assert {each.file for each in result.skipped} == {sided}
+    assert "sides_would_swap" in {each.reason_code for each in result.skipped}
+
+
+def test_a_freesurfer_subject_may_be_named_by_the_bare_label():
+    assert owner_of_derivative("../freesurfer/01_ses-a/mri/norm.mgz") == "sub-01"
+    assert owner_of_derivative("../freesurfer/sub-02/mri/norm.mgz") == "sub-02"

@@ -29,7 +29,7 @@ class _Margins(NamedTuple):
 
     Its fit must exceed chance by `evidence` standard deviations, and be `ratio` times that of the
     other. A mirror may merely happen to undo a displacement, so it must also be `ratio_to_slid`
-    times the other's wherever that is slid along x, and for a flip of a brain mask along y and z.
+    times the other's wherever that is slid along x, and for a flip along y and z too.
     """
 
     evidence: float
@@ -45,8 +45,8 @@ _EXTENSIVE = _Margins(3.5, 1.2, 1.03)
 _EXTENSIVE_SHARE = 0.5
 # Chance is the fit of this many copies, shifted by so many times `EdgeFit.reach_mm`.
 _N_SHIFTS, _SHIFT_RANGE = 48, (6, 25)
-# The longest slide, in the same unit.
-_MAX_SLIDE = 12
+# The longest slide along x, y and z, in the same unit. A mirror undoes no shift along the last two.
+_MAX_SLIDE = (12, 5, 5)
 # A long boundary can stand out from chance with a fit that is too poor to mean anything.
 _MIN_FIT = 0.15
 # Labels lie off their parent if less of their boundary than this is in its field of view.
@@ -120,11 +120,14 @@ def _compare_handedness(labels: LabelImage, parent: ReferenceVolume, name: str) 
     is_extensive = _is_extensive(labels.boundary.in_world(better), parent.volume)
     margins = _EXTENSIVE if is_extensive else _FOCAL
     follows_edges = evidence >= margins.evidence and best_fit >= _MIN_FIT
-    slide_axes = (0, 2, 1, 0) if is_mirrored and is_extensive else (0,)
+    slides = ((0, 2, 1, 0), (2, 1, 0)) if is_mirrored else ((0,),)
     is_clear = (
         follows_edges
         and best_fit >= margins.ratio * other_fit
-        and best_fit >= margins.ratio_to_slid * _best_fit_if_slid(fit, worse, slide_axes)
+        and all(
+            best_fit >= margins.ratio_to_slid * _best_fit_if_slid(fit, worse, axes)
+            for axes in slides
+        )
     )
 
     def because(reason_code: str, text: str) -> Explanation:
@@ -201,8 +204,9 @@ def _centre_mm(volume: Volume) -> Array:
 
 def _best_fit_if_slid(fit: EdgeFit, affine: Array, axes: tuple[int, ...]) -> float:
     """Slide the labels to their best fit along each of some world axes in turn."""
-    steps_mm, best_mm = np.arange(-_MAX_SLIDE, _MAX_SLIDE + 1) * fit.reach_mm, np.zeros(3)
+    best_mm = np.zeros(3)
     for axis in axes:
+        steps_mm = np.arange(-_MAX_SLIDE[axis], _MAX_SLIDE[axis] + 1) * fit.reach_mm
         shifts_mm = best_mm + np.outer(steps_mm, np.eye(3)[axis])
         best_mm = shifts_mm[np.argmax([fit(affine, each) for each in shifts_mm])]
     return fit(affine, best_mm)

@@ -9,8 +9,8 @@ from bids_flipqc.image.volume import Volume
 
 # An image with no more values than this is a label image, however scattered they are.
 _FEW_VALUES = 8
-# With more, this share of the labelled voxels must equal their neighbour along i and along j. In a
-# scan that is stored as bytes, under a quarter do.
+# With more, this share of the labelled neighbours along i, and of those along j, must be equal. In
+# a scan that is stored as bytes, under a quarter are.
 _MIN_EQUAL_SHARE = 0.5
 # Of the voxels above one half, a probability map has this share above nine tenths. A scan that was
 # scaled to the same range has far fewer.
@@ -89,7 +89,8 @@ def _has_regions(stored: Array) -> bool:
     background = values[counts.argmax()]
     for axis in (0, 1):
         planes = np.moveaxis(sample, axis, 0)
-        differs, is_labelled = planes[1:] != planes[:-1], planes[1:] != background
+        differs = planes[1:] != planes[:-1]
+        is_labelled = (planes[1:] != background) & (planes[:-1] != background)
         # A scan that was enlarged by repeating its voxels has planes that equal the one before.
         is_new = differs.any(axis=(1, 2))
         if not is_new.any():

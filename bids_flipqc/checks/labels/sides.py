@@ -21,26 +21,13 @@ _PARCELLATIONS = {1000: 2000, 3000: 4000, 11100: 12100}
 _FREESURFER_PAIRS = _ASEG_PAIRS | {
     left + parcel: right + parcel for left, right in _PARCELLATIONS.items() for parcel in range(76)
 }
-_FREESURFER_UNPAIRED = {
-    14,
-    15,
-    16,
-    24,
-    25,
-    57,
-    72,
-    77,
-    78,
-    79,
-    80,
-    85,
-    *range(251, 256),
-    5001,
-    5002,
-}
-# Labels are taken for FreeSurfer's if this share of them is, with this many pairs among them. An
-# atlas that is numbered from 1 has too many that FreeSurfer does not use.
-_MIN_FREESURFER_SHARE, _MIN_FREESURFER_PAIRS = 0.9, 2
+_FREESURFER_UNPAIRED = {14, 15, 16, 24, 25, 57, 72, 85, 5001, 5002}
+_FREESURFER_UNPAIRED |= {*range(77, 81), *range(251, 256)}
+# Labels are taken for FreeSurfer's if this share of them is. An atlas that is numbered from 1 has
+# too many that FreeSurfer does not use.
+_MIN_FREESURFER_SHARE = 0.9
+# Fewer labels on the wrong side than this share may be small regions that a lesion has displaced.
+_MIN_SHARE_FOR_ERROR = 0.2
 # About this many voxels along each axis are enough to place a region.
 _SAMPLES_PER_AXIS = 96
 # The line between the hemispheres' centres must be within about 45 degrees of x. If it is not, the
@@ -83,7 +70,7 @@ def find_exchanged_hemispheres(labels: Volume, stated: Mapping[int, str] | None)
     data = labels.data[:: steps[0], :: steps[1], :: steps[2]]
     values = data[data != 0]
     present = set(np.unique(values).tolist())
-    if stated is None:
+    if not stated or present.isdisjoint(stated):
         stated = _freesurfer_hemispheres(present)
     sides = {label: side for label, side in stated.items() if label in present}
     if len(set(sides.values())) < 2:
@@ -115,14 +102,14 @@ def find_exchanged_hemispheres(labels: Volume, stated: Mapping[int, str] | None)
         label=wrong[0],
         stated=sides[wrong[0]],
     )
-    is_minority = len(correct) >= len(wrong)
-    return make_finding(Code.HEMISPHERES_EXCHANGED, why, "warning" if is_minority else "error")
+    is_few = len(wrong) < max(2, _MIN_SHARE_FOR_ERROR * (len(wrong) + len(correct)))
+    return make_finding(Code.HEMISPHERES_EXCHANGED, why, "warning" if is_few else "error")
 
 
 def _freesurfer_hemispheres(present: set[int]) -> dict[int, str]:
     pairs = {left: right for left, right in _FREESURFER_PAIRS.items() if {left, right} <= present}
     known = _FREESURFER_UNPAIRED.union(_FREESURFER_PAIRS, _FREESURFER_PAIRS.values())
     is_known = len(present & known) >= _MIN_FREESURFER_SHARE * len(present)
-    if not is_known or len(pairs) < _MIN_FREESURFER_PAIRS:
+    if not is_known:
         return {}
     return dict.fromkeys(pairs, "left") | dict.fromkeys(pairs.values(), "right")

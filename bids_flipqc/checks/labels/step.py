@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from bids_flipqc.bids import names, suffixes
-from bids_flipqc.catalogue import Code
+from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.base import Check, StepResult
 from bids_flipqc.checks.images import ImageCache
 from bids_flipqc.checks.labels.compute import LabelImage, compare_with_parent
@@ -19,7 +19,7 @@ from bids_flipqc.checks.labels.figures import labels_figure
 from bids_flipqc.checks.labels.result import LabelResult
 from bids_flipqc.checks.labels.sides import find_lookup_table, read_hemispheres
 from bids_flipqc.checks.record import Record
-from bids_flipqc.findings import InputError
+from bids_flipqc.findings import InputError, explain
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.volume import apply_transform
@@ -71,13 +71,17 @@ def check_labels(
             result, figure = measured, labels_figure(labels, loaded.image.volume, measured)
         if measured.is_decided:
             break
-    if result and names.suffix_of(scan.name) == "defacemask":
+    if result is None:
+        why = explain("no_parent", "There is no image in its space to test it against.")
+        result = LabelResult.explained(None, Verdict.INCONCLUSIVE, why)
+        result = replace(result, findings=labels.hemisphere_findings)
+    if names.suffix_of(scan.name) == "defacemask":
         # It cuts through the head, and leaves no edge if it was not applied.
         kept = [each for each in result.findings if each.reason_code != "follows_no_edges"]
         result = replace(result, findings=tuple(kept))
     return StepResult(
         result,
-        findings=result.findings if result else labels.hemisphere_findings,
+        findings=result.findings,
         figures={LABELS.name: figure} if figure else {},
         inputs=tuple(inputs),
     )
