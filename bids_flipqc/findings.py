@@ -4,9 +4,11 @@ A message is rendered from a reason code and the measured values, and all three 
 Code reads the reason code and the values, never the text.
 """
 
+import itertools
 import math
+import re
 import string
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,6 +19,9 @@ from bids_flipqc.text import file_name, join_names, name_numbers, pluralise
 
 # Measured values by name. Each is a number, a string, a boolean, None, or a list of these.
 Values = dict[str, Any]
+
+_NUMBER_FORMAT = re.compile(r"(\+?)(?:\.(\d+))?([fg%])")
+_MAX_EXTRA_DIGITS = 4
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,7 @@ class Explanation:
     def within(self, template: str, /, **values: Any) -> "Explanation":
         """Return a copy whose text is set into `template` at ``{text}``, with more values."""
         merged = self.values | {name: _storable(value) for name, value in values.items()}
-        text = _FORMATTER.vformat(template, (), merged | values | {"text": self.text})
+        text = _render(template, merged | values | {"text": self.text})
         return Explanation(self.reason_code, text, merged)
 
 
@@ -57,13 +62,49 @@ def explain(reason_code: str, template: str, /, **values: Any) -> Explanation:
     ``{n:count image}``    ``1 image``, ``3 images``
     ``{at:number volume}`` ``volume 3``, ``volumes 3, 7-9``
     ====================== ================================
+
+    Numbers get more digits than asked for if rounding would hide which of two is the larger, so
+    that a message always shows why a limit was missed.
     """
     stored = {name: _storable(value) for name, value in values.items()}
-    return Explanation(str(reason_code), _FORMATTER.format(template, **values), stored)
+    return Explanation(str(reason_code), _render(template, values), stored)
+
+
+def _render(template: str, values: Values) -> str:
+    """Fill in a template, with more digits for numbers that would be printed out of order."""
+    formatter = _Formatter()
+    text = formatter.vformat(template, (), values)
+    for _ in range(_MAX_EXTRA_DIGITS):
+        misleading = {
+            value
+            for (a, printed_a), (b, printed_b) in itertools.permutations(formatter.printed, 2)
+            if a < b and printed_a >= printed_b
+            for value, printed in ((a, printed_a), (b, printed_b))
+            if not math.isclose(value, printed)
+        }
+        if not misleading:
+            break
+        formatter = _Formatter(formatter.extra_digits + Counter(misleading))
+        text = formatter.vformat(template, (), values)
+    return text
 
 
 class _Formatter(string.Formatter):
+    """Formats one message, and notes in `printed` each number's magnitude, true and rounded."""
+
+    def __init__(self, extra_digits: Counter[float] | None = None) -> None:
+        self.extra_digits = extra_digits or Counter()
+        self.printed: list[tuple[float, float]] = []
+
     def format_field(self, value: Any, format_spec: str) -> str:
+        if number := _NUMBER_FORMAT.fullmatch(format_spec):
+            sign, digits, kind = number.groups()
+            magnitude = abs(float(value))
+            digits = int(digits or 6) + self.extra_digits[magnitude]
+            text = format(value, f"{sign}.{digits}{kind}")
+            printed = float(text[:-1]) / 100 if kind == "%" else float(text)
+            self.printed.append((magnitude, abs(printed)))
+            return text
         match format_spec.split(" ", 1):
             case ["name"]:
                 return file_name(value)
@@ -76,9 +117,6 @@ class _Formatter(string.Formatter):
             case ["number", noun]:
                 return name_numbers(noun, value)
         return format(value, format_spec)
-
-
-_FORMATTER = _Formatter()
 
 
 def _storable(value: Any) -> Any:

@@ -137,7 +137,7 @@ def erode(mask: Volume, depth_mm: float) -> Volume:
     return mask.with_data(mask.blurred(fwhm_mm).data > threshold)
 
 
-def blur_within_mask(image: Volume, mask: Array, fwhm_mm: float) -> Array:
+def blur_within_mask(image: Volume, mask: Array, fwhm_mm: float | Array) -> Array:
     """Smooth an image using only the voxels in a mask (i, j, k), by normalised convolution.
 
     The result (i, j, k) is float32, and falls to 0 far from the mask.
@@ -145,7 +145,7 @@ def blur_within_mask(image: Volume, mask: Array, fwhm_mm: float) -> Array:
     return make_masked_blur(image.with_data(mask), fwhm_mm)(image.data)
 
 
-def make_masked_blur(mask: Volume, fwhm_mm: float) -> Callable[[Array], Array]:
+def make_masked_blur(mask: Volume, fwhm_mm: float | Array) -> Callable[[Array], Array]:
     """Prepare `blur_within_mask` for several arrays (i, j, k), smoothing their mask only once."""
     weight = np.maximum(mask.blurred(fwhm_mm).data, 1e-4)
     return lambda data: mask.with_data(data * mask.data).blurred(fwhm_mm).data / weight

@@ -47,6 +47,7 @@ FINE = PyramidLevel(
     blur_fwhm_mm=2.5, point_spacing_mm=3.0, points_per_block_edge=5, grid_spacing_mm=1.7
 )
 LEVELS = (COARSE, MEDIUM, FINE)
+_DENSE = replace(FINE, point_spacing_mm=2.4)
 
 
 @dataclass(frozen=True)
@@ -223,6 +224,11 @@ class FixedImage:
         return np.asarray(positions @ positions.T / positions.shape[1])
 
     @cached_property
+    def dense_points(self) -> SamplePoints:
+        """Twice as many sample points as the fine level has, in twice as many blocks."""
+        return self._sample_points(_DENSE)
+
+    @cached_property
     def as_moving(self) -> Interpolator:
         """The band-pass filtered image in its centred space, for registration to itself."""
         image, inside = self._downsampled(COARSE.blur_fwhm_mm, COARSE.grid_spacing_mm)
@@ -240,6 +246,14 @@ class FixedImage:
             positions = image.world_coordinates(inside) - self.centre[:, None]
             self._features[band] = positions, contrast - contrast.mean()
         return self._features[band]
+
+    def detail_sd_within_slices(self, level: PyramidLevel, slice_axis: int) -> float:
+        """Return the SD of the detail that a level samples, filtered only within the slices."""
+        in_plane = self.scale * (np.arange(3) != slice_axis)
+        inside = self.eroded_mask
+        smooth = masks.blur_within_mask(self.volume, inside, level.blur_fwhm_mm * in_plane)
+        detail = _high_pass(self.volume.with_data(smooth), inside, _HIGH_PASS_FWHM_MM * in_plane)
+        return float(detail[inside].std())
 
     def outline_points(self) -> SamplePoints:
         """Return coarse sample points that include the brain's boundary, without any high-pass."""
@@ -301,7 +315,7 @@ def _relative_squared_gradient(data: Array) -> Array:
     return np.asarray(squared_differences / np.maximum(data, 0.4) ** 2)
 
 
-def _high_pass(image: Volume, mask: Array, fwhm_mm: float) -> Array:
+def _high_pass(image: Volume, mask: Array, fwhm_mm: float | Array) -> Array:
     """Subtract the local mean within a mask."""
     local_mean = masks.make_masked_blur(image.with_data(mask), fwhm_mm)
     filtered = image.data - local_mean(image.data)

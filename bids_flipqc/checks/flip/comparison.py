@@ -21,6 +21,9 @@ from bids_flipqc.registration.transforms import affine_from, reflection_normal, 
 _MIN_Z_DIFFERENCE_SD = 0.12
 # A block with less than this fraction of a full block's weight has too few points to count.
 _MIN_BLOCK_WEIGHT = 0.15
+# Fewer blocks than this are a slab. Its evidence is measured in smaller blocks,
+# which raises it by half for one person's scans, and leaves different people's below 4.
+SLAB_BLOCKS = 150
 # Extents are measured between these quantiles, so that stray points do not count.
 _EXTENT_QUANTILES = (0.02, 0.98)
 # A midline block, which both transforms map to the same tissue, correlates almost perfectly with
@@ -131,12 +134,9 @@ def compare(search: HandednessSearch, transforms: Array, sign: int) -> Compariso
 
     shared_weights = weights.min(axis=0)
     shared_lpc = LocalPearson(points, shared_weights)
-    full_block_weight = np.percentile(shared_lpc.block_weights, 90)
-    usable = shared_lpc.block_weights > _MIN_BLOCK_WEIGHT * full_block_weight
-    # With a short echo time the contrasts are similar in some blocks and opposite in others. The
-    # true registration has the larger magnitude of z in both kinds.
-    z_magnitudes = np.abs(shared_lpc.block_z(samples))[:, usable]
-    z_differences = (z_magnitudes[0] - z_magnitudes[1]).astype(float)
+    z_differences, usable = _z_differences(shared_lpc, samples)
+    is_slab = z_differences.size < SLAB_BLOCKS
+    advantages = _dense_z_differences(search, transforms) if is_slab else z_differences
     centres_mm = points.block_centres + fixed.centre[:, None]
 
     self_lpc = LocalPearson(replace(points, values=samples[0]), shared_weights)
@@ -155,7 +155,7 @@ def compare(search: HandednessSearch, transforms: Array, sign: int) -> Compariso
         sign=sign,
         similarities=(float(similarities[0]), float(similarities[1])),
         unsigned_similarity=float(lpc.value(samples, SIGN_INVARIANT)[winner] / overlap),
-        evidence=_evidence(-z_differences if winner else z_differences),
+        evidence=_evidence(-advantages if winner else advantages),
         blocks=Blocks(centres_mm[:, usable], FINE.block_size_mm * fixed.scale, z_differences),
         coverage=float(coverages[winner]),
         self_similarity=float(self_similarity),
@@ -163,6 +163,22 @@ def compare(search: HandednessSearch, transforms: Array, sign: int) -> Compariso
         bilateral_width_ratio=bilateral_width_ratio,
         width_ratio=_width_ratio(to_head[winner] @ covered),
     )
+
+
+def _z_differences(lpc: LocalPearson, samples: Array) -> tuple[Array, Array]:
+    """Return the `Blocks.z_differences` of the reference's samples (2, n), and which are usable."""
+    usable = lpc.block_weights > _MIN_BLOCK_WEIGHT * np.percentile(lpc.block_weights, 90)
+    # With a short echo time the contrasts are similar in some blocks and opposite in others. The
+    # true registration has the larger magnitude of z in both kinds.
+    z_magnitudes = np.abs(lpc.block_z(samples))[:, usable]
+    return (z_magnitudes[0] - z_magnitudes[1]).astype(float), usable
+
+
+def _dense_z_differences(search: HandednessSearch, transforms: Array) -> Array:
+    """Return the `Blocks.z_differences` of two transforms (2, 4, 4) in a slab's smaller blocks."""
+    points, reference = search.fixed.dense_points, search.moving.levels[FINE]
+    lpc = LocalPearson(points, covered_weights(points, reference, transforms).min(axis=0))
+    return _z_differences(lpc, reference.sample(transforms, points.positions))[0]
 
 
 def _evidence(advantages: Array) -> float:

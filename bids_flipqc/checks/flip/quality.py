@@ -12,6 +12,8 @@ from bids_flipqc.registration.symmetry import mirror_symmetry
 _MIN_CONTRAST = 0.011
 _MIN_DETAIL_RATIO = 0.27
 _MAX_DETAIL_RATIO = 0.45
+# Slices are thick if they exceed the in-plane voxel size by this factor.
+_THICK_SLICE_RATIO = 1.5
 # The LPC of a clean scan with its own mirror image is 0.23 to 0.75. Noise lowers it, and below 0.1
 # verdicts are lost. It is measured only if enough brain is in view to hold both hemispheres.
 _MIN_SYMMETRY = 0.18
@@ -63,7 +65,7 @@ def _detail_defect(fixed: FixedImage) -> Explanation | None:
             contrast=contrast,
             min_contrast=_MIN_CONTRAST,
         )
-    detail_ratio = contrast / max(float(fixed.levels[FINE].values.std()), 1e-9)
+    detail_ratio = _detail_ratio(fixed)
     if _MIN_DETAIL_RATIO < detail_ratio < _MAX_DETAIL_RATIO:
         return None
     defect = "blurred" if detail_ratio >= _MAX_DETAIL_RATIO else "noisy"
@@ -76,6 +78,20 @@ def _detail_defect(fixed: FixedImage) -> Explanation | None:
         min_detail_ratio=_MIN_DETAIL_RATIO,
         max_detail_ratio=_MAX_DETAIL_RATIO,
     )
+
+
+def _detail_ratio(fixed: FixedImage) -> float:
+    """Return the SD of the coarse detail over that of the fine, within thick slices.
+
+    Thick slices differ from their neighbours, which in three dimensions would look like noise.
+    """
+    voxel_mm = fixed.head.volume.voxel_size_mm
+    if voxel_mm.max() > _THICK_SLICE_RATIO * np.median(voxel_mm):
+        axis = int(voxel_mm.argmax())
+        coarse, fine = (fixed.detail_sd_within_slices(level, axis) for level in (COARSE, FINE))
+    else:
+        coarse, fine = (float(fixed.levels[level].values.std()) for level in (COARSE, FINE))
+    return coarse / max(fine, 1e-9)
 
 
 def _resolution_defect(fixed: FixedImage) -> Explanation | None:

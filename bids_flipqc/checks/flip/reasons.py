@@ -1,8 +1,11 @@
-"""Explain why a comparison gave no verdict. Nothing here changes a verdict."""
+"""Explain why a comparison gave no verdict. Nothing here changes a verdict.
+
+A reason gives only the advice that its cause calls for. The general advice is the verdict's.
+"""
 
 from dataclasses import replace
 
-from bids_flipqc.checks.flip.comparison import MAX_HEMISPHERE_WIDTH_RATIO, Comparison
+from bids_flipqc.checks.flip.comparison import MAX_HEMISPHERE_WIDTH_RATIO, SLAB_BLOCKS, Comparison
 from bids_flipqc.checks.flip.quality import find_defect
 from bids_flipqc.checks.flip.result import (
     EVIDENCE_THRESHOLD,
@@ -31,9 +34,6 @@ _SYMMETRIC_SELF_SIMILARITY = 2.2
 # Between different subjects, one handedness seldom wins by this much.
 _WEAK_EVIDENCE = 3.0
 _WEAK_SIMILARITY_RATIO = 1.3
-# Slabs with fewer blocks are often inconclusive for the same subject, so they do not suggest a
-# different one.
-_MIN_BLOCKS_TO_SUSPECT_IDENTITY = 150
 # Two subjects do not lie this close to one position in the scanner, as an RMS distance.
 _SAME_POSITION_MM = 3.0
 # A head under this fraction of an adult's width is an animal's or a fetus's. Its brain has fewer
@@ -87,7 +87,7 @@ def explain_outline_only(comparison: Comparison, image: FixedImage) -> Explanati
         why = Explanation(
             InconclusiveReason.POOR_IMAGE.value, why.text + clause.text, why.values | clause.values
         )
-    return why.extend(" Compare the images by eye.")
+    return why
 
 
 def _explain(
@@ -124,7 +124,7 @@ def _explain_low_coverage(comparison: Comparison, min_blocks: int) -> Explanatio
     return _explain(
         InconclusiveReason.LOW_COVERAGE,
         "Too little coverage: the images share only {n_blocks:count block} of brain (a verdict is "
-        "unlikely with fewer than {min_blocks}). Compare them by eye.",
+        "unlikely with fewer than {min_blocks}).",
         comparison,
         min_blocks=min_blocks,
     )
@@ -160,8 +160,7 @@ def _explain_doubtful_winner(comparison: Comparison) -> Explanation:
         InconclusiveReason.NOT_MIRROR_IMAGES,
         "One orientation registers better, but the other registration is not its mirror image and "
         "may have failed (the reference's similarity to itself under the two is "
-        "{self_similarity:.2f}; mirror images give {min_self_similarity:g} or more). Compare the "
-        "images by eye.",
+        "{self_similarity:.2f}; mirror images give {min_self_similarity:g} or more).",
         comparison,
         min_self_similarity=HIGH_SELF_SIMILARITY,
     )
@@ -175,7 +174,7 @@ def _explain_poor_quality(
     if defect is None:
         return None
     why = defect.within(
-        "The {role} is too poor for a verdict: {text}. Inspect it, and compare the images by eye.",
+        "The {role} is too poor for a verdict: {text}.",
         role=role,
         defect=defect.reason_code,
     )
@@ -196,7 +195,7 @@ def _explain_no_clear_winner(
             "One orientation registers better, but too weakly or unevenly to trust (evidence "
             "{evidence:.1f} and similarity {best_similarity:.2f}; a verdict needs "
             "{min_evidence:g} and {min_similarity:.2f}). The scans may have too little contrast "
-            "or coverage, or too much distortion. Compare them by eye.",
+            "or coverage, or too much distortion.",
             comparison,
             min_evidence=thresholds_for(comparison).evidence,
             min_similarity=required_similarity(comparison),
@@ -213,8 +212,9 @@ def _explain_no_clear_winner(
             comparison,
             distance_from_header_mm=distance_mm,
         )
-    if len(comparison.blocks) < _MIN_BLOCKS_TO_SUSPECT_IDENTITY:
-        return _explain_low_coverage(comparison, _MIN_BLOCKS_TO_SUSPECT_IDENTITY)
+    # Slabs are often inconclusive for the same subject, so they do not suggest a different one.
+    if len(comparison.blocks) < SLAB_BLOCKS:
+        return _explain_low_coverage(comparison, SLAB_BLOCKS)
     if not tried_sign_invariant and best_similarity < CLOSE_SIMILARITY:
         return _explain(
             InconclusiveReason.UNSUITED_COST,

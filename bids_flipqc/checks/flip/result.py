@@ -6,7 +6,7 @@ from typing import Literal
 
 from bids_flipqc.catalogue import Verdict
 from bids_flipqc.display import Displayed
-from bids_flipqc.findings import Explanation, Finding, Values
+from bids_flipqc.findings import Explanation, Finding, Values, explain
 from bids_flipqc.text import file_name
 
 # The verdicts that say whether the two images have the same handedness.
@@ -184,8 +184,14 @@ def describe_costs(result: FlipResult) -> str:
         return ""
     sign_invariant = result.cost_function == "lp2"
     threshold = SIGN_INVARIANT_EVIDENCE_THRESHOLD if sign_invariant else EVIDENCE_THRESHOLD
-    return (
-        f"Cost ({result.cost_function}, lower is better): {result.cost_original:.3f} as stored, "
-        f"{result.cost_flipped:.3f} mirrored. Evidence {result.evidence:.1f}, where a verdict "
-        f"needs {threshold:g}."
+    costs = explain(
+        "costs",
+        "Cost ({cost}, lower is better): {original:.3f} as stored, {flipped:.3f} mirrored. "
+        "Evidence {evidence:.1f}, where a verdict needs {threshold:g}.",
+        cost=result.cost_function,
+        original=result.cost_original,
+        flipped=result.cost_flipped,
+        evidence=result.evidence,
+        threshold=threshold,
     )
+    return costs.text

@@ -6,7 +6,11 @@ import pytest
 
 from benchmarks import stresses
 from bids_flipqc import check_flip
-from tests.helpers import changed, mirrored, non_empty, table, voxels
+from bids_flipqc.checks.flip.quality import find_defect
+from bids_flipqc.image.reading import open_scan
+from bids_flipqc.image.reference_volume import reference_volume
+from bids_flipqc.registration.search import PreparedImage
+from tests.helpers import changed, like, mirrored, non_empty, table, voxels
 
 
 def test_different_subjects_to_which_afni_gave_verdicts_are_inconclusive(shared):
@@ -55,3 +59,14 @@ def test_a_flip_is_found_in_a_thin_occipital_slab(shared):
     axes, offset = stresses.OUTER_SLABS["occipital"]
     slab = changed(epi, lambda v: stresses.slab(v, stresses.brain_centre(v) + offset, axes, 30))
     assert check_flip(anat, mirrored(slab)).verdict == "DO_FLIP"
+
+
+@pytest.mark.parametrize("slices", [slice(0, 18), slice(6, 18), slice(6, 24)])
+def test_a_thin_in_plane_t1w_is_not_noisy_and_gets_a_verdict(shared, slices):
+    folder = shared / "data/slab/sub-01"
+    anat, run = (
+        like(nib.load(folder / name).slicer[:, :, slices])
+        for name in ("anat/sub-01_T1w.nii.gz", "func/sub-01_task-x_bold.nii.gz")
+    )
+    assert find_defect(PreparedImage(reference_volume(open_scan(anat))).as_fixed) is None
+    assert check_flip(anat, run).verdict == "NO_FLIP"
