@@ -19,6 +19,7 @@ BARS = {
     "Any image as the reference": ("any_reference", "one_scanner"),
     "Header off by up to 45° and 40 mm": ("header",),
     "Heads turned by up to 90°": ("position",),
+    "Heads nodded or tilted by up to 90°": ("nod_tilt",),
     "Scaled to an animal's size": ("sizes",),
     "5 mm slices": ("thick",),
     "Lesions of radius 30 and 50 mm": ("lesions",),

@@ -84,6 +84,8 @@ def run_pair(arguments: argparse.Namespace) -> Exit:
         print_line(f"{result.verdict}: {describe_verdict(result, anat)}")
         if costs := describe_costs(result):
             print_line(costs)
+            if result.verdict == Verdict.INCONCLUSIVE:
+                print_line(Verdict.INCONCLUSIVE.advice)
     if not arguments.json:
         _print_findings(result.findings)
     if failed := [each for each in arguments.fail_on if each in categories_of(result)]:
