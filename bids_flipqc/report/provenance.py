@@ -23,6 +23,7 @@ from bids_flipqc.results.record import record_paths
 from bids_flipqc.text import pluralise
 
 PROVENANCE_FORMAT = 1
+_VALIDATED = "The BIDS validator was run, and any error that it found is among the flags."
 _RERUN = (
     "Run the group level again, with the options that you gave it before: "
     "`bids-flipqc BIDS_DIR OUT_DIR group`. It uses the stored results"
@@ -86,7 +87,7 @@ def write_provenance(
         headline=answer.headline,
         tone=answer.tone,
         counts=answer.counts,
-        limits=answer.confirmations,
+        limits=[*answer.confirmations, *([] if facts.why_not_validated else [_VALIDATED])],
         not_checked=list(_not_checked(assessment, answer, facts.why_not_validated)),
         repairs=[row | {"date": _date_of(log)} for log, row in repairs],
         methods=citation.paragraph,

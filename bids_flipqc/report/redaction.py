@@ -42,6 +42,8 @@ class Redactor:
         serials = _any_of(word for word in words if re.search(r"\d{4}", word))
         self._serial = re.compile(rf"(?<![\w.-])(?:{serials})(?!\w)")
         outside = [folder for folder in derivative_folders if folder.startswith("../")]
+        # The paths of their results, which some messages name, repeat them in this form.
+        outside += [folder.replace("../", "outside/") for folder in outside]
         self._outside_folder = re.compile(f"(?:{_any_of(outside)})(?=/)")
 
     def message(self, text: str) -> str:

@@ -5,10 +5,13 @@ import hashlib
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from PIL import Image
 
 from bids_flipqc import __version__
+from bids_flipqc.report.export import _FigureReader, _Flag
 from bids_flipqc.report.redaction import Redactor
 from tests.helpers import BOLD, T1W, bids_flipqc, flipqc, make_record, non_empty, save, table, tree
 
@@ -113,6 +116,17 @@ def test_the_most_severe_flags_keep_their_figures(own_demo, monkeypatch):
     assert (page.count("<img"), page.count("Its figure is missing")) == (2, 1)
 
 
+@pytest.mark.parametrize(("orientation", "is_shown"), [("pass", True), ("unknown", False)])
+def test_a_whole_slice_is_shown_only_if_it_is_known_to_be_axial(tmp_path, orientation, is_shown):
+    name = "mask_key-labels_mirrored.png"
+    Image.new("RGB", (2, 2)).save(tmp_path / name)
+    labels = SimpleNamespace(parent=T1W)
+    mask = make_record(image="mask", participant_id="", kind="", labels=labels, outputs=(name,))
+    reader = _FigureReader(tmp_path, {"mask": mask}, {T1W: {"orientation": orientation}}, 1e6)
+    flag = reader.added_to(_Flag("mask", "labels_mirrored", "error", "", None, {}))
+    assert (bool(flag.figure), bool(flag.why_no_figure)) == (is_shown, not is_shown)
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [
@@ -123,6 +137,7 @@ def test_the_most_severe_flags_keep_their_figures(own_demo, monkeypatch):
         ("In /home/ann and sub-01/anat/x.nii.", "In … and sub-01/anat/x.nii."),
         (r"C:\Users\Ann Lee\x.json, \\server\share, ~/qc, file:///tmp/a", "…/x.json, …, …, …"),
         ("../../Ann, Lee/fmriprep/sub-01/x.nii", "…/fmriprep/sub-01/x.nii"),
+        ("sub-01/outside/outside/Ann, Lee/fmriprep/x.json", "sub-01/…/fmriprep/x.json"),
         ("n/a, s/mm², a / b, sub-*/anat, https://bids.org/a/b", None),
     ],
 )
