@@ -1,4 +1,4 @@
-"""Read the age, species and person from ``participants.tsv`` and the sessions tables.
+"""Read the age, species and person from ``participants.tsv`` and the sessions and scans tables.
 
 BIDS asks for an age to be a number, in years unless the table's JSON sidecar gives other ``Units``.
 Real tables also hold ``89+``, ``20-25``, ``<1``, ``26,9``, ``18 months``, ``1y 6m`` and DICOM's
@@ -9,13 +9,14 @@ import os
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from bids_flipqc.bids import names
 from bids_flipqc.bids.checksums import Checksum, Checksums
 from bids_flipqc.bids.sidecars import invalid_sidecar_finding
 from bids_flipqc.catalogue import Code
@@ -144,7 +145,7 @@ NOT_DECLARED = Demographics()
 
 
 class DatasetDemographics:
-    """What ``participants.tsv``, ``sessions.tsv`` and each participant's sessions table declare.
+    """What ``participants.tsv``, ``sessions.tsv`` and each participant's own tables declare.
 
     Every file is optional. It is read when it is first needed, and only once.
     """
@@ -175,8 +176,10 @@ class DatasetDemographics:
         ages = [row.age for row in nearest if row.age]
         species = [row.species for _, row in rows if row.species]
         unreadable = own.unreadable_files + [row.unreadable for row in nearest if row.unreadable]
-        unfetched = frozenset(filter(self._files.is_unfetched, own.unreadable_files))
-        changed = frozenset() if seen is None else self._files.changed(own.checksums, seen)
+        needed = [*own.unreadable_files, *(seen or ())]
+        unfetched = frozenset(filter(self._files.is_unfetched, needed))
+        tables = unfetched.union(own.checksums)
+        changed = frozenset() if seen is None else self._files.changed(tables, seen)
         # An absent file's own checksum says less than the one that was taken of its content.
         kept = {name: seen[name] for name in unfetched - changed} if seen else {}
         return Demographics(
@@ -308,15 +311,15 @@ class _Files:
         path = self._root / name
         return os.path.lexists(path) and not path.is_dir() and not self._checksums.has_content(name)
 
-    def checksums(self, names: Iterable[str]) -> dict[str, Checksum]:
+    def checksums(self, files: Iterable[str]) -> dict[str, Checksum]:
         """Return the checksums of those files that exist, without the stamp that a copy changes."""
-        existing = (name for name in names if os.path.lexists(self._root / name))
+        existing = (name for name in files if os.path.lexists(self._root / name))
         return {name: replace(self._checksums.of(name), stamp=None) for name in existing}
 
-    def changed(self, names: Iterable[str], seen: Mapping[str, Checksum]) -> frozenset[str]:
+    def changed(self, files: Iterable[str], seen: Mapping[str, Checksum]) -> frozenset[str]:
         return frozenset(
             name
-            for name in names
+            for name in files
             if name not in seen or not self._checksums.unchanged(name, seen[name])
         )
 
@@ -335,7 +338,7 @@ class _Files:
         if not os.path.lexists(path):
             return []
         if path.parent != self._root:
-            return read_table(path, table, ["session_id"])
+            return read_table(path, table, [] if table.endswith("_scans.tsv") else ["session_id"])
         if table not in self._shared:
             by_label: dict[str | None, _NumberedRows] = defaultdict(list)
             for line, row in read_table(path, table, ["participant_id"]):
@@ -345,6 +348,18 @@ class _Files:
         return [(line, row) for line, row in rows if _label(row["participant_id"]) == label] or [
             (line, row) for line, row in rows if row["participant_id"] not in self._folders
         ]
+
+    def scans_tables_with_ages(self, label: str) -> Iterator[str]:
+        """Yield the stems of a participant's scans tables that give ages, as NiBabies reads them.
+
+        Most give none, and are annexed for their dates. So one that cannot be read is passed over.
+        """
+        folder = self._root / f"sub-{label}"
+        for path in sorted([*folder.glob("*_scans.tsv"), *folder.glob("ses-*/*_scans.tsv")]):
+            table = path.relative_to(self._root).as_posix()
+            with suppress(InputError):
+                if any(any(map(_describes_age, row)) for _, row in self.rows_of(label, table)):
+                    yield table.removesuffix(".tsv")
 
     @cached_property
     def _folders(self) -> set[str]:
@@ -360,7 +375,9 @@ class _ParticipantRows:
         self.findings: list[Finding] = []
         self.unreadable_files: list[str] = []
         self._unread_sidecar: str | None = None
-        stems = "participants", "sessions", f"sub-{label}/sub-{label}_sessions"
+        stems = ["participants", "sessions", f"sub-{label}/sub-{label}_sessions"]
+        if scans_tables := list(files.scans_tables_with_ages(label)):
+            stems += ["scans", *scans_tables]
         self.checksums = files.checksums(stem + end for stem in stems for end in (".json", ".tsv"))
         # A sessions table that states no unit is far likelier to share that of participants.tsv
         # than to differ from it, so each table inherits the descriptions of the one before.
@@ -449,7 +466,8 @@ class _ParticipantRows:
                 species=_read_species(cells.get("species"), columns.get("species"), table),
                 unreadable=table if None in ages else None,
             )
-            self.rows.append((_label(row.get("session_id")), content))
+            session = row.get("session_id") or names.entities_of(table).get("ses")
+            self.rows.append((_label(session), content))
         if unreadable:
             why = explain(
                 "unreadable_age",

@@ -19,7 +19,7 @@ MIRRORED = LateralityResult(side="MIRRORED", score=-0.8)
 
 def read(root, files, encoding="utf-8"):
     for name, content in files.items():
-        (root / name).parent.mkdir(exist_ok=True)
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
         text = content if isinstance(content, str) else json.dumps(content)
         (root / name).write_text(text, encoding)
     return DatasetDemographics(root)
@@ -265,3 +265,19 @@ def test_an_exact_label_wins_and_a_row_belongs_to_the_folder_that_it_names(tmp_p
 @pytest.mark.parametrize("cell", ["NA", "NaN", "-", "unknown", "n/a"])
 def test_a_missing_value_is_no_person(tmp_path, cell):
     assert read(tmp_path, participants("person", cell)).people(["sub-01"]) == {}
+
+
+def test_an_age_in_a_scans_table_counts_for_its_session_even_once_the_table_is_dropped(tmp_path):
+    scans = "sub-01/ses-a/sub-01_ses-a_scans.tsv"
+    files = {
+        scans: "filename\tage_months\nanat/sub-01_ses-a_T1w.nii.gz\t6\n",
+        "sub-01/ses-b/sub-01_ses-b_scans.tsv": "filename\tacq_time\nanat/x.nii.gz\tn/a\n",
+    }
+    dataset = read(tmp_path, files | participants("age", "30"))
+    infant, adult = dataset.of("01", "a"), dataset.of("01", "b")
+    assert (infant.age.years, adult.age.years) == (0.5, 30)
+    assert set(infant.tables) == {scans, "participants.tsv"}
+
+    (tmp_path / scans).unlink()
+    (tmp_path / scans).symlink_to("../../.git/annex/objects/absent")
+    assert DatasetDemographics(tmp_path).of("01", "a", infant.tables).unfetched == {scans}
