@@ -199,7 +199,7 @@ def group_page_of(name, assessment, reviews):
     )
     comparisons = {check.name: check.compare_participants(dataset) for check in CHECKS}
     reports = summarise_checks(options, replace(assessment, comparisons=comparisons))
-    return group_page(name, assessment, answer, reports, reviews, citation)
+    return group_page(name, assessment, answer, reports, reviews, citation, reviews)
 
 
 def non_empty(items):

@@ -11,7 +11,7 @@ from bids_flipqc.checks.record import Record
 from bids_flipqc.gate.flags import Flag
 from bids_flipqc.gate.reviews import Review, Reviews
 from bids_flipqc.image.header import mirror_axis_codes
-from bids_flipqc.report.html import entity_prefix
+from bids_flipqc.report.html import DECISION_LABELS, entity_prefix
 from bids_flipqc.report.summary import FlagGroup
 
 # The flags that the flip check's key figure helps to decide.
@@ -30,15 +30,15 @@ _CHOICE_LABELS = {
     "sform": "the sform is right",
     "bvec": "the bvec file is wrong",
 }
+# Enough of an image's SHA-256 to recognise the rows that give it as their checksum.
+_CHECKSUM_START = 12
 
 
-def flag_table(
-    name: str, group: FlagGroup, records: Mapping[str, Record], review_numbers: Mapping[Review, int]
-) -> PageTable:
+def flag_table(name: str, group: FlagGroup, records: Mapping[str, Record]) -> PageTable:
     """Make the table of one group of flags. `records` are by image.
 
-    Each row ends with values that have no column, which ``flagOf`` in ``group.js`` reads. The
-    advice is in the rows only if it differs among them.
+    Each row ends with `review_fields`, which have no column. The advice is in the rows only if it
+    differs among them.
     """
     has_one_advice = len({flag.advice for flag in group.flags}) == 1
     rows = []
@@ -48,16 +48,28 @@ def flag_table(
             [
                 flag.image,
                 flag.message if has_one_advice else f"{flag.message} {flag.advice}",
-                f"{flag.review.decision}ed: {flag.review.note}" if flag.review else None,
+                _describe(flag.review) if flag.review else None,
                 _key_figure_ending(record, flag.code),
-                None if flag.category == "incomplete" else flag.review_code,
-                flag.review_checksum,
-                str(review_numbers[flag.review]) if flag.review else None,
-                json.dumps(_answers_offered(flag, record)),
+                *review_fields(flag, record),
             ]
         )
-    columns = [("Image", "image"), ("What", "advice"), ("Decision", "review"), ("", "key_figure")]
-    return PageTable(name, columns, rows)
+    columns = [("Image", "flagged_image"), ("What", "advice"), ("Decision", "review")]
+    return PageTable(name, [*columns, ("", "key_figure")], rows)
+
+
+def _describe(review: Review) -> str:
+    return ": ".join(filter(None, [DECISION_LABELS[review.decision], review.note]))
+
+
+def review_fields(flag: Flag, record: Record | None) -> list[str | None]:
+    """Return what ``makeFlag`` in ``review_model.js`` needs beside the image. A gap has no code."""
+    return [
+        None if flag.category == "incomplete" else flag.review_code,
+        flag.review_checksum,
+        json.dumps(flag.other_review_codes),
+        flag.checksum and flag.checksum[:_CHECKSUM_START],
+        json.dumps(_answers_offered(flag, record)),
+    ]
 
 
 def _answers_offered(flag: Flag, record: Record | None) -> dict[str, str]:
@@ -98,15 +110,16 @@ def reviews_table(reviews: Reviews, flags: Iterable[Flag]) -> PageTable:
         [
             row.image or "dataset",
             row.code,
-            f"{row.decision}ed",
+            DECISION_LABELS[row.decision],
             row.answer,
             row.note,
+            row.reviewer,
             n_covered[row],
         ]
         for row in sorted(reviews.rows, key=lambda row: not row.is_pattern)
     ]
     columns = [
-        *(("Image or pattern", "text"), ("Code", "code"), ("Decision", "badge")),
-        *(("Answer", "text"), ("Note", "text"), ("Flags covered", "number")),
+        *(("Image or pattern", "text"), ("Code", "code"), ("Decision", "text")),
+        *(("Answer", "text"), ("Note", "text"), ("Reviewer", "text"), ("Flags covered", "number")),
     ]
     return PageTable("reviews", columns, rows)

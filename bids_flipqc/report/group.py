@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from bids_flipqc.checks.base import (
 )
 from bids_flipqc.files import atomic_writer, to_json
 from bids_flipqc.gate.assess import Assessment
-from bids_flipqc.gate.flags import Gate
+from bids_flipqc.gate.flags import RELEASE, Gate
 from bids_flipqc.gate.history import repair_log_rows
 from bids_flipqc.gate.properties import QUESTIONS
 from bids_flipqc.gate.reviews import Reviews
@@ -34,6 +34,7 @@ from bids_flipqc.report.group_files import (
 from bids_flipqc.report.html import render
 from bids_flipqc.report.overview import overview_data
 from bids_flipqc.report.provenance import RunFacts, write_provenance
+from bids_flipqc.report.review_store import rows_for_page
 from bids_flipqc.report.summary import Answer, overall_answer
 from bids_flipqc.tables import data_dictionary
 
@@ -49,9 +50,17 @@ CheckReports = Sequence[tuple[Check[Any], GroupReport]]
 
 
 def write_group_report(
-    options: CheckOptions, facts: RunFacts, assessment: Assessment, reviews: Reviews, gate: Gate
+    options: CheckOptions,
+    facts: RunFacts,
+    assessment: Assessment,
+    reviews: Reviews,
+    gate: Gate,
+    last_reviews: Reviews,
 ) -> None:
-    """Write all ``group*`` files, and those under ``logs``, to the output folder."""
+    """Write all ``group*`` files, and those under ``logs``, to the output folder.
+
+    `last_reviews` differ from `reviews` in a run that was given none.
+    """
     reports = summarise_checks(options, assessment)
     summary = {key: value for _, report in reports for key, value in report.summary.items()}
     files = {name: text for _, report in reports for name, text in report.files.items()}
@@ -68,7 +77,9 @@ def write_group_report(
         names.CITATION_TEXT: [citation.markdown],
         names.CITATION_BIBTEX: [citation.bibtex],
         names.GROUP_PAGE: [
-            group_page(facts.dataset_name, assessment, answer, reports, reviews, citation)
+            group_page(
+                facts.dataset_name, assessment, answer, reports, reviews, citation, last_reviews
+            )
         ],
     }
     for table, columns in group_tables().items():
@@ -99,6 +110,7 @@ def group_page(
     reports: CheckReports,
     reviews: Reviews,
     citation: Citation,
+    last_reviews: Reviews,
 ) -> str:
     """Render the group page, which needs only the key figures in the participants' folders."""
     strings: dict[str, int] = {}
@@ -113,9 +125,8 @@ def group_page(
         {record.image: record for record in assessment.records},
         answer.tally.flag_groups,
     )
-    review_numbers = {review: number for number, review in enumerate(reviews.rows)}
     for number, group in enumerate(groups):
-        table = flag_table(f"flags-{number}", group, records, review_numbers)
+        table = flag_table(f"flags-{number}", group, records)
         packed[table.name] = _pack(table, strings, MAX_TABLE_BYTES / len(groups))
     participants = {record.participant_id for record in assessment.records}
     return render(
@@ -131,14 +142,15 @@ def group_page(
             check.name: report.section for check, report in reports if report.section is not None
         },
         tables=packed,
+        n_release_failures=len(assessment.failures(RELEASE)),
+        review_rows=rows_for_page(last_reviews.table),
+        reviews_are_unused=last_reviews.rows and not reviews.rows,
+        content=_content_digest(assessment),
         data={
-            "name": dataset_name,
-            "digest": _content_digest(assessment),
             "participants": sorted(participants),
             "strings": list(strings),
             "tables": {n: {"columns": t.columns, "rows": t.packed} for n, t in packed.items()},
-            "reviews": [asdict(review) for review in reviews.rows],
-            "overview": overview_data(assessment.statuses),
+            "overview": overview_data(assessment.statuses, assessment.flags),
         },
     )
 
@@ -210,6 +222,6 @@ def _findings_table(assessment: Assessment) -> PageTable:
 
 
 def _content_digest(assessment: Assessment) -> str:
-    """Hash the content of all images. The browser keeps unsaved decisions under this hash."""
+    """Hash the content of all images. An unsaved decision on the whole dataset lapses with it."""
     content = repr([(entry.image, entry.checksum) for entry in assessment.statuses])
     return hashlib.sha256(content.encode(errors="replace")).hexdigest()[:32]

@@ -19,6 +19,18 @@ from bids_flipqc.checks import registry
 from bids_flipqc.checks.flip.result import describe_costs, describe_verdict
 from bids_flipqc.text import file_name, pluralise
 
+# The decisions of a review, by their effect. ``reviews.js`` has the same labels.
+DECISION_LABELS = {
+    "accept": "release as it is",
+    "reject": "must be corrected",
+    "undecided": "undecided",
+}
+# The scripts with which a page decides on flags.
+_REVIEW_SCRIPTS = [
+    *("page.js", "review_table.js", "review_storage.js", "review_model.js"),
+    *("review_sharing.js", "reviews.js"),
+]
+
 
 def render(template: str, **variables: Any) -> str:
     """Render a template of ``report/templates``. It is also given ``checks``, in page order."""
@@ -29,7 +41,7 @@ def render(template: str, **variables: Any) -> str:
 def compile_participant_templates() -> None:
     """Compile the participant page's templates now, so that forked workers need not."""
     sections = [check.image_template for check in registry.CHECKS if check.image_template]
-    for name in ("base.html", "macros.html", "participant.html", *sections):
+    for name in ("base.html", "macros.html", "participant.html", "review_tools.html", *sections):
         _environment().get_template(name)
 
 
@@ -67,6 +79,8 @@ def _environment() -> jinja2.Environment:
         "describe_costs": describe_costs,
         "describe_verdict": describe_verdict,
         "pluralise": pluralise,
+        "decision_labels": DECISION_LABELS,
+        "review_scripts": _REVIEW_SCRIPTS,
     }
     return environment
 
@@ -100,7 +114,8 @@ def _quote_url_part(text: str) -> str:
     return quote(os.fsencode(text))
 
 
-def _link_to_image(image: str) -> str:
-    """Return the address of an image's section on its participant's page."""
+def _link_to_image(image: str, review_code: str | None = None) -> str:
+    """Return the address of an image's section on its participant's page, or of a flag on it."""
     page = names.participant_page(participant_of(image) or "")
-    return f"{_quote_url_part(page)}#{_quote_url_part(image)}"
+    anchor = f"{image}:{review_code}" if review_code else image
+    return f"{_quote_url_part(page)}#{_quote_url_part(anchor)}"

@@ -18,11 +18,12 @@ from bids_flipqc.gate.answers import unused_answers
 from bids_flipqc.gate.assess import Assessment, assess, flag_unconfirmed
 from bids_flipqc.gate.dataset import assess_dataset, assess_participant, flags_on_selection
 from bids_flipqc.gate.flags import Flag, Gate, sort_flags
-from bids_flipqc.gate.memory import write_memory
+from bids_flipqc.gate.memory import keep_reviews, write_memory
 from bids_flipqc.gate.reviews import Reviews
 from bids_flipqc.gate.staleness import Staleness
 from bids_flipqc.report.group import write_group_report
 from bids_flipqc.report.provenance import RunFacts, digest_results
+from bids_flipqc.report.review_store import write_review_store
 from bids_flipqc.text import pluralise
 from bids_flipqc.workflow import executors
 from bids_flipqc.workflow.job import ProgressEvent, record_lost_job
@@ -99,6 +100,8 @@ def run_levels(
     jobs = plan_jobs(options, reviews) if participant_level else []
     prepare_output(options.out_dir)
     remember_folders(options.bids_dir, options.out_dir, options.derivatives)
+    last_reviews = keep_reviews(options.out_dir, reviews)
+    write_review_store(options.out_dir, last_reviews)
     if options.scratch:
         create_folder(options.scratch)
 
@@ -129,7 +132,7 @@ def run_levels(
     write_pages(options.out_dir, assessment, rewrite_pages)
     if group_level:
         write_memory(options.out_dir, assessment.memory)
-        write_group_report(options, facts, assessment, reviews, gate)
+        write_group_report(options, facts, assessment, reviews, gate, last_reviews)
         _warn_of_leftovers(assessment, reviews)
     has_results = n_processed > 0 if jobs else bool(assessment.records)
     return RunOutcome(assessment.flags, has_results, assessment)

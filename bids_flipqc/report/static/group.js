@@ -16,12 +16,6 @@ function unpackRows({ columns, rows }) {
 
 // Text and links. These match the template filters in html.py.
 
-function element(tag, properties = {}, ...children) {
-  const created = Object.assign(document.createElement(tag), properties);
-  created.append(...children);
-  return created;
-}
-
 const fileName = (image) => image.slice(image.lastIndexOf("/") + 1);
 const participantOf = (image) =>
   (/^(derivatives|\.\.)\//.test(image) && image.match(/(?<=\/)sub-[^/_.]+(?=[^/]*\/)/g)?.at(-1)) || image.split("/")[0];
@@ -30,6 +24,7 @@ const encodeCharacter = (each) =>
   /^[\ud800-\udfff]$/.test(each) ? `%${(each.charCodeAt(0) & 0xff).toString(16).toUpperCase()}` : encodeURIComponent(each);
 const encodePath = (path) => [...path].map(encodeCharacter).join("").replaceAll("%2F", "/");
 const imageUrl = (image) => `${encodePath(participantOf(image))}.html#${encodePath(image)}`;
+const flagUrl = (image, code) => imageUrl(image) + (code ? encodePath(`:${code}`) : "");
 
 // Return nodes for a text in which backticks enclose commands.
 const withCode = (text) =>
@@ -43,32 +38,65 @@ function formatNumber(value) {
   return String(Number(value.toPrecision(3)));
 }
 
+// How the page is being viewed: its filters, orders, pages and open sections. This is kept for the
+// tab, so that the page looks the same on the way back from a participant's.
+
+const VIEW_STATE_KEY = `bids_flipqc view ${location.pathname}`;
+const viewState = {};
+const viewStateOf = (name) => (viewState[name] ??= {});
+
+// Without a session storage, the view starts afresh each time.
+try {
+  Object.assign(viewState, JSON.parse(sessionStorage.getItem(VIEW_STATE_KEY)));
+} catch {}
+addEventListener("pagehide", () => {
+  for (const details of document.querySelectorAll("details[id]")) viewStateOf("open")[details.id] = details.open;
+  try {
+    sessionStorage.setItem(VIEW_STATE_KEY, JSON.stringify(viewState));
+  } catch {}
+});
+for (const details of document.querySelectorAll("details[id]")) {
+  details.open = viewStateOf("open")[details.id] ?? details.open;
+}
+
+// Show `state[name]` in a field or a menu, and keep what the user puts there.
+function bindToViewState(control, state, name, onChange) {
+  control.value = state[name] ??= control.value;
+  control.addEventListener(control.matches("select") ? "change" : "input", () => {
+    state[name] = control.value;
+    onChange();
+  });
+}
+
 // Show a list a page at a time, with the buttons and the <output> of a container's ".tools".
-// Return a function that takes the list. `draw` is given the items of one page.
-function pager(container, pageSize, draw) {
+// Return a function that takes the list, and whether to go to its first page. `draw` is given the
+// items of one page, and `state` keeps the page.
+function pager(container, pageSize, state, draw) {
   const [previous, next] = container.querySelectorAll("[data-step]");
   let items = [];
-  let first = 0;
 
   function update() {
+    const lastPage = Math.max(0, Math.ceil(items.length / pageSize) - 1);
+    const first = Math.min(state.page ?? 0, lastPage) * pageSize;
     const shown = items.slice(first, first + pageSize);
     draw(shown);
     container.querySelector("output").textContent = items.length
       ? `${first + 1} to ${first + shown.length} of ${items.length}`
       : "Nothing matches";
+    previous.onclick = () => goTo(first / pageSize - 1);
+    next.onclick = () => goTo(first / pageSize + 1);
     previous.disabled = first === 0;
     next.disabled = first + pageSize >= items.length;
     previous.hidden = next.hidden = items.length <= pageSize;
   }
 
-  for (const button of [previous, next]) {
-    button.addEventListener("click", () => {
-      first += button.dataset.step * pageSize;
-      update();
-    });
-  }
-  return (newItems) => {
-    [items, first] = [newItems, 0];
+  function goTo(page) {
+    state.page = page;
     update();
+  }
+
+  return (newItems, toFirstPage) => {
+    items = newItems;
+    goTo(toFirstPage ? 0 : state.page);
   };
 }

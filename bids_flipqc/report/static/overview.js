@@ -2,7 +2,7 @@
 // a cell for each image. One page of it is drawn at a time, with the worst participants first.
 
 const PARTICIPANTS_PER_PAGE = 60;
-const WORST_FIRST = [["flagged", "fail"], ["unverified", "unknown"]];
+const WORST_FIRST = [["flagged", "fail"], ["unverified", "unknown"], ["warned"]];
 // The width of a cell, and about that of a character of a label, in pixels.
 const CELL_PX = 22;
 const CHARACTER_PX = 8;
@@ -10,14 +10,20 @@ const CHARACTER_PX = 8;
 function initOverview(container) {
   const { views, cells } = data.overview;
   const participants = Object.entries(data.overview.participants);
-  const filter = container.querySelector("[type=search]");
+  const state = viewStateOf("overview");
   const grid = container.querySelector(".grid");
   let view = 0;
 
-  function renderCell(label, [, pathParts, values]) {
+  // Warnings belong to no property, so only the view of the status marks them.
+  const warningsOf = (cell) => (view ? [] : cell[3]);
+  const classesOf = (cell) => [cell[2][view].replace("/", ""), ...(warningsOf(cell).length ? ["warned"] : [])];
+
+  function renderCell(label, packed) {
+    const [, pathParts, values] = packed;
     const image = pathParts.join(label);
-    const text = `${fileName(image)}: ${view ? `${views[view]} ` : ""}${values[view]}`;
-    const className = `cell ${values[view].replace("/", "")}`;
+    const warnings = warningsOf(packed).map((code) => `; warning: ${code}`).join("");
+    const text = `${fileName(image)}: ${view ? `${views[view]} ` : ""}${values[view]}${warnings}`;
+    const className = ["cell", ...classesOf(packed)].join(" ");
     const cell = element("a", { className, title: text, ariaLabel: text });
     if (participantsWithPage.has(label)) cell.href = imageUrl(image);
     return cell;
@@ -58,26 +64,32 @@ function initOverview(container) {
       grid.append(renderTable(rows.slice(first, first + height), suffixes));
     }
   }
-  const show = pager(container, PARTICIPANTS_PER_PAGE, draw);
+  const show = pager(container, PARTICIPANTS_PER_PAGE, state, draw);
 
-  function update() {
-    view = views.indexOf(container.querySelector("[name=view]:checked").value);
+  function update(toFirstPage) {
+    view = Math.max(0, views.indexOf(state.view));
+    container.querySelector(`[name=view][value=${views[view]}]`).checked = true;
     for (const legend of container.querySelectorAll(".legend")) {
       legend.hidden = legend.dataset.view !== views[view];
     }
     const byRank = [...WORST_FIRST, []].map(() => []);
-    const wanted = filter.value.trim().toLowerCase();
+    const wanted = state.filter.trim().toLowerCase();
     for (const row of participants.filter(([label]) => label.toLowerCase().includes(wanted))) {
-      const has = (values) => row[1].some((number) => values.includes(cells[number][2][view]));
+      const classes = row[1].flatMap((number) => classesOf(cells[number]));
+      const has = (wantedClasses) => wantedClasses.some((name) => classes.includes(name));
       byRank.at(WORST_FIRST.findIndex(has)).push(row);
     }
-    show(byRank.flat());
+    show(byRank.flat(), toFirstPage);
   }
 
   container.hidden = false;
   container.querySelector(".tools").hidden = participants.length < 10;
-  container.addEventListener("input", update);
-  update();
+  bindToViewState(container.querySelector("[type=search]"), state, "filter", () => update(true));
+  container.querySelector(".tabs").addEventListener("change", (event) => {
+    state.view = event.target.value;
+    update(true);
+  });
+  update(false);
 }
 
 initOverview(document.querySelector("#overview .grid-view"));

@@ -1,170 +1,194 @@
-// The review of flags. The rows of the --reviews file are embedded in the page. Edits made in the
-// page override them, and are kept in the browser's local storage.
+// The controls for reviewing flags, on the group page and on the participants' pages. They hold no
+// state: each has a `refresh` that draws it from the model, and its events only change the model.
 
-const REVIEW_COLUMNS = ["image", "code", "decision", "note", "checksum", "answer"];
-const DECISION_LABELS = { "": "undecided", accept: "accepted", reject: "rejected" };
+const DECISION_LABELS = { "": "undecided", accept: "release as it is", reject: "must be corrected" };
 
-const reviewKey = ({ image, code, checksum }) => [image, code, checksum].join("\t");
-// An edit is a review with more fields: `fileRow` is the number of the file's row that it overrides,
-// `over` is that row's fileState, and `downloaded` says whether it has been saved to a file.
-const edits = new Map();
-// This element exists only if there are flags.
-const unsavedNotice = document.getElementById("unsaved");
-let storageFailed = false;
+// This element exists only on a page with flags to decide.
+const reviewTools = document.getElementById("review-tools");
+const sharedReviews = reviewTools && new SharedReviews(JSON.parse(reviewTools.dataset.rows), redrawReviews);
+const reviews = sharedReviews?.model;
+// The flags that this page can decide.
+const pageFlags = [];
+let isReviewReady = false;
 
-// Return what a review of a flag must name, from a row that flag_tables.py made. The code is null
-// for a gap in the results, which cannot be reviewed.
-function flagOf([image, , , , code, checksum, fileRow]) {
-  return { image, code, checksum, fileRow };
+function redrawReviews() {
+  for (const control of document.querySelectorAll(".live")) control.refresh();
 }
 
-const isPattern = (review) => /[*?[]/.test(review?.image ?? "");
-const reviewOf = (flag) => edits.get(reviewKey(flag)) ?? data.reviews[flag.fileRow];
-
-// Return what the --reviews file says of a flag, as one comparable string.
-function fileState(flag) {
-  const review = data.reviews[flag.fileRow];
-  return JSON.stringify([review?.decision ?? "", review?.note ?? "", review?.answer ?? ""]);
-}
-
-// Pages opened from disk may all share one local storage, so the key also identifies the page,
-// the dataset and the content that was reviewed.
-function storageKey(flag) {
-  const content = flag.image ? flag.checksum : data.digest;
-  return JSON.stringify(["bids_flipqc", location.pathname, data.name, reviewKey(flag), content]);
-}
-
-function saveEdit(edit) {
-  edits.set(reviewKey(edit), edit);
-  try {
-    localStorage.setItem(storageKey(edit), JSON.stringify(edit));
-  } catch {
-    storageFailed = true;
-  }
-}
-
-// Change some fields of a flag's review. An answer goes only with a rejection.
-function editReview(flag, changes) {
-  const { decision = "", note = "", answer = "" } = { ...reviewOf(flag), ...changes };
-  const keptAnswer = decision === "reject" ? answer : "";
-  saveEdit({ ...flag, decision, note, answer: keptAnswer, over: fileState(flag) });
-}
-
-const flagsOfGroup = (group) => tableRows[group.dataset.flags].map(flagOf).filter((f) => f.code);
-const flagGroups = [...document.querySelectorAll(".flag-group")];
-
-// Load the stored edits. An edit is discarded if the file's review of its flag has changed since.
-function loadEdits() {
-  try {
-    for (const flag of localStorage.length ? flagGroups.flatMap(flagsOfGroup) : []) {
-      const edit = JSON.parse(localStorage.getItem(storageKey(flag)));
-      if (edit?.over === fileState(flag)) edits.set(reviewKey(flag), { ...edit, ...flag });
-      else if (edit) localStorage.removeItem(storageKey(flag));
-    }
-  } catch {
-    storageFailed = true;
-  }
-  refreshReviewControls();
-}
-
-// Return the file's reviews with the edits applied. A pattern stays, as it may cover other flags.
-function mergedReviews() {
-  const overridden = new Set([...edits.values()].map((edit) => data.reviews[edit.fileRow]));
-  const kept = data.reviews.filter((row) => !overridden.has(row) || isPattern(row));
-  return [...kept, ...edits.values()];
-}
-
-function refreshReviewControls(beingEdited) {
-  const hasUnsavedEdits = [...edits.values()].some((edit) => !edit.downloaded);
-  unsavedNotice.textContent = hasUnsavedEdits ? "Not downloaded yet" : "";
-  for (const controls of document.querySelectorAll(".review")) {
-    if (controls !== beingEdited) controls.refresh();
-  }
-}
-
-// Return a menu of decisions and a field for a note, which apply to all of `flags`. `answers` has
-// the label of each answer that may go with a rejection.
-function decisionControls(flags, answers, subject) {
-  const options = Object.entries(DECISION_LABELS).map(([value, text]) => new Option(text, value));
-  for (const [answer, text] of Object.entries(answers)) {
-    options.push(new Option(`rejected: ${text}`, `reject:${answer}`));
-  }
-  // No row can withdraw one flag from a pattern without deciding on it.
-  options[0].disabled = flags.some((flag) => isPattern(data.reviews[flag.fileRow]));
-  const mixed = Object.assign(new Option("mixed", "mixed"), { hidden: true });
-  const menu = element("select", { ariaLabel: `Decision on ${subject}` }, ...options, mixed);
-  const note = element("input", { type: "text", placeholder: "Note", ariaLabel: "Note" });
-
-  function choiceOf(flag) {
-    const { decision = "", answer } = reviewOf(flag) ?? {};
-    // The file may name the mirrored image by its path.
-    const isOwnPath = answer && flag.image?.endsWith(answer);
-    const choice = isOwnPath ? "image" : answer?.includes(".nii") ? "reference" : answer;
-    return choice in answers ? `reject:${choice}` : decision;
-  }
-  function refresh() {
-    const choices = new Set(flags.map(choiceOf));
-    const notes = new Set(flags.map((flag) => reviewOf(flag)?.note ?? ""));
-    menu.value = choices.size === 1 ? [...choices][0] : "mixed";
-    note.value = note.title = notes.size === 1 ? [...notes][0] : "";
-  }
-  const controls = element("div", { className: "review", refresh }, menu, note);
-  controls.addEventListener("input", (event) => {
-    const [decision, answer = ""] = menu.value.split(":");
-    const changes = event.target === menu ? { decision, answer } : { note: note.value };
-    for (const flag of flags) editReview(flag, changes);
-    refreshReviewControls(controls);
-  });
+// Draw an element now, and again whenever the model changes.
+function live(control, refresh) {
+  control.classList.add("live");
+  control.refresh = refresh;
   refresh();
-  return controls;
+  return control;
 }
 
-// Return the controls for one row of a table of flags.
-function reviewControls(row) {
-  const flag = flagOf(row);
-  if (!flag.code) return "cannot be accepted";
-  return decisionControls([flag], JSON.parse(row.at(-1)), flag.code);
+// Set a field, unless it differs only by what is being typed, such as a final space.
+function showText(input, text) {
+  if (cleanCell(input.value) !== text) input.value = text;
 }
 
-// Let the reviewer decide on a whole group. Each flag still gets a row with its own checksum.
-function addGroupControls(group) {
-  const flags = flagsOfGroup(group);
-  if (flags.length < 2) return;
-  const offers = new Set(tableRows[group.dataset.flags].map((row) => row.at(-1)));
-  const answers = offers.size === 1 ? JSON.parse([...offers][0]) : {};
-  const controls = decisionControls(flags, answers, `all of ${group.dataset.code}`);
-  const label = element("strong", {}, `All ${flags.length.toLocaleString("en")}:`);
-  group.querySelector(".data").before(element("div", { className: "whole-group" }, label, controls));
+const decisionOf = (flag) => reviews.current.reviewOf(flag).decision;
+const countDecided = (flags) => flags.filter(decisionOf).length;
+
+// A menu's value is a decision, or "reject:" and an answer.
+function choiceOf({ decision, answer }, flag) {
+  if (!answer) return decision;
+  const offered = Object.keys(JSON.parse(flag.answers));
+  // The table may name the mirrored image by its path.
+  const file = flag.image.endsWith(answer) ? "image" : answer.includes(".nii") ? "reference" : answer;
+  return `reject:${offered.find((each) => each.toLowerCase() === file.toLowerCase()) ?? answer}`;
 }
 
-// Escape a cell as tables.py does: on one line, and never a formula to a spreadsheet.
-function tsvCell(text) {
-  let safe = (text || "n/a").replace(/[\x00-\x1f\x7f\x85\u2028\u2029]/g, " ");
-  if (/^\s*[=+\-@]/.test(safe)) safe = `'${safe}`;
-  return safe.includes('"') ? `"${safe.replaceAll('"', '""')}"` : safe;
+function changesOf(choice) {
+  const [, decision, answer] = choice.match(/^([^:]*):?(.*)$/);
+  return { decision, answer };
 }
 
-function downloadReviews() {
-  const rows = mergedReviews()
-    .filter((review) => review.decision || review.note)
-    .map((review) => REVIEW_COLUMNS.map((column) => tsvCell(review[column])).join("\t"));
-  const text = [REVIEW_COLUMNS.join("\t"), ...rows, ""].join("\n");
-  const href = URL.createObjectURL(new Blob([text], { type: "text/tab-separated-values" }));
-  element("a", { href, download: "reviews.tsv" }).click();
-  for (const edit of edits.values()) saveEdit({ ...edit, downloaded: true });
-  refreshReviewControls();
+// `answers` is the JSON of each answer's label.
+function labelOf(choice, answers) {
+  const { decision, answer } = changesOf(choice);
+  const detail = new Map(Object.entries(JSON.parse(answers))).get(answer) ?? answer;
+  return DECISION_LABELS[decision] + (answer && `: ${detail}`);
 }
 
-function initReviews() {
-  flagGroups.forEach(addGroupControls);
-  loadEdits();
-  document.getElementById("review-tools").hidden = false;
-  document.getElementById("download").addEventListener("click", downloadReviews);
-  // Another tab has changed the local storage.
-  addEventListener("storage", loadEdits);
-  addEventListener("beforeunload", (event) => {
-    if (storageFailed && unsavedNotice.textContent) event.preventDefault();
+function decisionMenu(answers, ariaLabel) {
+  const withAnswers = Object.keys(JSON.parse(answers)).map((answer) => `reject:${answer}`);
+  const choices = [...Object.keys(DECISION_LABELS), ...withAnswers];
+  const options = choices.map((choice) => new Option(labelOf(choice, answers), choice));
+  return element("select", { ariaLabel, autocomplete: "off" }, ...options);
+}
+
+const noteField = () =>
+  element("input", { type: "text", placeholder: "Note", ariaLabel: "Note", autocomplete: "off" });
+
+function describeReview(review, flag) {
+  return labelOf(choiceOf(review, flag), flag.answers) + (review.note && `, “${review.note}”`);
+}
+
+function flagControls(flag) {
+  const [menu, note] = [decisionMenu(flag.answers, `Decision on ${flag.code}`), noteField()];
+  const signature = element("span", { className: "muted" });
+  const overruledText = element("span");
+  const restore = element("button", { type: "button" }, "Use that");
+  const overruled = element("span", { className: "muted overruled" }, overruledText, " ", restore);
+  const change = (changes) => reviews.edit(reviews.rowsToReview(flag, changes));
+  menu.addEventListener("change", () => change(changesOf(menu.value)));
+  note.addEventListener("input", () => change({ note: note.value }));
+  restore.addEventListener("click", () => change(reviews.overruled(flag).review));
+
+  const controls = element("fieldset", { className: "review" }, menu, note, signature, overruled);
+  controls.dataset.flag = flag.key;
+  return live(controls, () => {
+    const review = reviews.current.reviewOf(flag);
+    const choice = choiceOf(review, flag);
+    if (![...menu.options].some((option) => option.value === choice)) {
+      menu.add(new Option(labelOf(choice, flag.answers), choice));
+    }
+    if (menu.value !== choice) menu.value = choice;
+    showText(note, review.note);
+    note.title = review.note;
+    const pattern = review.image !== flag.image && isPattern(review) && `by the pattern ${review.image}`;
+    const date = review.date.replace(/T.*/, "");
+    signature.textContent = [pattern, review.reviewer, date].filter(Boolean).join(", ");
+    const other = reviews.overruled(flag);
+    overruled.hidden = !other;
+    const source = other?.isFromTable ? "The last table says" : "Earlier in this browser";
+    overruledText.textContent = other ? `${source}: ${describeReview(other.review, flag)}.` : "";
+    controls.dataset.decision = review.decision;
+    controls.disabled = !isReviewReady;
   });
 }
 
-if (unsavedNotice) initReviews();
+function decisionBadge(flag) {
+  const badge = element("span", { className: "badge" });
+  return live(badge, () => {
+    badge.dataset.decision = decisionOf(flag);
+    badge.textContent = DECISION_LABELS[badge.dataset.decision];
+  });
+}
+
+// The tools above the flags.
+
+// By itself, a participant's page has only the rows on its own flags.
+const hasWholeTable = () => sharedReviews.hasStoresTable || "content" in reviewTools.dataset;
+
+async function synchroniseReviews() {
+  await sharedReviews.synchronise();
+  if (hasWholeTable()) reviews.settle(reviewTools.dataset.content);
+  redrawReviews();
+}
+
+async function downloadReviews() {
+  await synchroniseReviews();
+  const file = new Blob([formatReviews(reviews.current.rows)], { type: "text/tab-separated-values" });
+  const name = hasWholeTable() ? "reviews.tsv" : `${document.querySelector("h1").textContent}_reviews.tsv`;
+  element("a", { href: URL.createObjectURL(file), download: name }).click();
+  reviews.markDownloaded();
+}
+
+// Merge a file into the reviews, and return a sentence on what came of it.
+async function loadReviews(file) {
+  try {
+    const rows = parseReviews(new Uint8Array(await file.arrayBuffer()));
+    const { taken, older } = reviews.load(rows);
+    const kept = older ? ` For ${formatCount(older)}, your later decision was kept.` : "";
+    return `${file.name} has ${pluralise(rows.length, "review")}, of which ${formatCount(taken)} changed something.${kept}`;
+  } catch (error) {
+    return `${file.name} was not loaded: ${error.message}.`;
+  }
+}
+
+const canLoseEdits = () => !sharedReviews.isStoredHere && !sharedReviews.isStoredForAll;
+
+function drawReviewTools() {
+  const part = (id) => document.getElementById(id);
+  const [nDecided, nPending] = [countDecided(pageFlags), reviews.pending.size];
+  Object.assign(reviewTools.querySelector("progress"), { max: pageFlags.length, value: nDecided });
+  part("progress").textContent = `${formatCount(nDecided)} of ${pluralise(pageFlags.length, "flag")} on this page decided`;
+  part("unsaved").textContent = reviews.needsDownload ? "Not downloaded yet" : "";
+  part("pending").textContent = nPending ? `${pluralise(nPending, "change")} since the last table, on all pages.` : "";
+  part("discard").hidden = !nPending;
+  part("undo").hidden = !reviews.lastAction;
+  part("not-stored").hidden = !canLoseEdits();
+  part("not-shared").hidden = sharedReviews.isStoredForAll || canLoseEdits();
+  showText(part("reviewer"), reviews.reviewer);
+  reviewTools.disabled = !isReviewReady;
+}
+
+// `onManyChanged` is called after a change that may concern any of the flags.
+async function initReviews(flags, onManyChanged = () => {}) {
+  for (const flag of flags) pageFlags.push(flag);
+  const on = (id, type, listener) => document.getElementById(id).addEventListener(type, listener);
+  const report = (sentence) => {
+    document.getElementById("review-message").textContent = sentence;
+    onManyChanged();
+  };
+  on("download", "click", downloadReviews);
+  on("reviewer", "input", (event) => (reviews.reviewer = event.target.value));
+  on("load", "click", () => document.getElementById("load-file").click());
+  on("load-file", "change", async ({ target }) => {
+    if (target.files.length) report(await loadReviews(target.files[0]));
+    target.value = "";
+  });
+  on("undo", "click", () => {
+    reviews.undo();
+    report("Undone.");
+  });
+  on("discard", "click", () => {
+    reviews.discardPending();
+    report("The changes are discarded.");
+  });
+  addEventListener("beforeunload", (event) => {
+    if (canLoseEdits() && reviews.needsDownload) event.preventDefault();
+  });
+  addEventListener("pageshow", (event) => event.persisted && synchroniseReviews());
+  document.addEventListener("visibilitychange", () => document.hidden || synchroniseReviews());
+  live(reviewTools, drawReviewTools).hidden = false;
+
+  await synchroniseReviews();
+  sharedReviews.adoptEarlierEdits(flags);
+  isReviewReady = true;
+  onManyChanged();
+  redrawReviews();
+}

@@ -1,10 +1,13 @@
 "use strict";
 
-// Open the collapsed section that a link points to.
+// Open the collapsed section that a link points to, or into.
 function openLinkedSection() {
   const target = document.querySelector(":target");
-  const details = target?.matches("details") ? target : target?.querySelector(".image > details");
-  if (details) details.open = true;
+  const details = target?.closest("details") ?? target?.querySelector(".image > details");
+  if (details && !details.open) {
+    details.open = true;
+    target.scrollIntoView();
+  }
 }
 
 addEventListener("hashchange", openLinkedSection);

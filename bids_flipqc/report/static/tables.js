@@ -9,23 +9,25 @@ const CELL_RENDERERS = {
   number: (value) => element("td", { className: "number" }, formatNumber(value)),
   badge: (value) =>
     element("td", {}, element("span", { className: `badge ${value.toLowerCase()}` }, value)),
-  review: (_, row) => element("td", {}, reviewControls(row)),
-  image(path) {
+  review: (_, row) => element("td", {}, flagOf(row).code ? flagControls(flagOf(row)) : "cannot be accepted"),
+  flagged_image: (path, row) => CELL_RENDERERS.image(path, row, flagOf(row).code),
+  image(path, _, code) {
     const hasPage = path && participantsWithPage.has(participantOf(path));
     const content = hasPage
-      ? element("a", { href: imageUrl(path), title: path }, fileName(path))
+      ? element("a", { href: flagUrl(path, code), title: path }, fileName(path))
       : path;
     return element("td", { className: "image-cell" }, content ?? "");
   },
   // A flag's key figure. The value is the part of its path that follows the image's entities.
-  key_figure(pathEnding, [image]) {
+  key_figure(pathEnding, row) {
+    const { image, code } = flagOf(row);
     if (!pathEnding) return element("td", { className: "key_figure" });
     // A derivative's outputs lie in another folder than it does, so their paths are whole.
     const entityPrefix = pathEnding.includes("/") ? "" : image.replace(/[^_/]*$/, "");
     const figure = element("img", { loading: "lazy", alt: "The key figure of this flag" });
     figure.addEventListener("error", () => figure.parentElement.remove());
     figure.src = encodePath(entityPrefix + pathEnding);
-    return element("td", { className: "key_figure" }, element("a", { href: imageUrl(image) }, figure));
+    return element("td", { className: "key_figure" }, element("a", { href: flagUrl(image, code) }, figure));
   },
   // The participants who lack coverage of a region. Each line of the value is "<coverage> <run>".
   participants(lines, [, total]) {
@@ -47,44 +49,55 @@ function compareCells(first, second, direction) {
   return first > second ? direction : -direction;
 }
 
-// Replace a static table by one that can be filtered, sorted and paged.
-function initTable(container) {
+// Replace a static table by one that can be filtered, sorted and paged, with its view kept under
+// `name`. `isWanted` is a further filter, and `cellsOf` gives what to search and sort in a row.
+function initTable(container, name, { isWanted = () => true, cellsOf = (row) => row } = {}) {
   const { columns } = data.tables[container.dataset.table];
   const rows = tableRows[container.dataset.table];
-  const filter = container.querySelector("[type=search]");
+  const state = viewStateOf(name);
   const headings = [...container.querySelectorAll("th")];
   const renderRow = (row) =>
     element("tr", {}, ...columns.map(([, type], index) => CELL_RENDERERS[type](row[index], row)));
   const pageSize = Number(container.dataset.rowsPerPage);
-  const show = pager(container, pageSize, (shown) =>
+  const show = pager(container, pageSize, state, (shown) =>
     container.querySelector("tbody").replaceChildren(...shown.map(renderRow)),
   );
 
-  function filterAndSort() {
-    const words = filter.value.toLowerCase().split(/\s+/).filter(Boolean);
-    const isSearchable = (_, index) => columns[index] && columns[index][1] !== "key_figure";
-    const matchingRows = rows.filter((row) => {
-      const text = row.filter(isSearchable).join(" ").toLowerCase();
+  function matchingRows() {
+    const words = state.filter.toLowerCase().split(/\s+/).filter(Boolean);
+    const hasWords = (row) => {
+      const text = cellsOf(row).slice(0, columns.length).join(" ").toLowerCase();
       return words.every((word) => text.includes(word));
-    });
-    const sortColumn = headings.findIndex((heading) => heading.ariaSort);
-    if (sortColumn >= 0) {
-      const direction = headings[sortColumn].ariaSort === "ascending" ? 1 : -1;
-      matchingRows.sort((a, b) => compareCells(a[sortColumn], b[sortColumn], direction));
-    }
-    show(matchingRows);
+    };
+    return rows.filter((row) => isWanted(row) && (!words.length || hasWords(row)));
   }
 
-  filter.addEventListener("input", filterAndSort);
-  for (const heading of headings) {
+  function update(toFirstPage) {
+    let shown = matchingRows();
+    if (state.order) {
+      const direction = state.order === "ascending" ? 1 : -1;
+      shown = shown
+        .map((row) => [cellsOf(row)[state.column] ?? null, row])
+        .sort(([first], [second]) => compareCells(first, second, direction))
+        .map(([, row]) => row);
+    }
+    for (const [column, heading] of headings.entries()) {
+      heading.ariaSort = column === state.column ? state.order : null;
+    }
+    show(shown, toFirstPage);
+  }
+
+  bindToViewState(container.querySelector("[type=search]"), state, "filter", () => update(true));
+  for (const [column, heading] of headings.entries()) {
     heading.addEventListener("click", () => {
-      const order = heading.ariaSort === "ascending" ? "descending" : "ascending";
-      for (const other of headings) other.ariaSort = other === heading ? order : null;
-      filterAndSort();
+      state.order = heading.ariaSort === "ascending" ? "descending" : "ascending";
+      state.column = column;
+      update(true);
     });
   }
-  container.querySelector(".tools").hidden = rows.length <= Math.min(pageSize, 3);
-  show(rows);
+  container.querySelector(".tools").hidden = rows.length <= Math.min(pageSize, 3) && !state.filter;
+  update(false);
+  return { update, matchingRows };
 }
 
 // Distribution plots.
@@ -120,5 +133,5 @@ function initPointPath(path) {
   });
 }
 
-document.querySelectorAll(".data").forEach(initTable);
+for (const container of document.querySelectorAll(".data:not(.flag-group *)")) initTable(container, container.id);
 document.querySelectorAll(".all-points").forEach(initPointPath);
