@@ -2,12 +2,16 @@
 
 from dataclasses import replace
 
+from playwright.sync_api import expect
+
 from bids_flipqc import FlipResult
 from bids_flipqc.bids.checksums import Checksum
 from bids_flipqc.findings import Finding, ImageFinding
 from bids_flipqc.gate.reviews import Review, Reviews, read_reviews
 from bids_flipqc.report.flag_tables import key_figure_file
+from bids_flipqc.report.review_store import write_review_store
 from tests.helpers import assess_records, bids_flipqc, group_page_of, make_record, save
+from tests.report.tabs import ChromiumTab
 
 RUN = "sub-1/func/sub-1_task-a_bold.nii"
 
@@ -63,6 +67,17 @@ def test_next_flag_links_visit_every_open_flag_and_return(own_demo, visit, tmp_p
     assert page.inner_text("#answer h2") == "Not fit to release"
 
 
+def test_a_flag_s_link_lands_on_its_figure_and_the_overview_marks_its_warning(demo, visit):
+    page = visit(demo / "out/group.html")
+    assert page.inner_text("#gate").strip() == "--release fails on 1 flag."
+    titles = [cell.get_attribute("title") for cell in page.locator(".grid .warned").all()]
+    assert titles[0] == "sub-03_task-rest_bold.nii.gz: verified; warning: motion"
+    page.click("[data-code=motion] summary")
+    page.click("[data-code=motion] .image-cell a")
+    for part in ("img", "select"):
+        expect(page.locator(f":target {part}")).to_be_in_viewport(ratio=0.99)
+
+
 def write_group_page(path, name="one", content="a", reviews=()):
     """Write a page with a flag on a run, and one on the whole dataset."""
     checksum = Checksum(content * 64)
@@ -72,22 +87,23 @@ def write_group_page(path, name="one", content="a", reviews=()):
     )
     dataset_finding = ImageFinding(None, Finding("bids_invalid", "error", "Invalid."))
     file_reviews = Reviews(reviews)
+    write_review_store(path.parent, file_reviews)
     return save(
         path,
         group_page_of(name, assess_records([run], file_reviews, [dataset_finding]), file_reviews),
     )
 
 
-def test_decisions_survive_a_reload_for_that_dataset_and_content_only(tmp_path, visit):
+def test_decisions_survive_a_reload_for_that_folder_and_content_only(tmp_path, visit):
     path = write_group_page(tmp_path / "a/group.html")
     page = visit(path)
 
     def decisions_at(path):
-        page.goto(path.as_uri())
-        return [select.input_value() for select in page.locator("#flags select").all()]
+        ChromiumTab(page).open(path)
+        return [select.input_value() for select in page.locator(".review select").all()]
 
     page.click("[data-code=INCONCLUSIVE] summary")
-    for select in page.locator("#flags select").all():
+    for select in page.locator(".review select").all():
         select.select_option("accept")
     page.locator("#flags .review input").last.fill("seen")
     assert decisions_at(path) == ["accept", "accept"]
@@ -98,15 +114,11 @@ def test_decisions_survive_a_reload_for_that_dataset_and_content_only(tmp_path, 
     assert (decisions_at(path), page.inner_text("#unsaved")) == (["accept", "accept"], "")
 
     assert decisions_at(write_group_page(tmp_path / "b/group.html")) == ["", ""]
-    assert decisions_at(write_group_page(path, name="two")) == ["", ""]
+    assert decisions_at(write_group_page(path, name="renamed")) == ["accept", "accept"]
+    rejection = Review(RUN, "INCONCLUSIVE", "reject")
+    assert decisions_at(write_group_page(path, reviews=[rejection])) == ["accept", "reject"]
+    assert "Earlier in this browser: release as it is" in page.inner_text("#flags")
     assert decisions_at(write_group_page(path, content="b")) == ["", ""]
-    assert decisions_at(
-        write_group_page(path, reviews=[Review(RUN, "INCONCLUSIVE", "reject")])
-    ) == [
-        "accept",
-        "reject",
-    ]
-    assert decisions_at(write_group_page(path)) == ["accept", ""]
 
 
 def test_without_storage_decisions_can_still_be_downloaded(tmp_path, visit):
@@ -114,7 +126,8 @@ def test_without_storage_decisions_can_still_be_downloaded(tmp_path, visit):
     page.add_init_script("Object.defineProperty(window, 'localStorage', {get() { throw 1 }})")
     page.reload()
     page.click("[data-code=INCONCLUSIVE] summary")
-    page.locator("#flags select").last.select_option("reject")
+    page.locator(".review select").last.select_option("reject")
+    page.locator("#not-stored").wait_for()
     with page.expect_download() as download:
         page.click("#download")
     assert "INCONCLUSIVE\treject" in download.value.path().read_text()
@@ -135,6 +148,7 @@ def runs_with_verdict(verdict, n_runs):
 
 def open_page(visit, tmp_path, records, reviews=()):
     reviews = Reviews(reviews)
+    write_review_store(tmp_path, reviews)
     return visit(
         save(tmp_path / "group.html", group_page_of("x", assess_records(records, reviews), reviews))
     )
@@ -153,21 +167,26 @@ def test_one_decision_covers_a_group_with_a_checksum_for_each_flag(tmp_path, vis
     assert "14 flags" in group.locator("summary").inner_text()
     group.locator(".whole-group select").select_option("accept")
     group.locator("tbody select").first.select_option("reject")
-    assert group.locator(".whole-group select").input_value() == "mixed"
+    group.locator("tbody input").nth(1).fill("mine")
+    group.locator(".whole-group input").fill("all")
+    group.get_by_role("button", name="Apply").click()
     reviews = downloaded_reviews(page)
     flags = [flag for flag in assess_records(records, reviews).flags if flag.code == "INCONCLUSIVE"]
     assert [flag.accepted for flag in flags] == [False] + 13 * [True]
     assert all(flag.review.checksum == flag.review_checksum for flag in flags)
+    assert [flag.review.note for flag in flags[:3]] == ["", "mine; all", "all"]
 
 
 def test_the_reviewer_names_the_mirrored_file(tmp_path, visit):
     records = runs_with_verdict("DO_FLIP", 1)
     page = open_page(visit, tmp_path, records)
-    page.locator("#flags select").select_option(label="rejected: its reference is mirrored")
+    page.locator(".review select").select_option(
+        label="must be corrected: its reference is mirrored"
+    )
     reviews = downloaded_reviews(page)
     assert list(assess_records(records, reviews).suspects) == [records[0].image]
     page = open_page(visit, tmp_path / "again", records, reviews.rows)
-    assert page.locator("#flags select").input_value() == "reject:reference"
+    assert page.locator(".review select").input_value() == "reject:reference"
 
 
 def test_a_pattern_shows_how_many_flags_it_covered_and_survives_an_edit(tmp_path, visit):

@@ -40,9 +40,10 @@ def test_a_downloaded_review_passes_the_gate_and_keeps_earlier_ones(own_demo, vi
         page.click("#download")
     download.value.save_as(path)
     checksum = json.loads((out / "group_summary.json").read_text())["flags"][0]["review_checksum"]
+    [date] = re.findall(r"\d{4}-\S+Z", path.read_text())
     assert path.read_text().splitlines()[1:] == [
-        "sub-9/x.nii\tmotion\treject\told\tn/a\tn/a",
-        f'{FLIPPED}\tDO_FLIP\taccept\t"\'=HYPERLINK(""x"") <b>é"\t{checksum}\tn/a',
+        "sub-9/x.nii\tmotion\treject\told\tn/a\tn/a\tn/a\tn/a",
+        f'{FLIPPED}\tDO_FLIP\taccept\t"\'=HYPERLINK(""x"") <b>é"\t{checksum}\tn/a\tn/a\t{date}',
     ]
     assert bids_flipqc(bids, out, "group", "--strict", "--reviews", path).code == 0
     page.reload()

@@ -11,6 +11,7 @@ const saysTheSame = (first, second) =>
   ["decision", "note", "answer"].every((name) => (first?.[name] ?? "") === (second?.[name] ?? ""));
 // NaN, which is neither earlier nor later than anything, unless the row has an ISO 8601 date.
 const timeOf = (row) => (/^\d{4}-\d\d-\d\d/.test(row?.date) ? Date.parse(row.date) : NaN);
+const newestTime = (rows) => rows.map(timeOf).reduce((newest, time) => (time > newest ? time : newest), 0) || NaN;
 
 function rowOfEdit([key, edit]) {
   const [image, code, checksum] = JSON.parse(key);
@@ -122,8 +123,7 @@ class ReviewModel {
 
   setTable(rows) {
     this.table = new ReviewTable(rows.map(asRow));
-    const times = this.table.rows.map(timeOf).filter(Boolean);
-    this.newestTime = times.reduce((a, b) => Math.max(a, b), times[0] ?? NaN);
+    this.newestTime = newestTime(this.table.rows);
     this.update();
   }
 
@@ -249,12 +249,16 @@ class ReviewModel {
   // Merge the rows of a file. Return how many were taken, and how many gave way to later work.
   load(rows) {
     const counts = { taken: 0, older: 0 };
-    const taken = [];
+    const [taken, fileTime] = [[], newestTime(rows)];
     for (const [key, sameKey] of groupBy(rows, rowKey)) {
       const row = bestRow(sameKey);
       const present = this.pending.get(key) ?? this.table.rowAt(key);
       if (saysTheSame(row, present)) continue;
-      const isOlder = timeOf(row) ? timeOf(row) < timeOf(present) : present?.stage === "new";
+      // A row that was withdrawn has left only its edit.
+      const edit = this.entries.get(key);
+      const lastTime = newestTime([present, edit?.stage === "discarded" ? null : edit]);
+      const time = timeOf(row) || fileTime;
+      const isOlder = time ? time < lastTime : present?.stage === "new";
       counts[isOlder ? "older" : "taken"] += 1;
       // The same date on another decision means that the row was edited by hand.
       const date = timeOf(row) === timeOf(present) ? this.dateFor(key) : row.date;
@@ -267,10 +271,10 @@ class ReviewModel {
   // Return the review of a flag that the present one overrules, if there is one, and its source.
   overruled(flag) {
     const edit = this.entries.get(flag.key);
-    const isLapsed = edit && !this.pending.has(flag.key) && !saysTheSame(edit, this.table.rowAt(flag.key));
-    const source = isLapsed ? new ReviewTable([rowOfEdit([flag.key, edit])]) : this.table;
-    const review = source.reviewOf(flag);
-    const differs = hasContent(review) && !saysTheSame(review, this.current.reviewOf(flag));
-    return differs ? { review, isFromTable: !isLapsed } : null;
+    const present = this.current.reviewOf(flag);
+    const ofEdit = new ReviewTable(edit ? [rowOfEdit([flag.key, edit])] : []);
+    return [ofEdit, this.table]
+      .map((source) => ({ review: source.reviewOf(flag), isFromTable: source === this.table }))
+      .find(({ review }) => hasContent(review) && !saysTheSame(review, present));
   }
 }
