@@ -29,6 +29,8 @@ _OTHER_EXTENSION = re.compile(
     r"(\.(gz|bz2|xz|zst|zip))?$",
     re.IGNORECASE,
 )
+# Of a pair that cannot be read, `flipqc check` may have only the header.
+_HEADER_EXTENSION = re.compile(r"\.(hdr|head|par)(\.(gz|bz2|zst))?$", re.IGNORECASE)
 # Microscopy and EEG use some of those extensions for data that are no scan of the head.
 _NO_SCAN_FOLDER = re.compile(r"/(micr|eeg)/")
 _NON_RAW_FOLDERS = {"code", "derivatives", "sourcedata", "stimuli", "models", "docs", "logs"}
@@ -45,6 +47,8 @@ def is_image(path: str) -> bool:
 
 def is_other_format(path: str) -> bool:
     """Return whether a path is that of a scan which is no .nii or .nii.gz file."""
+    if names.is_loose(path) and _HEADER_EXTENSION.search(path):
+        return True
     return bool(_OTHER_EXTENSION.search(path)) and not (
         is_image(path) or _NO_SCAN_FOLDER.search(path)
     )

@@ -83,9 +83,10 @@ def run(arguments: argparse.Namespace) -> Exit:
     failures = print_failures(outcome.flags, gate)
     for line in answer_lines(overall_answer(outcome.assessment, gate.fail_on)):
         print_line(line, sys.stderr)
-    page = names.participant_page(staged.participant)
-    page = page if (out_dir / page).exists() else names.GROUP_PAGE
-    print_line(f"Open {out_dir.absolute() / page}", sys.stderr)
+    page = out_dir.absolute() / names.participant_page(staged.participant)
+    print_line(f"Open {page.with_name(names.GROUP_PAGE)}", sys.stderr)
+    if page.exists():
+        print_line(f"Every image's figures are in {page}", sys.stderr)
     if any(flag.repair and not flag.accepted for flag in outcome.flags):
         command = ["flipqc", "repair", str(staged.root), str(out_dir), "repaired"]
         print_line(
@@ -103,7 +104,9 @@ def _describe_inputs(staged: "Staged", has_dicoms: bool) -> Iterator[str]:
     for each in staged.images:
         part = dict(each.kind.entities).get("part")
         kind = f"{each.kind.suffix} ({part})" if part else each.kind.suffix
-        if kind == "image":
+        if each.shape is None:
+            yield f"{each.image.path}: cannot be read as a scalar image"
+        elif kind == "image":
             yield f"{each.image.path}: of unknown kind, so it gets the checks that suit any image"
         else:
             yield f"{each.image.path}: taken as {kind}, from {each.kind.source}"

@@ -70,10 +70,26 @@ def load(path: Path, name: str) -> SpatialImage:
             what = "a MINC2 image, and h5py is not installed"
             template = "is {what}. Run `pip install h5py`, or convert it with mnc2nii"
             raise InputError(name, explain("unsupported_format", template, what=what))
-        image = nib.load(path)
+        try:
+            image = nib.load(path)
+        except Exception:
+            if path.suffix.lower() in (".hdr", ".img"):
+                _require_spm_mat(path.with_suffix(".mat"))
+            raise
     if not isinstance(image, SpatialImage):
         raise refusal(name, f"no volume but a {type(image).__name__}")
     return image
+
+
+def _require_spm_mat(path: Path) -> None:
+    """nibabel takes any ``.mat`` beside an Analyze image for SPM's, even a matrix of FSL's."""
+    try:
+        if path.exists():
+            _has_handedness(path)
+    except Exception as error:
+        raise InputError(
+            str(path), "is not SPM's .mat file. Move it away from the image"
+        ) from error
 
 
 def files_of(image: SpatialImage) -> list[Path]:

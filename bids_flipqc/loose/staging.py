@@ -211,30 +211,25 @@ def _demographics(images: list[LooseImage]) -> list[Demographics]:
 def _link_image(root: Path, participant: str, staged: StagedImage) -> None:
     """Put an image and its sidecars in the folder of its kind, as NIfTI if they can be."""
     image, name = staged.image, staged.image.path.name.lstrip(".")
-    converts = formats.is_read_by_nibabel(image.path) and staged.shape is not None
-    if converts:
-        name += ".nii.gz"
-    elif staged.shape and not is_image(name):
-        name += ".nii.gz" if open_scan(image.path).compressed else ".nii"
-    elif not (is_image(name) or is_other_format(name)):
-        name += ".nii"
-
-    stem, kind, n_alike = names.split_name(name)[0], staged.kind, 1
-    while _is_taken(root / participant / names.kind_folder(kind.label), stem):
-        n_alike += 1
-        kind = replace(kind, entities=(*staged.kind.entities, ("copy", str(n_alike))))
-    folder = root / participant / names.kind_folder(kind.label)
-    folder.mkdir(parents=True, exist_ok=True)
+    converted = root / ".converted.nii.gz"
     try:
-        if converts:
-            formats.convert_to_nifti(image.path, str(image.path), folder / name)
-        elif not is_image(image.path.name):
-            open_scan(image.path)
+        if formats.is_read_by_nibabel(image.path):
+            formats.convert_to_nifti(image.path, str(image.path), converted)
+            name += ".nii.gz"
+        elif not is_image(name):
+            name += ".nii.gz" if open_scan(image.path).compressed else ".nii"
     except InputError as error:
         # The gate fails it too, but would not know why.
         logger.warning("%s", error)
-        converts = False
-    if not converts:
+        if not (is_other_format(name) or formats.is_read_by_nibabel(image.path)):
+            name += ".nii"
+
+    stem = names.split_name(name)[0]
+    folder = _free_folder(root / participant, staged.kind, stem)
+    folder.mkdir(parents=True, exist_ok=True)
+    if converted.exists():
+        converted.replace(folder / name)
+    else:
         _link(image.path, folder / name)
     staged.path = (folder / name).relative_to(root).as_posix()
     for ending, sidecar in image.sidecars.items():
@@ -245,8 +240,14 @@ def _link_image(root: Path, participant: str, staged: StagedImage) -> None:
         write_text(folder / f"{stem}.json", json.dumps(image.metadata, indent=1))
 
 
-def _is_taken(folder: Path, stem: str) -> bool:
-    return any(names.split_name(path.name)[0].lower() == stem.lower() for path in folder.glob("*"))
+def _free_folder(parent: Path, kind: Kind, stem: str) -> Path:
+    """Return a kind's folder, or a numbered one if a file of this name is there already."""
+    folder, number = parent / names.kind_folder(kind.label), 1
+    while any(names.split_name(path.name)[0].lower() == stem.lower() for path in folder.glob("*")):
+        number += 1
+        numbered = replace(kind, entities=(*kind.entities, ("copy", str(number))))
+        folder = parent / names.kind_folder(numbered.label)
+    return folder
 
 
 def _link(source: Path, target: Path) -> None:

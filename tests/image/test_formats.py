@@ -87,6 +87,13 @@ def test_an_image_that_does_not_say_which_side_is_left_can_be_told(tmp_path):
         assert np.array_equal(values_of(open_scan(copy)), values_of(scan))
 
 
+def test_a_mat_file_that_is_not_spms_is_named(tmp_path):
+    nib.AnalyzeImage(VALUES, AFFINE).to_filename("a.img")
+    np.savetxt("a.mat", np.eye(4))
+    with pytest.raises(InputError, match=r"a\.mat: is not SPM's"):
+        open_scan("a.img")
+
+
 @pytest.mark.parametrize(
     ("name", "words"),
     [

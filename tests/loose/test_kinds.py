@@ -68,7 +68,7 @@ def test_every_file_is_accounted_for(tmp_path):
     files = {"a/run.nii": series(2), "b/run.nii": series(2), "bare": series(2).to_bytes()}
     nib.Nifti1Pair(series(2).dataobj, np.eye(4)).to_filename(tmp_path / "in.img")
     files |= {f"pair{end}": tmp_path / f"in{end}" for end in (".hdr", ".img")}
-    staged(tmp_path, files | {"lost.json": {}, "x.dcm": "", "empty.nii": ""})
+    staged(tmp_path, files | {"lost.json": {}, "x.dcm": "", "empty.nii": "", "cut.PAR": ""})
     rows = table(tmp_path / "out/inputs.tsv")
     assert {row["file"].split("/in/")[-1]: row["image"] for row in rows} == {
         "a/run.nii": "sub-person/as-image/run.nii",
@@ -76,6 +76,7 @@ def test_every_file_is_accounted_for(tmp_path):
         "bare": "sub-person/as-image/bare.nii",
         "empty.nii": "sub-person/as-image/empty.nii",
         "pair.hdr": "sub-person/as-image/pair.hdr.nii.gz",
+        "cut.PAR": "sub-person/as-image/cut.PAR",
         "lost.json": "n/a",
         "x.dcm": "n/a",
     }

@@ -42,7 +42,9 @@ _ADULT_MEANS, _ADULT_SDS = np.array([-3.57, 1.273, 1267]), np.array([0.57, 0.036
 # The least mean z-score of those three. It is halfway between adults and an infant of 18 months.
 _MIN_MATURITY = -1.3
 
-_DECLARE_AGE = " If this is an adult, declare the age in participants.tsv."
+_DECLARE_AGE = (
+    " If this is an adult, declare the age in participants.tsv, or give `flipqc check` --age."
+)
 
 
 @dataclass(frozen=True)
