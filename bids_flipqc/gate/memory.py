@@ -91,9 +91,17 @@ def keep_reviews(out_dir: Path, reviews: Reviews) -> Reviews:
                 reviews = in_summary
         except InputError as error:
             logger.warning("%s. The pages do not show the earlier reviews.", error)
-    if reviews.is_given:
+    if reviews.is_given and not _holds(path, reviews):
         write_text(path, format_reviews(reviews.table))
     return reviews
+
+
+def _holds(path: Path, reviews: Reviews) -> bool:
+    """The copy may itself be the file that was given, which must stay as it is."""
+    try:
+        return read_reviews(path).table == reviews.table
+    except InputError:
+        return False
 
 
 def read_memory(out_dir: Path, with_jobs: bool = False) -> Memory:

@@ -57,6 +57,7 @@ def test_the_output_tree_and_columns(demo):
         "group_evidence.json",
         *(f"group_{name}.{extension}" for name in tables for extension in ("tsv", "json")),
         "logs/provenance.json",
+        "logs/review_store.html",
         "logs/CITATION.md",
         "logs/CITATION.bib",
         "sub-01.html",

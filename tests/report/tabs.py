@@ -3,8 +3,7 @@
 import shutil
 
 # A page has settled once it has exchanged its decisions with the folder's store.
-IS_SETTLED = """document.readyState === "complete" && typeof reviewTools !== "undefined"
-    && (!reviewTools || (!reviewTools.disabled && !sharedReviews.exchange))"""
+UNSETTLED = "#review-tools:is([hidden], :disabled, [aria-busy])"
 
 
 class ChromiumTab:
@@ -13,14 +12,8 @@ class ChromiumTab:
         self.settle()
 
     def settle(self):
-        # The page's content security policy forbids `wait_for_function`.
         self.page.wait_for_load_state()
-        self.page.locator("#review-tools:disabled").wait_for(state="detached")
-        for _ in range(500):
-            if self.evaluate(IS_SETTLED):
-                return
-            self.page.wait_for_timeout(20)
-        raise TimeoutError("the page did not settle")
+        self.page.locator(UNSETTLED).wait_for(state="detached")
 
     def evaluate(self, expression):
         return self.page.evaluate(expression)
@@ -90,7 +83,8 @@ class FirefoxTab:
         return WebDriverWait(self.driver, 20, poll_frequency=0.05).until(lambda _: condition())
 
     def settle(self):
-        self._wait(lambda: self.evaluate(IS_SETTLED))
+        is_settled = f"document.readyState === 'complete' && !document.querySelector('{UNSETTLED}')"
+        self._wait(lambda: self.evaluate(is_settled))
 
     def evaluate(self, expression):
         return self.driver.execute_script(f"return {expression}")
@@ -109,7 +103,9 @@ class FirefoxTab:
     def fill(self, css, text, index=0):
         from selenium.webdriver import Keys
 
-        self._find(css, index).send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.BACKSPACE, text)
+        field = self._find(css, index)
+        field.send_keys(Keys.CONTROL, "a")
+        field.send_keys(Keys.BACKSPACE, text)
 
     def follow(self, css, index=0):
         self.click(css, index)

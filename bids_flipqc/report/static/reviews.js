@@ -114,7 +114,9 @@ function decisionBadge(flag) {
 const hasWholeTable = () => sharedReviews.hasStoresTable || "content" in reviewTools.dataset;
 
 async function synchroniseReviews() {
+  reviewTools.ariaBusy = "true";
   await sharedReviews.synchronise();
+  reviewTools.ariaBusy = null;
   if (hasWholeTable()) reviews.settle(reviewTools.dataset.content);
   redrawReviews();
 }
