@@ -615,7 +615,7 @@ class Code(Entry):
     NOISE_VOLUMES = (
         "noise_volumes",
         "warning info",
-        "the run ends with noise scans (volumes without RF excitation); info if the sidecar "
+        "a run or a DWI holds noise scans (volumes without RF excitation); info if the sidecar "
         "declares them",
         "Move them to a `noRF` file, or tell the dataset's users to drop them.",
     )
@@ -653,6 +653,40 @@ class Code(Entry):
         "warning",
         "the echoes of a multi-echo run differ in their number of volumes or their voxel grid",
         _RECONVERT,
+    )
+    ECHO_ORDER = (
+        "echo_order",
+        "warning",
+        "the signal of a run's echoes grows with their `EchoTime`, or differs where that does not",
+        "Compare each echo's EchoTime with the source scans, and correct the sidecars or names.",
+    )
+    NOT_MAGNITUDE = (
+        "not_magnitude",
+        "error",
+        "a file that is named as a magnitude holds phase, or a real or imaginary part",
+        "Name it with part-phase, part-real or part-imag, and convert the magnitude series.",
+        Handling(repair=Repair.REFUSES),
+    )
+    SIGNED_VALUES = (
+        "signed_values",
+        "warning",
+        "much of an EPI is negative, as no magnitude image is",
+        "Check that it is the magnitude series, and that it was not processed.",
+    )
+    SIDECAR_MISMATCH = (
+        "sidecar_mismatch",
+        "warning error",
+        "the sidecar's slice timing, encoding axes or `ImageType` do not fit the image; an error "
+        "if an EPI cannot have that `SliceTiming`",
+        "Convert the scan again, or rewrite the sidecar for the image as it is stored.",
+    )
+    POLARITY_REVERSED = (
+        "polarity_reversed",
+        "warning",
+        "the sign of `PhaseEncodingDirection` contradicts the distortion, as other images of the "
+        "session show it",
+        "Confirm the polarities from the source scans, and correct the sidecar. With the wrong "
+        "sign, distortion correction doubles the distortion.",
     )
     MOTION_FORMAT = (
         "motion_format",
@@ -745,6 +779,9 @@ RUN_ARTIFACTS = (
 # the fault as its reason, and an image with such a fault is the last choice of reference.
 CONSEQUENCES: dict[str, tuple[Entry, ...]] = {
     **dict.fromkeys(BROKEN_CONVERSIONS, (Verdict.INCONCLUSIVE, *RUN_ARTIFACTS)),
+    Code.SIGNED_VALUES: (Verdict.INCONCLUSIVE, *RUN_ARTIFACTS),
+    # Neither a wrong axis nor another file's sidecar says anything of the sign.
+    Code.SIDECAR_MISMATCH: (Code.POLARITY_REVERSED,),
 }
 
 

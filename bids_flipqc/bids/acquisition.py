@@ -160,6 +160,12 @@ def declared_noise_volumes(sidecars: Sidecars) -> int | None:
     return None
 
 
+def encoding_direction(sidecars: Sidecars, key: str) -> str | None:
+    """Return a field such as ``PhaseEncodingDirection``, if it is a valid one such as ``"j-"``."""
+    value = sidecars.metadata.get(key)
+    return value if isinstance(value, str) and re.fullmatch("[ijk]-?", value) else None
+
+
 def _values_as_text(sidecars: Sidecars, keys: tuple[str, ...]) -> dict[str, str]:
     """Return the values of some keys as text of limited length, leaving out the empty ones."""
     texts = {}

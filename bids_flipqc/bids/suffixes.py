@@ -26,6 +26,8 @@ class Rank(IntEnum):
 
 # The suffixes that get the temporal metrics.
 BOLD_SUFFIXES = ("bold", "cbv")
+# The suffixes that are nearly always echo-planar magnitude images.
+EPI_SUFFIXES = (*BOLD_SUFFIXES, "sbref", "dwi", "epi")
 SPECTRUM_SUFFIXES = ("svs", "mrsi", "unloc", "mrsref")
 MASK_SUFFIXES = ("mask", "defacemask", "dseg", "probseg")
 

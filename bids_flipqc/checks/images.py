@@ -17,11 +17,14 @@ from bids_flipqc.checks.flip.quality import reference_quality
 from bids_flipqc.checks.flip.result import FlipResult, InconclusiveReason
 from bids_flipqc.findings import Explanation, Finding, InputError, cause_of, explain
 from bids_flipqc.image.masks import RegistrationError
+from bids_flipqc.image.noise import find_noise_volumes
 from bids_flipqc.image.reading import open_scan
 from bids_flipqc.image.reference_volume import (
     ReferenceVolume,
     b0_volumes_by_brightness,
+    candidate_volumes,
     reference_volume,
+    sampled_volumes,
 )
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.registration.search import PreparedImage
@@ -128,11 +131,19 @@ class ImageFile:
 def select_volumes(path: str, scan: Scan, sidecars: Sidecars) -> list[int] | None:
     """Choose the volumes from which a series' reference volume is made, or None if any will do.
 
-    They are those that a ``.bval`` or ``aslcontext.tsv`` singles out, or else the brightest of a
-    series that looks diffusion-weighted. Datasets, single files and repair all use this rule.
+    They are those that a ``.bval`` or ``aslcontext.tsv`` singles out, less any noise scans, or else
+    the brightest of a series that looks diffusion-weighted. Datasets, single files and repair all
+    use this rule.
     """
-    if sidecars.volumes_to_register is not None:
-        return sidecars.volumes_to_register
+    tabled = sidecars.volumes_to_register
+    if tabled is not None and names.suffix_of(path) == "asl":
+        return tabled
+    if tabled is not None:
+        # Without noise volumes, `reference_volume` then needs no second pass.
+        scan.retain([*sampled_volumes(scan), *candidate_volumes(scan, tabled)])
+        noise = find_noise_volumes(scan, tabled)
+        others = [index for index in range(scan.n_volumes) if index not in noise]
+        return [index for index in tabled if index not in noise] or others
     is_anatomical = suffixes.rank(path) <= suffixes.Rank.ANATOMICAL
     if is_anatomical or names.suffix_of(path) in suffixes.BOLD_SUFFIXES:
         return None

@@ -7,11 +7,15 @@ which other findings its fault would cause.
 
 from collections.abc import Callable, Iterable
 
+from bids_flipqc.checks.content.faults import find_content_faults
 from bids_flipqc.checks.conversion.faults import find_conversion_faults
 from bids_flipqc.checks.images import ImageFile
 from bids_flipqc.findings import Finding, stops_checks
 
-INSPECTIONS: tuple[Callable[[ImageFile], Iterable[Finding | None]], ...] = (find_conversion_faults,)
+INSPECTIONS: tuple[Callable[[ImageFile], Iterable[Finding | None]], ...] = (
+    find_content_faults,
+    find_conversion_faults,
+)
 
 
 def find_damage(file: ImageFile) -> tuple[Finding, ...]:

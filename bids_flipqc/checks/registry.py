@@ -4,6 +4,7 @@ from typing import Any
 
 from bids_flipqc.checks.base import Check
 from bids_flipqc.checks.bold.step import BOLD
+from bids_flipqc.checks.content.step import CONTENT
 from bids_flipqc.checks.conversion.step import CONVERSION
 from bids_flipqc.checks.dicom.step import DICOM
 from bids_flipqc.checks.flip.step import FLIP
@@ -24,6 +25,7 @@ CHECKS: tuple[Check[Any], ...] = (
     LATERALITY,
     TEMPLATE_SCORE,
     FLIP,
+    CONTENT,
     ORIENTATION,
     FINGERPRINT,
     LABELS,

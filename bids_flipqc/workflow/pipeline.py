@@ -309,9 +309,9 @@ def _run_checks(
     if task.image.suffix == "T1w":
         # An age that cannot be read may be a child's, whose laterality would pass as an adult's.
         progress.update(participant.demographics.findings(_participant_id(task.image)))
-    context.retain_volumes()
     fault = None
     with scan.spooled(participant.options.scratch):
+        context.retain_volumes()
         for check in _checks_for(task.image):
             step = check.run(context)
             progress.add(check, step)

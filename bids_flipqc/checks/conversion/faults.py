@@ -8,6 +8,7 @@ from bids_flipqc.checks.conversion import sides
 from bids_flipqc.checks.conversion.slices import find_slices_swapped_with_time
 from bids_flipqc.checks.images import ImageFile
 from bids_flipqc.findings import Finding
+from bids_flipqc.image.noise import find_noise_volumes
 from bids_flipqc.image.reference_volume import candidate_volumes, mean_volume
 from bids_flipqc.image.scan import Scan
 
@@ -31,7 +32,8 @@ def find_side_change(scan: Scan, b0_volumes: list[int] | None) -> Finding | None
     because gradient directions that mirror each other give mirrored contrast.
     """
     first_contrast = b0_volumes or list(range(scan.n_volumes))
-    weighted = sorted(set(range(scan.n_volumes)) - set(first_contrast))
+    noise = find_noise_volumes(scan, b0_volumes) if b0_volumes else []
+    weighted = sorted(set(range(scan.n_volumes)) - {*first_contrast, *noise})
     parts = _split(scan, first_contrast)
     if parts and weighted:
         parts += _split(scan, weighted)

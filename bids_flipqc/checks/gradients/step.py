@@ -11,7 +11,7 @@ from nibabel.orientations import aff2axcodes
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.bids import names, suffixes
-from bids_flipqc.bids.gradient_files import select_gradient_files
+from bids_flipqc.bids.gradient_files import MAX_UNWEIGHTED_B, select_gradient_files
 from bids_flipqc.bids.index import BIDSImage
 from bids_flipqc.bids.sidecars import is_derived_map
 from bids_flipqc.catalogue import Code, Property
@@ -46,6 +46,7 @@ from bids_flipqc.checks.participant import ParticipantResults
 from bids_flipqc.checks.record import Record
 from bids_flipqc.evidence.outcomes import Outcome
 from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain, make_finding
+from bids_flipqc.image.noise import find_noise_volumes, report_noise_volumes
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.tables import IMAGE_COLUMNS, Column, Verbatim, format_table
 
@@ -115,7 +116,9 @@ class GradientCheck(Check[GradientResult]):
         if result.verdict == GradientVerdict.MISMATCH:
             key_figure = gradient_key_figure(outcome.slices, str(result.change))
             figures[KEY_FIGURE_PREFIX + Code.BVEC_FLIPPED] = key_figure
-        return StepResult(replace(result, findings=()), result.findings, figures=figures)
+        # The tests for damage have reported these, and know whether the sidecar declares them.
+        findings = tuple(each for each in result.findings if each.code != Code.NOISE_VOLUMES)
+        return StepResult(replace(result, findings=()), findings, figures=figures)
 
     def judge(self, record: Record) -> Outcome:
         result = record.gradients
@@ -187,6 +190,9 @@ def check_scan_gradients(
     if not why_unchecked and (unknown := _why_handedness_is_unknown(scan)):
         why_unchecked = unknown.extend(", and the sign of the table's first row depends on that")
 
+    noise = _noise_volumes(scan, files.b_values)
+    if of_noise := report_noise_volumes(noise, scan.n_volumes, None):
+        findings.append(of_noise)
     # One pass serves the tensor fit and the test of the b-values.
     samples: list[Array] = []
     volumes = _scaled_volumes(scan, samples)
@@ -194,11 +200,13 @@ def check_scan_gradients(
         outcome = _unchecked(why_unchecked, [])
     else:
         assert table is not None
-        outcome = compute_gradient_check(volumes, scan.affine, table.rescaled())
+        outcome = compute_gradient_check(volumes, scan.affine, table.rescaled().without(noise))
     if files.can_test_b_values:
         for _ in volumes:
             pass
-        if contradiction := files.why_b_values_are_wrong(measure_brightness(samples)):
+        brightness = measure_brightness(samples)
+        brightness[noise] = np.nan
+        if contradiction := files.why_b_values_are_wrong(brightness):
             findings.append(make_finding(Code.BVAL_MISMATCH, contradiction))
             # Wrong b-values say nothing about the number of directions.
             why = explain("bval_mismatch", "the b-values contradict the volumes' intensities")
@@ -226,6 +234,12 @@ def check_scan_gradients(
         findings.append(make_finding(Code.BVEC_FLIPPED, why))
     result = replace(outcome.result, findings=tuple(findings))
     return replace(outcome, result=result, correct_bvecs=correct_bvecs)
+
+
+def _noise_volumes(scan: Scan, b_values: Array | None) -> list[int]:
+    if b_values is None:
+        return []
+    return find_noise_volumes(scan, np.flatnonzero(b_values <= MAX_UNWEIGHTED_B).tolist())
 
 
 def _unchecked(why: Explanation, findings: list[Finding]) -> GradientOutcome:

@@ -89,6 +89,12 @@ class GradientTable:
         """Whether a gradient's vector is more than 10% from unit length."""
         return bool((np.abs(self.lengths[self.is_directional] - 1) > _LENGTH_TOLERANCE).any())
 
+    def without(self, volumes: list[int]) -> "GradientTable":
+        """Return the table with some volumes marked as trace-weighted, which no fit uses."""
+        b_values, vectors = self.b_values.copy(), self.vectors.copy()
+        b_values[volumes], vectors[:, volumes] = b_values.max(), 0
+        return GradientTable(b_values, vectors)
+
     def rescaled(self) -> "GradientTable":
         """Return the table with unit vectors, and b-values scaled by the squared lengths.
 
