@@ -93,12 +93,13 @@ def test_corrected_sidecars_make_results_stale_and_then_clear_the_findings(tmp_p
 
     def flags(*levels):
         bids_flipqc(root, out, *levels)
-        rows = table(out / "group_flags.tsv")
+        rows = table(out / "group_findings.tsv")
         return sorted((row["code"], row["image"]) for row in rows if "echo" in row["image"])
 
     first, second = f"{run.format(1)}.nii", f"{run.format(2)}.nii"
     expected = [("echo_order", first), ("echo_order", second), ("polarity_reversed", first)]
     assert flags("participant", "group") == expected
     save(root / f"{run.format(1)}.json", {"PhaseEncodingDirection": "j-", "EchoTime": 0.01})
-    assert flags("group") == [("stale_result", first)]
+    ran = bids_flipqc(root, out, "group", "--release")
+    assert f"{first}: stale_result" in ran.err + ran.out
     assert flags("participant", "group") == []
