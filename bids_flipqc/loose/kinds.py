@@ -13,7 +13,9 @@ import numpy as np
 
 from bids_flipqc.bids import names, suffixes
 from bids_flipqc.bids.gradient_files import MAX_UNWEIGHTED_B, read_bvals
-from bids_flipqc.checks.images import load_image
+from bids_flipqc.bids.sidecars import Sidecars
+from bids_flipqc.checks.content.phase import find_phase
+from bids_flipqc.checks.images import ImageFile, load_image
 from bids_flipqc.checks.labels.content import is_label_image
 from bids_flipqc.checks.laterality.maturity import measure_maturity
 from bids_flipqc.findings import InputError
@@ -69,6 +71,7 @@ _MAX_ANATOMICAL_VOXEL_MM = 1.3
 _MIN_T1W_CONTRAST = 1.05
 # The laterality model is not validated on these, though it may fit them.
 _MAY_LOOK_T1_WEIGHTED = ("FLAIR", "MP2RAGE", "T1map", "FA")
+_CONTENT = "its content"
 _BIDS_NAME, _BIDS_GUESS, _NAME = "its BIDS name", "its BidsGuess", "its name"
 
 
@@ -182,11 +185,21 @@ def _fitted_to_content(kind: Kind, image: LooseImage, scan: Scan) -> Kind:
         return kind
     if kind.source == _BIDS_NAME and kind.suffix != "T1w":
         return kind
+    is_undeclared = kind.source != _BIDS_NAME and "ImageType" not in image.metadata
+    if is_undeclared and _holds_phase(scan):
+        return Kind(kind.suffix, _CONTENT, (*kind.entities, ("part", "phase")))
     if scan.n_volumes == 1:
         suffix = _suffix_of_volume(kind, scan)
     else:
         suffix = _suffix_of_series(kind, image, scan)
-    return kind if suffix == kind.suffix else replace(kind, suffix=suffix, source="its content")
+    return kind if suffix == kind.suffix else replace(kind, suffix=suffix, source=_CONTENT)
+
+
+def _holds_phase(scan: Scan) -> bool:
+    """Return whether all of a scan is phase. One that mixes it with magnitude is a fault."""
+    loaded = load_image(scan.name, scan, None)
+    finding = find_phase(ImageFile(_UNKNOWN.suffix, scan, Sidecars(), None, loaded))
+    return finding is not None and "others" not in finding.values
 
 
 def _suffix_of_volume(kind: Kind, scan: Scan) -> str:

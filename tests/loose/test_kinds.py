@@ -12,6 +12,11 @@ def series(n_volumes=1, n_slices=24, dark_from=None):
     return nib.Nifti1Image(values.astype(np.float32), np.diag([3.0, 3, 3, 1]))
 
 
+def phase():
+    values = np.random.default_rng(0).uniform(-np.pi, np.pi, (24, 24, 24))
+    return nib.Nifti1Image(values.astype(np.float32), np.eye(4))
+
+
 def staged(tmp_path, files):
     for name, content in files.items():
         save(tmp_path / "in" / name, content)
@@ -30,6 +35,7 @@ def labels(tmp_path, files):
         ("a.nii", series(), {"ImageType": ["DERIVED", "PROJECTION IMAGE"]}, "derived"),
         ("a.nii", series(), {"BidsGuess": ["func", "_bold"]}, "sbref"),
         ("a_e2_ph.nii", series(3), {"BidsGuess": ["func", "_bold"]}, "echo-2_part-phase_bold"),
+        ("a.nii", phase(), {}, "part-phase_image"),
         ("localizer_i00002.nii", series(n_slices=3), {}, "localizer"),
         ("face_localizer.nii", series(12, n_slices=10), {}, "bold"),
         ("PD01_run1.nii", series(12), {}, "bold"),
