@@ -96,3 +96,22 @@ def test_the_methods_name_the_checks_that_ran_and_cite_only_those(demo):
     keys = "bids_flipqc esteban2017 glen2020 power2012 saad2009 williams2020"
     assert re.findall(r"@\w+\{(\w+),", bibtex) == keys.split()
     assert text.splitlines()[0] in (demo / "out/group.html").read_text()
+
+
+def test_printing_drops_no_row_or_column(own_demo, visit):
+    _, out = own_demo
+    path = out / "group.html"
+    save(path, re.sub(r'data-rows-per-page="\d+"', 'data-rows-per-page="2"', path.read_text()))
+    page = visit(path)
+    rows = page.locator("#runs-table tbody tr:visible")
+    # An A4 sheet within its margins.
+    page.set_viewport_size({"width": 700, "height": 1000})
+    page.emulate_media(media="print")
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    assert rows.count() == 4
+    assert "fd_mean (mm)" in page.inner_text("#runs-table thead")
+    assert page.evaluate("document.documentElement.scrollWidth") <= 700
+    page.evaluate("dispatchEvent(new Event('afterprint'))")
+    assert rows.count() == 0
+    page.click("#runs summary")
+    assert rows.count() == 2

@@ -28,7 +28,7 @@ MAX_LINKED_POINTS = 300
 _LOG_SCALE_METRICS = ("fber", "mean_voxel_snr")
 
 # The page shows a plot at about half this size, which keeps it sharp on dense displays.
-_WIDTH_PX, _HEIGHT_PX, _DPI = 1000, 180, 160
+_WIDTH_PX, _HEIGHT_PX, _DPI = 1000, 200, 205
 _AXES_BOX_PX = (40, 4, 920, 100)
 _GOLDEN_RATIO = 0.618034
 

@@ -90,6 +90,14 @@ function pager(container, pageSize, state, draw) {
     previous.hidden = next.hidden = items.length <= pageSize;
   }
 
+  // Paper has no next page to turn to.
+  addEventListener("beforeprint", () => {
+    draw(items);
+    const filter = state.filter ? `, which match "${state.filter}"` : "";
+    container.querySelector("output").textContent = `${items.length} listed${filter}`;
+  });
+  addEventListener("afterprint", update);
+
   function goTo(page) {
     state.page = page;
     update();

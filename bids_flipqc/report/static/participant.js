@@ -10,9 +10,6 @@ if (reviewTools) {
   initReviews(flags);
 }
 
-// A key figure that is wider than this is a plot, which a phone must not shrink to fit.
-const WIDE_PLOT_PX = 1000;
-
 addEventListener("load", () => {
   for (const figure of document.querySelectorAll(".card-figure img")) {
     figure.parentElement.classList.toggle("wide-plot", figure.naturalWidth > WIDE_PLOT_PX);

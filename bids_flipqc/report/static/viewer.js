@@ -262,5 +262,5 @@ radiological.closest("fieldset").addEventListener("change", (event) => {
   }
 });
 restoreDisplay();
-// After Back, the browser restores the switch as it was on this page.
+// Back may bring a page as it was left, without running its script again.
 addEventListener("pageshow", restoreDisplay);
