@@ -25,7 +25,10 @@ function passesDecisionFilter(flag) {
 // only if the filter asks for them, and no note is replaced. Each flag gets a row of its own.
 function manyFlagsControls(code, allFlags, shownFlags) {
   const offers = new Set(allFlags.map((flag) => flag.answers));
-  const menu = decisionMenu(offers.size === 1 ? [...offers][0] : "{}", `Decision on many of ${code}`);
+  const menu = decisionMenu(
+    offers.size === 1 ? [...offers][0] : "{}",
+    `Decision on many of ${code}`,
+  );
   const note = noteField();
   const apply = element("button", { type: "button" }, "Apply");
   const label = element("strong");
@@ -35,14 +38,25 @@ function manyFlagsControls(code, allFlags, shownFlags) {
   apply.addEventListener("click", () => {
     const rows = targets().flatMap((flag) => {
       const notes = new Set([reviews.current.reviewOf(flag).note, cleanCell(note.value)]);
-      return reviews.rowsToReview(flag, { ...changesOf(menu.value), note: [...notes].filter(Boolean).join("; ") });
+      return reviews.rowsToReview(flag, {
+        ...changesOf(menu.value),
+        note: [...notes].filter(Boolean).join("; "),
+      });
     });
     [menu.value, note.value] = ["", ""];
     reviews.edit(rows, { isUndoable: true });
   });
   const undo = element("button", { type: "button" }, "Undo");
   undo.addEventListener("click", () => reviews.undo());
-  const controls = element("fieldset", { className: "whole-group" }, label, menu, note, apply, undo);
+  const controls = element(
+    "fieldset",
+    { className: "whole-group" },
+    label,
+    menu,
+    note,
+    apply,
+    undo,
+  );
   menu.addEventListener("change", () => controls.refresh());
   return live(controls, () => {
     const [count, last] = [targets().length, reviews.lastAction];
@@ -66,13 +80,18 @@ function initFlagGroup(group) {
     },
   });
   if (flags.length > 1) {
-    const shownFlags = () => table.matchingRows().map(flagOf).filter((flag) => flag.code);
+    const shownFlags = () =>
+      table
+        .matchingRows()
+        .map(flagOf)
+        .filter((flag) => flag.code);
     const controls = manyFlagsControls(group.dataset.code, flags, shownFlags);
     container.before(controls);
     container.querySelector("[type=search]").addEventListener("input", controls.refresh);
   }
   const count = group.querySelector(".decided");
-  if (flags.length) live(count, () => (count.textContent = `, ${formatCount(countDecided(flags))} decided`));
+  if (flags.length)
+    live(count, () => (count.textContent = `, ${formatCount(countDecided(flags))} decided`));
   function redraw(toFirstPage) {
     group.hidden = !withGaps.some(passesDecisionFilter);
     table.update(toFirstPage);
@@ -87,5 +106,8 @@ if (reviewTools) {
     redrawGroups(true);
     redrawReviews();
   });
-  initReviews(groups.flatMap((group) => group.flags), () => redrawGroups(false));
+  initReviews(
+    groups.flatMap((group) => group.flags),
+    () => redrawGroups(false),
+  );
 }

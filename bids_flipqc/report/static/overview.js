@@ -16,12 +16,17 @@ function initOverview(container) {
 
   // Warnings belong to no property, so only the view of the status marks them.
   const warningsOf = (cell) => (view ? [] : cell[3]);
-  const classesOf = (cell) => [cell[2][view].replace("/", ""), ...(warningsOf(cell).length ? ["warned"] : [])];
+  const classesOf = (cell) => [
+    cell[2][view].replace("/", ""),
+    ...(warningsOf(cell).length ? ["warned"] : []),
+  ];
 
   function renderCell(label, packed) {
     const [, pathParts, values] = packed;
     const image = pathParts.join(label);
-    const warnings = warningsOf(packed).map((code) => `; warning: ${code}`).join("");
+    const warnings = warningsOf(packed)
+      .map((code) => `; warning: ${code}`)
+      .join("");
     const text = `${fileName(image)}: ${view ? `${views[view]} ` : ""}${values[view]}${warnings}`;
     const className = ["cell", ...classesOf(packed)].join(" ");
     const cell = element("a", { className, title: text, ariaLabel: text });

@@ -11,7 +11,8 @@ const saysTheSame = (first, second) =>
   ["decision", "note", "answer"].every((name) => (first?.[name] ?? "") === (second?.[name] ?? ""));
 // NaN, which is neither earlier nor later than anything, unless the row has an ISO 8601 date.
 const timeOf = (row) => (/^\d{4}-\d\d-\d\d/.test(row?.date) ? Date.parse(row.date) : NaN);
-const newestTime = (rows) => rows.map(timeOf).reduce((newest, time) => (time > newest ? time : newest), 0) || NaN;
+const newestTime = (rows) =>
+  rows.map(timeOf).reduce((newest, time) => (time > newest ? time : newest), 0) || NaN;
 
 function rowOfEdit([key, edit]) {
   const [image, code, checksum] = JSON.parse(key);
@@ -24,18 +25,30 @@ const blankRow = ({ image, code, checksum }) => asRow({ image, code, checksum })
 function makeFlag([image, code, checksum, otherCodes, imageChecksumStart, answers]) {
   const flag = { image: image ?? "", code, checksum, imageChecksumStart, answers };
   const codes = code ? [code, ...JSON.parse(otherCodes)] : [];
-  return { ...flag, key: rowKey(flag), lookupKeys: codes.map((each) => lookupKey(flag.image, each)) };
+  return {
+    ...flag,
+    key: rowKey(flag),
+    lookupKeys: codes.map((each) => lookupKey(flag.image, each)),
+  };
 }
 
 // Translate a pattern as Python's fnmatch does, so that * also matches a slash.
 function globToRegExp(pattern) {
   const translate = (token) => {
     if (token.length === 1) return { "*": ".*", "?": "." }[token] ?? `\\${token}`;
-    return token.slice(0, -1).replace(/(?!^)[\\^[\]]/g, "\\$&").replace(/^\[!/, "[^") + "]";
+    return (
+      token
+        .slice(0, -1)
+        .replace(/(?!^)[\\^[\]]/g, "\\$&")
+        .replace(/^\[!/, "[^") + "]"
+    );
   };
   const tokens = /\[!?\]?[^\]]*\](?<!\[!?\])|[*?.+^$(){}|[\]\\]/g;
   try {
-    return new RegExp(`^${pattern.normalize().replaceAll("**/", "*").replace(tokens, translate)}$`, "su");
+    return new RegExp(
+      `^${pattern.normalize().replaceAll("**/", "*").replace(tokens, translate)}$`,
+      "su",
+    );
   } catch {
     // A range that runs backwards matches nothing.
     return /(?!)/;
@@ -45,7 +58,13 @@ function globToRegExp(pattern) {
 // Return the row that overrules the others, as `_precedence` in gate/reviews.py decides.
 function bestRow(rows) {
   const rank = (row) =>
-    [Boolean(row.decision), !isPattern(row), DECISIONS.indexOf(row.decision), Boolean(row.answer), Boolean(row.checksum)]
+    [
+      Boolean(row.decision),
+      !isPattern(row),
+      DECISIONS.indexOf(row.decision),
+      Boolean(row.answer),
+      Boolean(row.checksum),
+    ]
       .map(Number)
       .join("");
   return rows.reduce((best, row) => (rank(row) > rank(best) ? row : best), rows[0]);
@@ -89,7 +108,8 @@ class ReviewTable {
 
   patternRows(flag) {
     const covers = ({ row, image }) =>
-      flag.lookupKeys.includes(lookupKey(flag.image, row.code)) && image.test(flag.image.normalize());
+      flag.lookupKeys.includes(lookupKey(flag.image, row.code)) &&
+      image.test(flag.image.normalize());
     const rows = flag.image ? this.patterns.filter(covers).map(({ row }) => row) : [];
     return rows.filter((row) => ReviewTable.holdsFor(row, flag));
   }
@@ -239,7 +259,9 @@ class ReviewModel {
   undo() {
     const last = this.lastAction;
     const made = this.edits.filter(([, edit]) => edit.action === last);
-    this.commit(made.map(([key, edit]) => this.supersede(key, edit.before ?? { stage: "discarded" })));
+    this.commit(
+      made.map(([key, edit]) => this.supersede(key, edit.before ?? { stage: "discarded" })),
+    );
   }
 
   discardPending() {

@@ -30,7 +30,8 @@ class SharedReviews {
 
   send(entries) {
     const origin = location.protocol === "file:" ? "*" : location.origin;
-    if (this.isLoaded) this.frame.contentWindow.postMessage({ folder: this.folder, entries }, origin);
+    if (this.isLoaded)
+      this.frame.contentWindow.postMessage({ folder: this.folder, entries }, origin);
   }
 
   receive({ table, entries = [], isStored = this.isStoredForAll }) {

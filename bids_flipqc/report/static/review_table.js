@@ -1,7 +1,16 @@
 // Reading and writing the table of reviews, by the rules of gate/reviews.py and tables.py. A row is
 // an object with a string for each column, which is empty where the file has n/a.
 
-const REVIEW_COLUMNS = ["image", "code", "decision", "note", "checksum", "answer", "reviewer", "date"];
+const REVIEW_COLUMNS = [
+  "image",
+  "code",
+  "decision",
+  "note",
+  "checksum",
+  "answer",
+  "reviewer",
+  "date",
+];
 // Where rows disagree, the later of these wins.
 const DECISIONS = ["", "accept", "undecided", "reject"];
 const MAX_ROWS_ABOVE_HEADER = 5;
@@ -40,7 +49,10 @@ function decodeTable(bytes) {
 
 // Return the cells of each line. A quotation mark that does not enclose a whole cell is text.
 function splitCells(text, delimiter) {
-  const cell = new RegExp(`(?:"((?:[^"]|"")*)"|([^${delimiter}\r\n]*))(${delimiter}|\r\n?|\n|$)`, "gy");
+  const cell = new RegExp(
+    `(?:"((?:[^"]|"")*)"|([^${delimiter}\r\n]*))(${delimiter}|\r\n?|\n|$)`,
+    "gy",
+  );
   const lines = [[]];
   for (const [, quoted, plain, end] of text.matchAll(cell)) {
     const content = cleanCell(quoted?.replaceAll('""', '"') ?? plain);
@@ -58,7 +70,10 @@ function parseRow(fields, number) {
   row.decision = row.decision.toLowerCase() || (row.answer && "reject");
   row.checksum = row.checksum.toLowerCase().replace(/^sha256:/, "");
   const faults = [
-    [!DECISIONS.includes(row.decision), `the decision must be accept or reject, not '${row.decision}'`],
+    [
+      !DECISIONS.includes(row.decision),
+      `the decision must be accept or reject, not '${row.decision}'`,
+    ],
     [!row.code, "it has a decision but no code"],
     [row.answer && row.decision !== "reject", "with an answer, the decision must be reject"],
     [!/^([0-9a-f]{64})?$/.test(row.checksum), "the checksum must be a SHA-256 or n/a"],
@@ -78,7 +93,8 @@ function parseReviews(bytes) {
     for (const [index, { cells }] of lines.slice(0, MAX_ROWS_ABOVE_HEADER + 1).entries()) {
       const header = cells.map((name) => name.toLowerCase());
       if (!REVIEW_COLUMNS.slice(0, 3).every((name) => header.includes(name))) continue;
-      const named = (cells) => Object.fromEntries(header.map((name, column) => [name, cells[column]]));
+      const named = (cells) =>
+        Object.fromEntries(header.map((name, column) => [name, cells[column]]));
       const rows = lines.slice(index + 1).map((line) => parseRow(named(line.cells), line.number));
       return rows.filter(hasContent);
     }

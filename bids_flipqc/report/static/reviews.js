@@ -1,11 +1,16 @@
 // The controls for reviewing flags, on the group page and on the participants' pages. They hold no
 // state: each has a `refresh` that draws it from the model, and its events only change the model.
 
-const DECISION_LABELS = { "": "undecided", accept: "release as it is", reject: "must be corrected" };
+const DECISION_LABELS = {
+  "": "undecided",
+  accept: "release as it is",
+  reject: "must be corrected",
+};
 
 // This element exists only on a page with flags to decide.
 const reviewTools = document.getElementById("review-tools");
-const sharedReviews = reviewTools && new SharedReviews(JSON.parse(reviewTools.dataset.rows), redrawReviews);
+const sharedReviews =
+  reviewTools && new SharedReviews(JSON.parse(reviewTools.dataset.rows), redrawReviews);
 const reviews = sharedReviews?.model;
 // The flags that this page can decide.
 const pageFlags = [];
@@ -36,7 +41,11 @@ function choiceOf({ decision, answer }, flag) {
   if (!answer) return decision;
   const offered = Object.keys(JSON.parse(flag.answers));
   // The table may name the mirrored image by its path.
-  const file = flag.image.endsWith(answer) ? "image" : answer.includes(".nii") ? "reference" : answer;
+  const file = flag.image.endsWith(answer)
+    ? "image"
+    : answer.includes(".nii")
+      ? "reference"
+      : answer;
   return `reject:${offered.find((each) => each.toLowerCase() === file.toLowerCase()) ?? answer}`;
 }
 
@@ -88,7 +97,8 @@ function flagControls(flag) {
     if (menu.value !== choice) menu.value = choice;
     showText(note, review.note);
     note.title = review.note;
-    const pattern = review.image !== flag.image && isPattern(review) && `by the pattern ${review.image}`;
+    const pattern =
+      review.image !== flag.image && isPattern(review) && `by the pattern ${review.image}`;
     const date = review.date.replace(/T.*/, "");
     signature.textContent = [pattern, review.reviewer, date].filter(Boolean).join(", ");
     const other = reviews.overruled(flag);
@@ -123,8 +133,12 @@ async function synchroniseReviews() {
 
 async function downloadReviews() {
   await synchroniseReviews();
-  const file = new Blob([formatReviews(reviews.current.rows)], { type: "text/tab-separated-values" });
-  const name = hasWholeTable() ? "reviews.tsv" : `${document.querySelector("h1").textContent}_reviews.tsv`;
+  const file = new Blob([formatReviews(reviews.current.rows)], {
+    type: "text/tab-separated-values",
+  });
+  const name = hasWholeTable()
+    ? "reviews.tsv"
+    : `${document.querySelector("h1").textContent}_reviews.tsv`;
   element("a", { href: URL.createObjectURL(file), download: name }).click();
   reviews.markDownloaded();
 }
@@ -147,9 +161,12 @@ function drawReviewTools() {
   const part = (id) => document.getElementById(id);
   const [nDecided, nPending] = [countDecided(pageFlags), reviews.pending.size];
   Object.assign(reviewTools.querySelector("progress"), { max: pageFlags.length, value: nDecided });
-  part("progress").textContent = `${formatCount(nDecided)} of ${pluralise(pageFlags.length, "flag")} on this page decided`;
+  part("progress").textContent =
+    `${formatCount(nDecided)} of ${pluralise(pageFlags.length, "flag")} on this page decided`;
   part("unsaved").textContent = reviews.needsDownload ? "Not downloaded yet" : "";
-  part("pending").textContent = nPending ? `${pluralise(nPending, "change")} since the last table, on all pages.` : "";
+  part("pending").textContent = nPending
+    ? `${pluralise(nPending, "change")} since the last table, on all pages.`
+    : "";
   part("discard").hidden = !nPending;
   part("undo").hidden = !reviews.lastAction;
   part("not-stored").hidden = !canLoseEdits();
