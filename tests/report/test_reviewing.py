@@ -135,7 +135,8 @@ class Reviewer:
             flag = self.random.choice(shown)
             choice, note = self.decided[flag]
             if self.random.random() < 0.7:
-                choices = ["", "accept", "reject", "reject:image"]
+                # An answer would be evidence, from which a run raises further flags.
+                choices = ["", "accept", "reject"]
                 choice = self.random.choice([each for each in choices if each != choice])
                 decide(self.tab, flag, choice)
             else:
@@ -146,9 +147,7 @@ class Reviewer:
     def decide_many(self):
         wanted = "" if self.shown_decision == "all" else self.shown_decision
         flags = [
-            flag
-            for flag in LONE
-            if self.search in flag[0] and self.decided[flag][0].partition(":")[0] == wanted
+            flag for flag in LONE if self.search in flag[0] and self.decided[flag][0] == wanted
         ]
         choice = self.random.choice(["accept", "reject"])
         assert text_of(self.tab, ".whole-group strong").startswith(f"All {len(flags)} ")
