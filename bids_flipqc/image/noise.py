@@ -67,7 +67,8 @@ def _measure(scan: Scan) -> tuple[Array, Array]:
     grid = tuple(slice(None, None, math.ceil(n / _SAMPLES_PER_AXIS)) for n in scan.shape)
     with np.errstate(over="ignore", invalid="ignore"):
         samples = np.array([volume[grid].astype(np.float32) for volume in scan.stored_volumes()])
-        samples = samples * np.float32(scan.slope) + np.float32(scan.intercept)
+        samples *= scan.slope
+        samples += scan.intercept
     samples[~((samples > 0) & (samples < 1e30))] = 0
     brightest = samples[samples.mean(axis=(1, 2, 3), dtype=float).argmax()]
     tissue = brightest > clip_level(brightest)

@@ -287,6 +287,7 @@ def install(patch):
         "checks.gradients.step.gradient_key_figure": lambda *_: "data:image/webp;base64,",
         "checks.dicom.step.compare_with_dicoms": dicom_check,
         "checks.conversion.step.find_side_change": side_change_check,
+        "checks.conversion.faults.find_side_change": side_change_check,
         "checks.conversion.dependents.axes_to_reverse": axes_to_reverse,
         "repair.dependents.axes_to_reverse": axes_to_reverse,
         "checks.labels.step.compare_with_parent": label_check,

@@ -76,10 +76,9 @@ def _find_in_group(group: Sequence[Measured]) -> Iterator[ImageFinding]:
         if not others or credibility(camp) > credibility(others):
             continue
         for index in camp:
-            partner = max(others, key=lambda other: correlations[index, other])
-            reason = "like_other_polarity"
-            if observed[index] != observed[partner]:
-                reason = "unlike_same_polarity"
+            alike = [other for other in others if observed[other] == observed[index]]
+            partner = max(alike or others, key=lambda other: abs(correlations[index, other]))
+            reason = "like_other_polarity" if alike else "unlike_same_polarity"
             why = explain(
                 reason,
                 f"Its PhaseEncodingDirection is {{declared}}, but it is distorted {_HOW[reason]} "
