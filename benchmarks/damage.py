@@ -6,6 +6,7 @@ Series that dcm2niix has converted may be added with --converted.
 
 import argparse
 import json
+import re
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -21,8 +22,10 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.bids import names, suffixes
 from bids_flipqc.bids.sidecars import Sidecars, read_sidecars_beside
 from bids_flipqc.catalogue import CONSEQUENCES, Code
+from bids_flipqc.checks.conversion.blanking import find_blanked_brain
 from bids_flipqc.checks.images import ImageFile, load_image, select_volumes
 from bids_flipqc.checks.inspection import find_damage
+from bids_flipqc.checks.laterality.model import load_model
 from bids_flipqc.findings import Finding
 from bids_flipqc.image.reading import open_scan
 
@@ -55,7 +58,8 @@ class Case:
     def findings(self) -> list[Finding]:
         file = self.open()
         of_header = [each for each in file.scan.findings if each.code in CONSEQUENCES]
-        return [each for each in (*find_damage(file), *of_header) if each.severity != "info"]
+        found = find_damage(file) or filter(None, [find_blanked_brain(file)])
+        return [each for each in (*found, *of_header) if each.severity != "info"]
 
 
 # A fault returns the damaged scan, or None for a scan that cannot have it.
@@ -76,6 +80,107 @@ def fault(*codes: Code) -> Callable[[Plant], Plant]:
 @fault(Code.SLICE_ORDER)
 def acquisition_order(case, _):
     return replace(case, data=np.concatenate([case.data[:, :, ::2], case.data[:, :, 1::2]], 2))
+
+
+def slices_of_head(case: Case, axis: int = 2) -> Array:
+    """Return the indices of the slices that hold the middle 96% of the signal above the mean."""
+    volume = case.data if case.data.ndim == 3 else case.data[..., 0]
+    area = np.moveaxis(volume > volume.mean(), axis, 0).sum(axis=(1, 2))
+    share = np.cumsum(area) / area.sum()
+    return np.flatnonzero((share > 0.02) & (share < 0.98))
+
+
+def block_of_slices(case: Case, random: np.random.Generator) -> slice:
+    """Choose 6 to 14% of the head's slices, and at least two, from its middle half."""
+    head = slices_of_head(case)
+    count = max(2, round(len(head) * random.uniform(0.06, 0.14)))
+    first = head[int(len(head) * random.uniform(0.25, 0.75))] - count // 2
+    return slice(first, first + count)
+
+
+@fault(Code.ORIENTATION_MISSING)
+def identity_affine(case, _):
+    return replace(case, affine=np.eye(4))
+
+
+@fault(Code.AFFINE_IMPLAUSIBLE)
+def sheared_sform(case, random):
+    shear = np.eye(4)
+    shear[1, 2] = random.uniform(0.005, 0.1)
+    return replace(case, affine=case.affine @ shear)
+
+
+@fault(Code.VOXEL_SIZE_CONTRADICTED)
+def gap_dropped_with_sidecar(case, random):
+    if "SpacingBetweenSlices" not in case.metadata:
+        return None
+    return replace(case, affine=case.affine @ np.diag([1, 1, 1 / random.uniform(1.1, 1.3), 1]))
+
+
+@fault(Code.SLICES_LOST)
+def slices_lost(case, random):
+    return replace(case, data=np.delete(case.data, block_of_slices(case, random), 2))
+
+
+@fault(Code.SLICES_LOST)
+def slices_blank(case, random):
+    data = case.data.copy()
+    data[:, :, block_of_slices(case, random)] = 0
+    return replace(case, data=data)
+
+
+def later_echo(volume: Array, number: int, random: np.random.Generator) -> Array:
+    """Simulate an echo in which dark tissue has decayed more than bright, with 2% more noise."""
+    volume = np.abs(volume, dtype="f4")
+    bright = np.quantile(volume[::3, ::3], 0.99)
+    decay = np.exp(-number * (0.4 - 0.25 * np.minimum(volume / bright, 1)))
+    noise = 0.02 * bright * random.standard_normal(volume.shape, dtype="f4")
+    return np.abs(volume * decay + noise * (volume > 0))
+
+
+@fault(Code.MULTIPLE_HEADS, Code.SLICE_ORDER)
+def volumes_interleaved(case, random):
+    count = random.integers(2, 5)
+    if case.data.ndim == 4:
+        volumes = case.data[..., :count]
+    else:
+        volumes = np.stack([later_echo(case.data, each, random) for each in range(count)], 3)
+    return replace(case, data=volumes.reshape(*volumes.shape[:2], -1), volumes_to_register=None)
+
+
+@fault(Code.VOLUMES_UNRELATED)
+def slices_split_into_volumes(case, random):
+    if case.data.ndim == 4 or suffixes.rank(f"_{case.suffix}") > suffixes.Rank.ANATOMICAL:
+        return None
+    count = random.integers(2, 4)
+    parts = np.split(case.data[:, :, : case.data.shape[2] // count * count], count, 2)
+    return replace(case, data=np.stack(parts, 3))
+
+
+@fault(Code.SERIES_CHANGES_SIDE)
+def series_reversed_part_way(case, random):
+    if case.data.ndim == 3:
+        return None
+    data, first = case.data.copy(), random.integers(1, case.data.shape[3])
+    data[..., first:] = np.flip(case.data[..., first:], random.integers(3))
+    return replace(case, data=data)
+
+
+@fault(Code.BRAIN_BLANKED)
+def brain_defaced(case, random):
+    """Blank 3 to 12% of an upright human brain, beyond a plane in front."""
+    file = case.open()
+    is_upright_human = not re.search("animals|lemur|infants|slab", str(case.path))
+    if not (is_upright_human and file.is_anatomical and file.loaded.any_contrast_registration):
+        return None
+    template, normal = load_model().template, np.array([0, 1, random.uniform(-1, 0.7)])
+    depths_mm = normal @ template.image.world_coordinates(template.mask)
+    template_to_scan = file.loaded.any_contrast_registration.template_to_scan
+    *weights, offset = normal @ np.linalg.solve(template_to_scan, case.affine)[:3]
+    indices = np.ogrid[tuple(map(slice, case.data.shape))]
+    depth_mm = sum(weight * index for weight, index in zip(weights, indices, strict=True)) + offset
+    is_cut = depth_mm > np.quantile(depths_mm, random.uniform(0.88, 0.97))
+    return replace(case, data=np.where(is_cut, 0, case.data))
 
 
 def half_of(path: Path) -> str:

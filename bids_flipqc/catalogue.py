@@ -253,7 +253,8 @@ class Code(Entry):
     ORIENTATION_MISSING = (
         "orientation_missing",
         "error",
-        "neither the qform nor the sform is set, so the left-right orientation is unknown",
+        "neither the qform nor the sform is set, or they hold a placeholder such as the identity, "
+        "so the left-right orientation is unknown",
         "Do not release the image until its left-right orientation is known.",
         Handling(Property.ORIENTATION),
     )
@@ -263,6 +264,12 @@ class Code(Entry):
         "the qform or sform is singular or contains NaN",
         _RECONVERT,
         Handling(Property.ORIENTATION),
+    )
+    AFFINE_IMPLAUSIBLE = (
+        "affine_implausible",
+        "warning",
+        "the affine is sheared, or holds nothing but the voxel size",
+        "Unless that was intended, convert the scan again from its source files.",
     )
     QFORM_SFORM_HANDEDNESS = (
         "qform_sform_handedness",
@@ -299,6 +306,18 @@ class Code(Entry):
         "warning",
         "the voxel size in pixdim differs from that of the affine by more than 2%",
         _RECONVERT,
+    )
+    VOXEL_SIZE_CONTRADICTED = (
+        "voxel_size_contradicted",
+        "warning",
+        "the header's voxel size does not fit the slice spacing or thickness in the sidecar",
+        "Correct whichever of the two differs from the source files.",
+    )
+    HEAD_STRETCHED = (
+        "head_stretched",
+        "warning",
+        "the image registers to another of the participant only when stretched along one axis",
+        "Compare the voxel sizes of both images with their source files.",
     )
     SPATIAL_UNITS = (
         "spatial_units",
@@ -629,14 +648,16 @@ class Code(Entry):
     SERIES_CHANGES_SIDE = (
         "series_changes_side",
         "error",
-        "some volumes of a series are mirrored left to right relative to the others",
+        "some volumes of a series are mirrored, or reversed along another axis, relative to the "
+        "others",
         _RECONVERT,
         Handling(Property.CONSISTENCY, Repair.REFUSES),
     )
     MULTIPLE_HEADS = (
         "multiple_heads",
-        "error",
-        "each volume holds more than one head, as when volumes are joined along the slice axis",
+        "error warning",
+        "each volume holds more than one head, as when volumes or echoes are joined or interleaved "
+        "along the slice axis; a warning if upsampling could look the same",
         _RECONVERT,
         Handling(repair=Repair.REFUSES),
     )
@@ -647,6 +668,28 @@ class Code(Entry):
         "acquisition or exchanged with time",
         _RECONVERT,
         Handling(repair=Repair.REFUSES),
+    )
+    SLICES_LOST = (
+        "slices_lost",
+        "error warning",
+        "two neighbouring slices do not belong together, as when those between them were lost; a "
+        "warning if the jump is small, or if a block of slices is blank",
+        _RECONVERT,
+        Handling(repair=Repair.REFUSES),
+    )
+    VOLUMES_UNRELATED = (
+        "volumes_unrelated",
+        "error warning",
+        "the volumes of an anatomical image show different parts of the head; an error if one "
+        "continues where another ends",
+        _RECONVERT,
+        Handling(repair=Repair.REFUSES),
+    )
+    BRAIN_BLANKED = (
+        "brain_blanked",
+        "warning",
+        "a part of the brain is zero in an anatomical image, as after faulty defacing",
+        "Deface or strip the original image again, and inspect the result.",
     )
     ECHO_MISMATCH = (
         "echo_mismatch",
@@ -774,15 +817,26 @@ RUN_ARTIFACTS = (
     *(Code.MOTION, Code.INTENSITY_DROP, Code.INTENSITY_RISE, Code.LOCAL_DROPOUT),
     *(Code.SLICE_ARTIFACT, Code.NOISE_BURST, Code.SATURATION),
 )
+_OF_WRONG_SIZE = (Code.HEAD_STRETCHED, Code.VOXEL_SIZE_OUTLIER, Code.MATRIX_OUTLIER)
+_OF_BROKEN_ANATOMY = (Verdict.INCONCLUSIVE, Code.ANATOMICAL_MIRRORED, Code.LATERALITY_ATYPICAL)
 # The findings that follow from a fault and would mislead, so that its warning or error silences
 # them: on the image, and on others where they rest on it. `INCONCLUSIVE` is not silenced, but gives
-# the fault as its reason, and an image with such a fault is the last choice of reference.
+# the fault as its reason.
 CONSEQUENCES: dict[str, tuple[Entry, ...]] = {
-    **dict.fromkeys(BROKEN_CONVERSIONS, (Verdict.INCONCLUSIVE, *RUN_ARTIFACTS)),
     Code.SIGNED_VALUES: (Verdict.INCONCLUSIVE, *RUN_ARTIFACTS),
     # Neither a wrong axis nor another file's sidecar says anything of the sign.
     Code.SIDECAR_MISMATCH: (Code.POLARITY_REVERSED,),
+    **dict.fromkeys(BROKEN_CONVERSIONS, (*_OF_BROKEN_ANATOMY, *_OF_WRONG_SIZE)),
+    Code.BRAIN_BLANKED: _OF_BROKEN_ANATOMY,
+    Code.ORIENTATION_MISSING: (Verdict.INCONCLUSIVE, Code.VOXEL_SIZE_CONTRADICTED, *_OF_WRONG_SIZE),
+    Code.VOXEL_SIZE_CONTRADICTED: (Verdict.INCONCLUSIVE, *_OF_WRONG_SIZE),
+    Code.AFFINE_IMPLAUSIBLE: (Code.OBLIQUITY_OUTLIER,),
 }
+# An image with a warning or an error of these codes is the last choice of reference.
+POOR_REFERENCES = (
+    Code.AFFINE_IMPLAUSIBLE,
+    *(code for code, following in CONSEQUENCES.items() if Verdict.INCONCLUSIVE in following),
+)
 
 
 def look_up(code: str) -> Entry:

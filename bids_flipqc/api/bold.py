@@ -25,7 +25,7 @@ from bids_flipqc.checks.bold.step import bold_figures, stored_result
 from bids_flipqc.checks.images import open_single_file
 from bids_flipqc.checks.inspection import find_damage
 from bids_flipqc.files import scratch_folder, to_json, write_text
-from bids_flipqc.findings import InputError, cause_of
+from bids_flipqc.findings import InputError, cause_of, stops_checks
 from bids_flipqc.image.reading import ImageLike
 from bids_flipqc.image.scan import Scan
 
@@ -126,10 +126,12 @@ def measure_run(
         result = compute_temporal_metrics(scan, settings)
         damage = find_damage(open_single_file(scan, file, "bold"))
     findings = [*damage, *scan.findings, *result.findings]
+    # The artifacts of a run without one coherent head mean nothing.
+    events = () if any(map(stops_checks, damage)) else result.events
     return replace(
         result,
         findings=tuple(each for each in findings if not cause_of(each.code, findings)),
-        events=tuple(each for each in result.events if not cause_of(each.code, findings)),
+        events=tuple(each for each in events if not cause_of(each.code, findings)),
     )
 
 

@@ -6,11 +6,16 @@ from pathlib import Path
 
 from bids_flipqc.api.common import VERSIONS, file_of, open_argument, output_stem, write_page
 from bids_flipqc.api.labels import CheckedLabels, check_if_labels, write_labels_page
-from bids_flipqc.catalogue import Verdict, look_up
+from bids_flipqc.bids import names, suffixes
+from bids_flipqc.bids.acquisition import describe_acquisition
+from bids_flipqc.catalogue import Code, Verdict, look_up
+from bids_flipqc.checks.conversion.blanking import find_blanked_brain
+from bids_flipqc.checks.conversion.voxel_size import find_stretches
 from bids_flipqc.checks.flip import xforms
 from bids_flipqc.checks.flip.compute import FlipOutcome
 from bids_flipqc.checks.flip.result import COSTS, FlipResult
 from bids_flipqc.checks.images import (
+    ImageFile,
     LoadedImage,
     blame_damage,
     broken_outcome,
@@ -20,7 +25,7 @@ from bids_flipqc.checks.images import (
 from bids_flipqc.checks.inspection import find_damage
 from bids_flipqc.display import Figures
 from bids_flipqc.files import to_json, write_text
-from bids_flipqc.findings import InputError, cause_of, stops_checks
+from bids_flipqc.findings import Finding, InputError, cause_of, stops_checks
 from bids_flipqc.image.reading import ImageLike
 from bids_flipqc.image.scan import Scan
 
@@ -104,7 +109,9 @@ def check_pair(anat: ImageLike, epi: ImageLike, cost: str) -> CheckedPair | Chec
     reference_scan, scan = open_argument(anat, "anat"), open_argument(epi, "epi")
     if labels := check_if_labels(reference_scan, scan, file_of(anat), file_of(epi)):
         return labels
-    reference_file = open_single_file(reference_scan, file_of(anat))
+    is_unnamed = names.suffix_of(reference_scan.name) not in suffixes.SUFFIXES
+    as_anatomical = "T1w" if is_unnamed and reference_scan.n_volumes == 1 else None
+    reference_file = open_single_file(reference_scan, file_of(anat), as_anatomical)
     file = open_single_file(scan, file_of(epi))
     reference, image = reference_file.loaded, file.loaded
     reference_damage, damage = find_damage(reference_file), find_damage(file)
@@ -114,13 +121,20 @@ def check_pair(anat: ImageLike, epi: ImageLike, cost: str) -> CheckedPair | Chec
         outcome = broken_outcome("reference", reference_damage[0], image)
     else:
         outcome = compare_images(image, reference, cost)
+        of_image, of_anat = _damage_by_registration(file, reference_file, outcome.result)
+        damage, reference_damage = (*damage, *of_image), (*reference_damage, *of_anat)
 
     findings = [*damage, *scan.file_findings, *file.sidecars.findings, *outcome.result.findings]
     of_reference = [*reference_damage, *reference_scan.findings]
     result = blame_damage(outcome.result, findings, of_reference)
-    findings = [each for each in findings if not cause_of(each.code, findings)]
+    # A stretch follows from a fault of either image.
+    causes = {Code.HEAD_STRETCHED.value: [*findings, *of_reference]}
+    findings, of_reference = (
+        [each for each in own if not cause_of(each.code, causes.get(each.code, own))]
+        for own in (findings, of_reference)
+    )
     compared_with_it = [(result.verdict, scan.findings)]
-    for finding in (each for each in of_reference if not cause_of(each.code, of_reference)):
+    for finding in of_reference:
         finding = xforms.annotate_reference_finding(finding, compared_with_it)
         why = finding.explanation.within("In the reference: {text}", in_reference=True)
         findings.append(finding.explained_by(why))
@@ -164,6 +178,22 @@ def _notebook_figures(pair: CheckedPair | CheckedLabels) -> Figures:
     oriented = pair.scan.geometry.oriented
     drawn = flip_figures(pair.outcome, pair.reference.underlay, oriented=oriented, always_key=True)
     return {"Which reference matches this image?": drawn.get("key")}
+
+
+def _damage_by_registration(
+    image: ImageFile, reference: ImageFile, result: FlipResult
+) -> tuple[list[Finding], list[Finding]]:
+    """Return the findings of blanked brain and of a stretch, on the image and on its reference."""
+    of_image, of_reference = (
+        list(filter(None, [find_blanked_brain(each)])) for each in (image, reference)
+    )
+    acquisitions = describe_acquisition(image.scan), describe_acquisition(reference.scan)
+    for stretch in find_stretches(result, *acquisitions)[:1]:
+        if stretch.in_reference:
+            of_reference.append(stretch.finding(image.scan.name))
+        else:
+            of_image.append(stretch.finding(reference.scan.name))
+    return of_image, of_reference
 
 
 def flip_json(anat: str, epi: str, result: FlipResult) -> str:

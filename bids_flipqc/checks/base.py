@@ -10,15 +10,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
+import numpy as np
+
+from bids_flipqc.arrays import Array
 from bids_flipqc.bids import names
 from bids_flipqc.bids.demographics import NOT_DECLARED, Demographics
 from bids_flipqc.bids.index import BIDSImage
 from bids_flipqc.bids.sidecars import Sidecars
 from bids_flipqc.bids.templates import TemplateFiles
-from bids_flipqc.catalogue import Property
+from bids_flipqc.catalogue import Property, Verdict
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.dicom.folders import DicomFolders
 from bids_flipqc.checks.flip.compute import FlipOutcome
+from bids_flipqc.checks.flip.result import DECIDED_VERDICTS
 from bids_flipqc.checks.images import ImageCache, ImageFile, LoadedImage, select_volumes
 from bids_flipqc.checks.participant import ParticipantResults
 from bids_flipqc.checks.record import Record
@@ -136,6 +140,18 @@ class ImageContext:
         """The registration of the reference to the image, as stored and mirrored."""
         loaded, reference = self.loaded, self.reference
         return self.cache.compare(loaded, reference) if reference else None
+
+    @property
+    def template_through_reference(self) -> Array | None:
+        """The (4, 4) affine from the bundled template, chained through a decided flip check."""
+        result = self.comparison.result if self.comparison else None
+        if not (self.reference and result and result.verdict in DECIDED_VERDICTS):
+            return None
+        agrees = result.verdict == Verdict.NO_FLIP
+        image_to_reference = result.transform_original if agrees else result.transform_flipped
+        if self.reference.template_to_image is None:
+            return None
+        return np.linalg.solve(np.array(image_to_reference), self.reference.template_to_image)
 
 
 @dataclass(frozen=True)

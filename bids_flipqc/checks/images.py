@@ -34,12 +34,17 @@ from bids_flipqc.registration.search import PreparedImage
 if TYPE_CHECKING:
     from bids_flipqc.checks.flip.overlays import Underlay
     from bids_flipqc.checks.laterality.compute import ModelRegistration
-    from bids_flipqc.registration.template import FailedRegistration
+    from bids_flipqc.registration.template import AffineRegistration, FailedRegistration
 
 # Images are checked session by session, so only a few references are in use at a time.
 _MAX_CACHED_IMAGES = 4
 # The reasons for an inconclusive flip check that name a fault of their own.
-_REASONS_BESIDE_DAMAGE = (InconclusiveReason.BROKEN_CONVERSION, InconclusiveReason.AXES_MISORIENTED)
+_REASONS_BESIDE_DAMAGE = (
+    InconclusiveReason.BROKEN_CONVERSION,
+    InconclusiveReason.AXES_MISORIENTED,
+    InconclusiveReason.UNORIENTED_IMAGE,
+    InconclusiveReason.UNORIENTED_REFERENCE,
+)
 
 
 @dataclass(frozen=True)
@@ -98,14 +103,18 @@ class LoadedImage:
     @cached_property
     def template_to_image(self) -> Array | None:
         """The (4, 4) affine from the bundled template to the image's world, in mm, if it fits."""
+        is_t1w = names.suffix_of(self.path) == "T1w"
+        registration = self.model_registration if is_t1w else self.any_contrast_registration
+        return registration.template_to_scan if registration else None
+
+    @cached_property
+    def any_contrast_registration(self) -> "AffineRegistration | None":
+        """The best affine registration to the bundled template, however poor, if there is one."""
         from bids_flipqc.checks.laterality.model import load_model
         from bids_flipqc.registration.template import register_any_contrast
 
-        if names.suffix_of(self.path) == "T1w":
-            return self.model_registration.template_to_scan
         try:
-            template = load_model().template
-            return register_any_contrast(template, self.require_oriented()).template_to_scan
+            return register_any_contrast(load_model().template, self.require_oriented())
         except RegistrationError:
             return None
 
@@ -126,6 +135,11 @@ class ImageFile:
     sidecars: Sidecars
     selected_volumes: list[int] | None
     loaded: LoadedImage
+
+    @property
+    def is_anatomical(self) -> bool:
+        """Whether its suffix is that of an anatomical image or a quantitative map."""
+        return suffixes.rank(f"_{self.suffix}") <= suffixes.Rank.ANATOMICAL
 
 
 def select_volumes(path: str, scan: Scan, sidecars: Sidecars) -> list[int] | None:
@@ -205,7 +219,7 @@ def blame_damage(
     for role, findings in (("image", of_image), ("reference", of_reference)):
         if cause := cause_of(Verdict.INCONCLUSIVE, findings):
             why = cause.explanation.within(
-                "The {role} is damaged ({code}), which may be why there is no verdict. {text}",
+                "The {role} is damaged ({code}), which may be why there is no verdict.",
                 role=role,
                 code=cause.code,
             )

@@ -11,7 +11,7 @@ from functools import cached_property
 from posixpath import dirname
 from typing import TYPE_CHECKING, Any
 
-from bids_flipqc.bids import names, suffixes
+from bids_flipqc.bids import names
 from bids_flipqc.bids.sources import Origin, find_sources, is_derived_suffix
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.flip.result import InconclusiveReason
@@ -247,7 +247,7 @@ def count_folders(records: Iterable[Record]) -> int:
     return len({dirname(record.image) for record in records})
 
 
-def _group_rank(group: list[Record]) -> tuple[int, bool, str]:
-    """Sort key: the best suffix first, then a group that holds a first reference, then by path."""
-    rank, best_image = min((suffixes.rank(record.image), record.image) for record in group)
+def _group_rank(group: list[Record]) -> tuple[float, bool, str]:
+    """Sort key: the best image first, then a group that holds a first reference, then by path."""
+    rank, best_image = min((record.reference_rank, record.image) for record in group)
     return rank, all(record.was_compared for record in group), best_image

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bids_flipqc._version import __version__
+from bids_flipqc.bids import suffixes
 from bids_flipqc.bids.acquisition import Acquisition
 from bids_flipqc.bids.checksums import Checksum
-from bids_flipqc.catalogue import Code, Verdict
+from bids_flipqc.catalogue import POOR_REFERENCES, Code, Verdict
 from bids_flipqc.checks.bold.result import BoldResult
 from bids_flipqc.checks.dicom.result import DicomResult
 from bids_flipqc.checks.flip.result import DECIDED_VERDICTS, FlipResult, describe_verdict
@@ -19,7 +20,7 @@ from bids_flipqc.checks.labels.result import LabelResult
 from bids_flipqc.checks.laterality.result import LateralityResult, TemplateScore
 from bids_flipqc.checks.orientation.result import OrientationResult
 from bids_flipqc.checks.regions.result import Normalisation
-from bids_flipqc.findings import Explanation, Finding
+from bids_flipqc.findings import Explanation, Finding, stops_checks
 from bids_flipqc.image.reference_volume import VoxelDigest
 
 # Raise it, and add a migration, for any change that defaults cannot supply to an older record.
@@ -217,6 +218,24 @@ class Record:
             return False
         misoriented = self.verdict == Verdict.INCONCLUSIVE and self.has(Code.AXES_MISORIENTED)
         return not misoriented and not self.has(Code.IMAGE_BLANK)
+
+    @property
+    def is_broken(self) -> bool:
+        """Whether it has an error for which its other checks were left out."""
+        return any(map(stops_checks, self.findings))
+
+    @property
+    def is_damaged(self) -> bool:
+        """Whether it has a fault that makes it the last choice of reference."""
+        return any(
+            each.code in POOR_REFERENCES and each.severity != "info" for each in self.findings
+        )
+
+    @property
+    def reference_rank(self) -> float:
+        """Lower is better. A damaged anatomical follows all sound ones, but precedes an EPI."""
+        rank = suffixes.rank(self.image)
+        return max(rank, suffixes.Rank.ANATOMICAL) + 0.5 if self.is_damaged else rank
 
     @property
     def why_verdict(self) -> Explanation:

@@ -5,7 +5,7 @@ from typing import Any
 from bids_flipqc.checks.base import Check
 from bids_flipqc.checks.bold.step import BOLD
 from bids_flipqc.checks.content.step import CONTENT
-from bids_flipqc.checks.conversion.step import CONVERSION
+from bids_flipqc.checks.conversion.step import BLANKING, CONVERSION
 from bids_flipqc.checks.dicom.step import DICOM
 from bids_flipqc.checks.flip.step import FLIP
 from bids_flipqc.checks.gradients.step import GRADIENTS
@@ -27,6 +27,7 @@ CHECKS: tuple[Check[Any], ...] = (
     FLIP,
     CONTENT,
     ORIENTATION,
+    BLANKING,
     FINGERPRINT,
     LABELS,
     DICOM,

@@ -274,7 +274,11 @@ class PropertyRules:
             text = (
                 "It has no partner: no other image of this participant could be checked against it."
             )
-            return Outcome("n/a", explain("no_partner", text))
+            why = explain("no_partner", text)
+            others = self._participant.records.values()
+            if broken := [each.image for each in others if each.is_broken and each is not record]:
+                why = why.extend(" {broken:name} is too damaged.", broken=broken[0])
+            return Outcome("n/a", why)
         return Outcome("pass", why)
 
     def _why_unlinked(self, record: Record) -> Explanation | None:

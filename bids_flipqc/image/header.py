@@ -47,6 +47,9 @@ _FIELD_OF_VIEW_RANGE_MM = (2.0, 2500.0)
 MAX_XFORM_DISTANCE_VOXELS = 2.0
 # The relative difference that is tolerated between pixdim and the affine's voxel size.
 _VOXEL_SIZE_TOLERANCE = 0.02
+# The cosine between two voxel axes. Rounded DICOM directions give up to 2e-5. ITK refuses a file
+# for the slightest shear only if it has no qform to fall back on.
+_MAX_SHEAR, _MAX_SHEAR_WITHOUT_QFORM = 1e-3, 1e-4
 
 
 @dataclass(frozen=True)
@@ -130,6 +133,10 @@ def audit_geometry(header: Nifti1Header, shape: tuple[int, int, int]) -> Geometr
     xforms = stored_xforms(header)
     usable = {name: xform for name, xform in xforms.items() if is_usable_affine(xform)}
     fallback = assumed_affine(pixdim, shape)
+    findings = [_unusable_xform(name, xforms[name]) for name in xforms if name not in usable]
+    if usable and all(map(_is_placeholder, usable.values())):
+        findings.append(_placeholder(list(usable)))
+        usable = {}
 
     source: AffineSource
     if "sform" in usable:
@@ -142,9 +149,10 @@ def audit_geometry(header: Nifti1Header, shape: tuple[int, int, int]) -> Geometr
 
     mm_per_unit, unit_findings = _check_spatial_unit(header, affine, shape)
     unit_to_mm = np.diag([mm_per_unit, mm_per_unit, mm_per_unit, 1.0])
-    findings = [_unusable_xform(name, xforms[name]) for name in xforms if name not in usable]
     if not xforms:
         findings.append(_no_xform(header))
+    if usable:
+        findings += _check_plausibility(affine, source, has_qform="qform" in usable)
     if len(usable) == 2:
         findings += _compare_xforms(
             unit_to_mm @ usable["sform"], unit_to_mm @ usable["qform"], shape
@@ -185,6 +193,46 @@ def _no_xform(header: Nifti1Header) -> Finding:
         sform_code=int(header["sform_code"]),
     )
     return make_finding(Code.ORIENTATION_MISSING, why)
+
+
+def _is_placeholder(xform: Array) -> bool:
+    """Return whether an xform is the identity, or the identity with signs, as ITK's is in RAS."""
+    return np.array_equal(np.abs(xform), np.eye(4))
+
+
+def _placeholder(xforms: list[str]) -> Finding:
+    why = explain(
+        "placeholder_affine",
+        "The affine in the {xforms:list} is a placeholder, with voxels of size 1, no rotation and "
+        "no offset, so the header does not say which side is left. Convert the scan again from "
+        "its source.",
+        xforms=xforms,
+    )
+    return make_finding(Code.ORIENTATION_MISSING, why)
+
+
+def _check_plausibility(affine: Array, source: AffineSource, has_qform: bool) -> list[Finding]:
+    """Check that an affine has perpendicular axes and a position, as a scanner's has."""
+    directions = affine[:3, :3] / _voxel_size(affine)
+    cosine = np.abs(directions.T @ directions - np.eye(3)).max()
+    if cosine > (_MAX_SHEAR if has_qform else _MAX_SHEAR_WITHOUT_QFORM):
+        why = explain(
+            "sheared_sform",
+            "The sform is sheared: its axes are up to {shear_degrees:.2g} degrees from right "
+            "angles. Tools built on ITK, such as ANTs, "
+            + ("use the qform instead." if has_qform else "will not read the file."),
+            shear_degrees=np.degrees(np.arcsin(min(cosine, 1))),
+        )
+    elif np.array_equal(affine, np.diag(np.diag(affine))):
+        why = explain(
+            "voxel_size_only",
+            "The {xform} holds only the voxel size, with no rotation and no offset. It may be a "
+            "placeholder, whose left and right mean nothing.",
+            xform=source,
+        )
+    else:
+        return []
+    return [make_finding(Code.AFFINE_IMPLAUSIBLE, why)]
 
 
 def _compare_xforms(sform: Array, qform: Array, shape: tuple[int, int, int]) -> list[Finding]:

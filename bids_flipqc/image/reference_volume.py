@@ -3,7 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from isal import isal_zlib
@@ -25,6 +25,8 @@ _MAX_CANDIDATE_BYTES = 96 * 2**20
 _SLAB_VOXELS = 2**20
 # A larger magnitude could make a sum of float32 values overflow, so it is treated like infinity.
 _MAX_MAGNITUDE = 1e36
+# A sampled slice keeps at least this many pixels along each edge.
+_SLICE_MATRIX_SIZE = 56
 # The matrix size at which the background level is estimated.
 _BACKGROUND_MATRIX_SIZE = 48
 # At usual repetition times, the magnetisation reaches its steady state by the fifth volume.
@@ -118,6 +120,9 @@ class ReferenceVolume:
     finer than registration needs. The scan's intensities are ``volume.data * peak + floor``, where
     `peak` is the largest absolute one and `floor` a constant background offset, usually 0. Voxels
     that were NaN or infinite are 0. `geometry` is that of the original scan.
+
+    `slices` has, for each stored axis, every slice along it (n, height, width) in the scan's
+    intensities, with pixels skipped but nothing smoothed.
     """
 
     volume: Volume
@@ -126,6 +131,7 @@ class ReferenceVolume:
     peak: float = 1.0
     floor: float = 0.0
     digest: VoxelDigest | None = None
+    slices: tuple[Array, ...] = ()
 
 
 def reference_volume(
@@ -139,11 +145,15 @@ def reference_volume(
     """
     downsampler = _Downsampler(scan)
     digester = Digester(scan) if digest else None
+    sampler = _SliceSampler(scan)
     if scan.n_volumes == 1:
-        data = _read_single_volume(scan, downsampler, digester)
+        data = _read_single_volume(scan, downsampler, digester, sampler)
     else:
         data = _average_series(scan, allowed, downsampler, digester)
-    return _normalise(scan, data, downsampler, digester)
+        candidates = scan.take(candidate_volumes(scan, allowed))
+        for volume in candidates:
+            sampler.add(volume, 0, 1 / len(candidates))
+    return replace(_normalise(scan, data, downsampler, digester), slices=sampler.slices())
 
 
 def mean_volume(scan: Scan, volumes: Sequence[int]) -> ReferenceVolume:
@@ -251,11 +261,41 @@ class _Downsampler:
         return self._resamplers[2](data) if self._is_downsampled[2] else data
 
 
-def _read_single_volume(scan: Scan, downsampler: _Downsampler, digester: Digester | None) -> Array:
+class _SliceSampler:
+    """Collect `ReferenceVolume.slices` as the slabs are read."""
+
+    def __init__(self, scan: Scan) -> None:
+        self._scan = scan
+        skips = [max(1, length // _SLICE_MATRIX_SIZE) for length in scan.shape]
+        self._steps = np.where(np.eye(3), 1, skips)
+        self._sums = [np.zeros(-(-np.array(scan.shape) // each), "f4", "F") for each in self._steps]
+
+    def add(self, slab: Array, first_slice: int, weight: float = 1.0) -> None:
+        """Add stored values (i, j, n_slices) that begin at an index along k."""
+        for total, (step_i, step_j, step_k) in zip(self._sums, self._steps, strict=True):
+            kept = slab[::step_i, ::step_j, -first_slice % step_k :: step_k]
+            start = math.ceil(first_slice / step_k)
+            with np.errstate(over="ignore", invalid="ignore"):
+                total[:, :, start : start + kept.shape[2]] += kept * np.float32(weight)
+
+    def slices(self) -> tuple[Array, ...]:
+        """Return the slices along each axis, scaled, and with 0 for NaN and infinity."""
+        for total in self._sums:
+            with np.errstate(over="ignore", invalid="ignore"):
+                total *= self._scan.slope
+                total += self._scan.intercept
+            total[~(np.abs(total) < _MAX_MAGNITUDE)] = 0
+        return tuple(np.moveaxis(total.T, 2 - axis, 0) for axis, total in enumerate(self._sums))
+
+
+def _read_single_volume(
+    scan: Scan, downsampler: _Downsampler, digester: Digester | None, sampler: _SliceSampler
+) -> Array:
     """Return the downsampled stored values of a 3D scan, indexed (k, j, i)."""
     slices_per_slab = max(1, _SLAB_VOXELS // (scan.shape[0] * scan.shape[1]))
     slabs = []
-    for _, _, slab in scan.stored_slabs(slices_per_slab):
+    for _, first_slice, slab in scan.stored_slabs(slices_per_slab):
+        sampler.add(slab, first_slice)
         slabs.append(downsampler.in_plane(slab))
         if digester is not None:
             digester.update(slab)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code, Verdict
-from bids_flipqc.checks.conversion.dependents import axes_to_reverse, first_volume
+from bids_flipqc.checks.conversion.reversals import axes_to_reverse, first_volume
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.labels.compute import LabelImage, compare_with_parent, reversal
 from bids_flipqc.checks.labels.result import LabelResult

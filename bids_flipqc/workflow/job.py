@@ -13,7 +13,7 @@ from bids_flipqc.bids import names, suffixes
 from bids_flipqc.bids.derivatives import list_derivatives
 from bids_flipqc.bids.index import BIDSImage, Listing
 from bids_flipqc.bids.suffixes import Rank, first_echo
-from bids_flipqc.catalogue import BROKEN_CONVERSIONS, Code, Verdict
+from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks import registry
 from bids_flipqc.checks.base import FollowUpContext
 from bids_flipqc.checks.flip.compute import is_worth_retrying
@@ -114,7 +114,8 @@ class _RecordUpdater:
         self._started.add(image.path)
         stored, force = _stored_record(self._out_dir, image), self.participant.options.force
         best_t1w = next(self.participant.ranking.references(image, Rank.T1W), None)
-        has_t1w = best_t1w is not None and self._can_compare(self.update(best_t1w))
+        t1w = self.update(best_t1w) if best_t1w else None
+        has_t1w = t1w is not None and self._can_compare(t1w) and not t1w.is_damaged
         if stored and _is_up_to_date(self.participant, image, stored, force):
             t1w_is_new = has_t1w and best_t1w is not None and best_t1w.path not in stored.tried
             if not (t1w_is_new and self._can_compare(stored)):
@@ -194,25 +195,39 @@ class _RecordUpdater:
         """
         if stored and (filtered_out := self._filtered_out_reference(stored)):
             return filtered_out, None
-        readable, unreadable = None, None
+        readable, unreadable, broken = None, None, None
+        damaged: Record | None = None
         for other in self.participant.ranking.references(image):
+            if damaged and suffixes.rank(other.path) > damaged.reference_rank:
+                break
             if other.path in self._started and other.path not in self._done:
                 continue
             record = self.update(other)
-            if record.exempt or record.has(*BROKEN_CONVERSIONS):
+            if record.is_broken:
+                broken = broken or other.path
+                continue
+            if record.exempt:
                 continue
             loaded = self.participant.cache.load(other.path)
             if loaded is None:
                 unreadable = unreadable or other.path
-            elif loaded.can_be_reference and record.can_link:
-                return record, None
-            else:
+            elif not (loaded.can_be_reference and record.can_link):
                 readable = readable or record
+            elif record.is_damaged:
+                damaged = damaged or record
+            else:
+                return record, None
+        if damaged:
+            # A better image becomes the reference, and the damaged one is then checked against it.
+            return damaged if damaged.reference_rank < suffixes.rank(image.path) else None, None
         if image.suffix in ("T1w", "T2w") or self._may_become_reference(image):
             return readable, None
         if unreadable:
             template = "Its reference, {reference}, could not be read."
             return readable, explain("reference_unreadable", template, reference=unreadable)
+        if broken:
+            template = "Its only reference, {reference}, is too damaged to check it against."
+            return readable, explain("reference_damaged", template, reference=broken)
         template = "The participant has no other image to check it against."
         return readable, explain("no_other_image", template)
 

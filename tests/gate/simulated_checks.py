@@ -247,7 +247,7 @@ def side_change_check(scan, _):
     return make_finding(Code.SERIES_CHANGES_SIDE, WHY) if len(positions) > 1 else None
 
 
-def axes_to_reverse(follower, source, reversals=((0,), (1,), (2,))):
+def axes_to_reverse(follower, source, reversals=((0,), (1,), (2,)), min_gain=1):
     better = (axes for axes in reversals if np.flip(follower, axes).argmax() == source.argmax())
     return next(better, ())
 

@@ -11,7 +11,6 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.bids import acquisition, names, suffixes
 from bids_flipqc.bids.index import BIDSImage
 from bids_flipqc.bids.suffixes import BOLD_SUFFIXES
-from bids_flipqc.catalogue import BROKEN_CONVERSIONS
 from bids_flipqc.checks.base import (
     Check,
     CheckOptions,
@@ -48,6 +47,7 @@ from bids_flipqc.findings import (
     Finding,
     ImageFinding,
     InputError,
+    stops_checks,
 )
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.writing import write_volume, write_volumes
@@ -187,7 +187,7 @@ class BoldCheck(Check[BoldResult]):
                 continue
             elif record.failure:
                 cells["reason"] = record.failure.message
-            elif errors := [each for each in record.findings if each.code in BROKEN_CONVERSIONS]:
+            elif errors := list(filter(stops_checks, record.findings)):
                 cells["reason"] = errors[0].message
             else:
                 continue

@@ -1,84 +1,125 @@
-"""Find the volumes of a series that are mirrored relative to the others.
+"""Find the volumes of a series that are reversed along an axis, relative to the others.
 
-A volume's asymmetry, its difference from its own mirror image, changes sign when it is mirrored.
-That is cheap to measure in every volume, but a head that moves across the middle of the field of
-view reverses it too. So it only divides the series into parts, which the flip check then compares.
+A volume's asymmetry along an axis, its difference from its own mirror image, changes sign when that
+axis is reversed. That is cheap to measure in every volume, but a head that moves across the middle
+of the field of view reverses it too. So it only divides the series into parts, which are then
+compared: by their outlines, and for left and right by the flip check.
 """
-
-from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
+from bids_flipqc.checks.conversion.reversals import (
+    ALL_REVERSALS,
+    MIN_GAIN_ACROSS,
+    axes_to_reverse,
+    describe_reversal,
+)
 from bids_flipqc.checks.flip.compute import near_comparison
 from bids_flipqc.checks.flip.verdict import is_decisive
 from bids_flipqc.findings import Finding, explain, make_finding
 from bids_flipqc.image.masks import RegistrationError
-from bids_flipqc.image.reference_volume import ReferenceVolume
+from bids_flipqc.image.noise import find_noise_volumes
+from bids_flipqc.image.reference_volume import ReferenceVolume, candidate_volumes, mean_volume
+from bids_flipqc.image.scan import Scan
 from bids_flipqc.registration.search import PreparedImage
 
-# The asymmetry is measured on about this many lines of voxels along each of the other two axes.
-_LINES_PER_AXIS = 24
+# The asymmetry is measured on at least this many voxels along each axis.
+_SAMPLES_PER_AXIS = 20
 # An asymmetry that correlates less than this with the series' is only noise.
 _MIN_CORRELATION = 0.15
 
 
-def asymmetry(volume: Array, left_right_axis: int) -> Array:
-    """Return a sample (n,) of the difference between a volume (i, j, k) and its mirror image.
+def find_side_change(scan: Scan, b0_volumes: list[int] | None) -> Finding | None:
+    """Find the volumes of a series that are reversed relative to the others.
 
-    It has unit length, or is all 0 for a symmetric volume.
+    Each part of a DWI's weighted volumes is compared with `b0_volumes` and not with another part,
+    because gradient directions that mirror each other give mirrored contrast.
     """
-    lines = np.moveaxis(volume, left_right_axis, 0)
-    first_step, second_step = (max(1, length // _LINES_PER_AXIS) for length in lines.shape[1:])
-    lines = lines[:, ::first_step, ::second_step].astype(float)
-    # The root keeps the few brightest voxels from dominating.
-    lines = np.sqrt(np.abs(np.nan_to_num(lines, copy=False, posinf=0, neginf=0)))
-    difference = (lines - lines[::-1]).ravel()
-    return np.asarray(difference / (np.linalg.norm(difference) + 1e-20))
-
-
-def split_by_asymmetry(
-    indices: Sequence[int], asymmetries: Iterable[Array], examples: Sequence[Array]
-) -> list[list[int]]:
-    """Divide the volumes of one contrast, at `indices` in the file, by the sign of their asymmetry.
-
-    The series' own asymmetry is the first principal component of a few `examples`, each (n,). There
-    are up to two parts, in the order of their first volumes. Volumes of noise are in neither.
-    """
-    stacked = np.array(examples)
-    typical = np.linalg.eigh(stacked @ stacked.T)[1][:, -1] @ stacked
-    typical /= np.linalg.norm(typical) + 1e-20
-    correlations = np.array([each @ typical for each in asymmetries])
-    parts = [np.array(indices)[sign * correlations > _MIN_CORRELATION] for sign in (1, -1)]
-    return sorted(part.tolist() for part in parts if part.size)
-
-
-def find_mirrored_parts(parts: Sequence[tuple[list[int], ReferenceVolume]]) -> Finding | None:
-    """Run the flip check between the first part of a series and each of the others.
-
-    A part is the indices of its volumes, and their mean.
-    """
-    (first_volumes, first), *others = parts
-    mirrored, evidence = [], 0.0
-    try:
-        reference = PreparedImage(first)
-        for volumes, image in others:
-            comparison = near_comparison(reference, image)
-            if is_decisive(comparison) and comparison.mirrored_wins:
-                mirrored += volumes
-                evidence = max(evidence, comparison.evidence)
-    except RegistrationError:
-        pass
-    if not mirrored:
+    first_contrast = b0_volumes or list(range(scan.n_volumes))
+    noise = find_noise_volumes(scan, b0_volumes) if b0_volumes else []
+    weighted = sorted(set(range(scan.n_volumes)) - {*first_contrast, *noise})
+    parts = _split(scan, first_contrast)
+    if parts and weighted:
+        parts += _split(scan, weighted)
+    if len(parts) < 2:
         return None
+    first, *others = (mean_volume(scan, part) for part in parts)
+    reversed_parts: dict[tuple[int, ...], list[int]] = {}
+    evidence: dict[tuple[int, ...], float | None] = {}
+    for part, image in zip(parts[1:], others, strict=True):
+        axes, strength = _reversal(first, image)
+        if axes:
+            reversed_parts.setdefault(axes, []).extend(part)
+            evidence.setdefault(axes, strength)
+    if not reversed_parts:
+        return None
+    axes, volumes = next(iter(reversed_parts.items()))
     why = explain(
-        "mirrored_volumes",
-        "The series changes sides: left and right in {volumes:number volume} are opposite to those "
-        "in volume {reference_volume} (evidence {evidence:.1f}). Mirroring the whole file cannot "
-        "correct that.",
-        volumes=sorted(mirrored),
-        reference_volume=first_volumes[0],
-        evidence=evidence,
+        "mirrored_volumes" if axes == (0,) else "reversed_volumes",
+        "The series changes part way: relative to volume {reference_volume}, the head is "
+        "{reversal} in {volumes:number volume}. No change to the whole file can correct that.",
+        volumes=sorted(volumes),
+        reference_volume=parts[0][0],
+        evidence=evidence[axes],
+        reversal=describe_reversal(axes, first.volume.affine),
     )
     return make_finding(Code.SERIES_CHANGES_SIDE, why)
+
+
+def _split(scan: Scan, volumes: list[int]) -> list[list[int]]:
+    """Divide the volumes of one contrast by the signs of their asymmetries along the three axes.
+
+    The series' own asymmetry is the first principal component of a few examples. The parts are in
+    the order of their first volumes. Volumes of noise are in none.
+    """
+    examples = np.array(
+        [_asymmetries(each) for each in scan.take(candidate_volumes(scan, volumes))]
+    )
+    typical = np.array(
+        [np.linalg.eigh(each @ each.T)[1][:, -1] @ each for each in examples.swapaxes(0, 1)]
+    )
+    typical /= np.linalg.norm(typical, axis=1, keepdims=True) + 1e-20
+    correlations = np.array(
+        [
+            np.einsum("an,an->a", _asymmetries(each), typical)
+            for each in scan.chosen_volumes(volumes)
+        ]
+    )
+    # Along an axis on which the head is nearly symmetric, the sign says nothing.
+    is_telling = np.median(np.abs(correlations), axis=0) > _MIN_CORRELATION
+    parts: dict[bytes, list[int]] = {}
+    for volume, each in zip(volumes, correlations[:, is_telling], strict=True):
+        if (np.abs(each) > _MIN_CORRELATION).any():
+            parts.setdefault((each > 0).tobytes(), []).append(volume)
+    return list(parts.values())
+
+
+def _asymmetries(volume: Array) -> Array:
+    """Return samples (3, n) of a volume (i, j, k) less its mirror image along each axis.
+
+    Each has unit length, or is all 0 for a symmetric volume.
+    """
+    for axis, length in reversed(list(enumerate(volume.shape))):
+        half = np.arange(0, (length + 1) // 2, max(1, length // _SAMPLES_PER_AXIS))
+        volume = volume.T.take(np.r_[half, length - 1 - half[::-1]], 2 - axis).T
+    # The root keeps the few brightest voxels from dominating.
+    roots = np.sqrt(np.abs(volume.astype(float)))
+    roots[~np.isfinite(roots)] = 0
+    differences = np.array([(roots - np.flip(roots, axis)).ravel("F") for axis in range(3)])
+    return np.asarray(differences / (np.linalg.norm(differences, axis=1, keepdims=True) + 1e-20))
+
+
+def _reversal(
+    first: ReferenceVolume, other: ReferenceVolume
+) -> tuple[tuple[int, ...], float | None]:
+    """Return the axes, of x, y and z, along which a part is reversed, and any flip evidence."""
+    axes = axes_to_reverse(other.volume.data, first.volume.data, ALL_REVERSALS, MIN_GAIN_ACROSS)
+    if axes and axes != (0,):
+        return axes, None
+    try:
+        comparison = near_comparison(PreparedImage(first), other)
+    except RegistrationError:
+        return (), None
+    return (0,) if is_decisive(comparison) and comparison.mirrored_wins else (), comparison.evidence

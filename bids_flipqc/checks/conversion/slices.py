@@ -11,9 +11,10 @@ from nibabel import orientations
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
+from bids_flipqc.checks.conversion.continuity import ORDINALS
 from bids_flipqc.findings import Finding, explain, make_finding
 from bids_flipqc.image.reference_volume import ReferenceVolume
-from bids_flipqc.image.volume import resampling_matrices
+from bids_flipqc.image.volume import apply_along_axes, resampling_matrices
 
 # Slices are downsampled to about this many pixels along each edge, and filtered with the
 # difference of two Gaussians of these widths, in those pixels.
@@ -35,7 +36,8 @@ _REPEAT_FRACTION = 0.85
 # An axis with voxels this many times as long as the others' is the slice axis of a reoriented file.
 _THICK_SLICE_RATIO = 1.1
 
-_ORDINALS = ("first", "second", "third")
+# The edges of two contrasts of one anatomy correlate by more than this.
+_SAME_ANATOMY_CORRELATION = 0.5
 
 
 def find_stacking_fault(image: ReferenceVolume) -> Finding | None:
@@ -46,7 +48,7 @@ def find_stacking_fault(image: ReferenceVolume) -> Finding | None:
     canonical_axes = orientations.io_orientation(image.geometry.affine)[:, 0].astype(int)
     for axis in sorted({2, *np.flatnonzero(is_thick).tolist()}):
         detail = _slice_detail(np.moveaxis(image.volume.data, canonical_axes[axis], 0))
-        if fault := _find_fault_along(detail, _ORDINALS[axis]):
+        if fault := _find_fault_along(detail, ORDINALS[axis]):
             return fault
     return None
 
@@ -84,6 +86,56 @@ def find_slices_swapped_with_time(volumes: Sequence[Array]) -> Finding | None:
         volume_correlation=between_volumes,
     )
     return make_finding(Code.SLICE_ORDER, why)
+
+
+def find_unrelated_volumes(first: Array, second: Array) -> Finding | None:
+    """Find that two volumes (i, j, k) of an anatomical image show different parts of the head.
+
+    They are compared by their edges, since they may differ in contrast.
+    """
+    if min(first.shape) < 4:
+        return None
+    correlation = _correlation(_edges(first), _edges(second))
+    for axis in range(3):
+        pair = [np.moveaxis(each, axis, 0) for each in (first, second)]
+        for lower, upper in (pair, pair[::-1]):
+            detail = _slice_detail(np.concatenate([lower[-2:], upper[:1], lower[:1]]))
+            beside, across = _correlation(*detail[:2]), _correlation(*detail[1:3])
+            # In a whole head, the first slices of two volumes match each other instead.
+            if across > max(0.6 * beside, 0.3, 2 * _correlation(*detail[2:])):
+                why = explain(
+                    "volumes_continue",
+                    "Its volumes are parts of one stack of slices: along the {axis} axis, one "
+                    "continues where another ends (correlation {seam_correlation:.2f}).",
+                    axis=ORDINALS[axis],
+                    seam_correlation=across,
+                )
+                if correlation < 1.5 * _SAME_ANATOMY_CORRELATION:
+                    return make_finding(Code.VOLUMES_UNRELATED, why)
+    if correlation > _SAME_ANATOMY_CORRELATION:
+        return None
+    why = explain(
+        "volumes_differ",
+        "Its volumes do not show the same part of the head: their edges correlate by "
+        "{edge_correlation:.2f}.",
+        edge_correlation=correlation,
+    )
+    return make_finding(Code.VOLUMES_UNRELATED, why, "warning")
+
+
+def _edges(volume: Array) -> Array:
+    """Return the size of the gradient of a volume (i, j, k), on a coarse grid."""
+    with np.errstate(over="ignore"):
+        values = np.nan_to_num(volume.astype(np.float32), posinf=0, neginf=0)
+    steps = np.maximum(np.array(volume.shape) / 40, 1)
+    matrices, _ = resampling_matrices(volume.shape, steps, 1.5 * steps)
+    coarse = apply_along_axes(np.sqrt(np.abs(values)), matrices)
+    return np.asarray(np.linalg.norm(np.gradient(coarse), axis=0))
+
+
+def _correlation(first: Array, second: Array) -> float:
+    first, second = (each.ravel() - each.mean(dtype=float) for each in (first, second))
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-20))
 
 
 def _slice_detail(slices: Array) -> Array:

@@ -2,19 +2,24 @@
 
 from collections.abc import Sequence
 
+from bids_flipqc.bids import names
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import Check, Comparison, DatasetResults, ImageContext, StepResult
+from bids_flipqc.checks.conversion.blanking import find_blanked_brain
 from bids_flipqc.checks.conversion.dependents import (
     differences_from_parents,
 )
-from bids_flipqc.checks.conversion.faults import find_side_change
 from bids_flipqc.checks.conversion.outliers import echo_mismatches, geometry_outliers
+from bids_flipqc.checks.conversion.sides import find_side_change
+from bids_flipqc.checks.conversion.voxel_size import stretched_heads
 from bids_flipqc.checks.corrected import CorrectedDataset
+from bids_flipqc.checks.images import LoadedImage
 from bids_flipqc.checks.inspection import find_damage
 from bids_flipqc.checks.participant import ParticipantResults
 from bids_flipqc.checks.record import Record
 from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain, stops_checks
 from bids_flipqc.image.writing import Correction
+from bids_flipqc.registration.template import FailedRegistration
 
 
 class ConversionCheck(Check[None]):
@@ -31,7 +36,12 @@ class ConversionCheck(Check[None]):
         self, participant: ParticipantResults, findings: list[ImageFinding], _: Sequence[Finding]
     ) -> list[ImageFinding]:
         differences = differences_from_parents(participant)
-        return [*findings, *differences, *echo_mismatches(participant.stored)]
+        return [
+            *findings,
+            *differences,
+            *stretched_heads(participant),
+            *echo_mismatches(participant.stored),
+        ]
 
     def compare_participants(self, dataset: DatasetResults) -> Comparison:
         return Comparison(list(geometry_outliers(dataset.records)))
@@ -52,4 +62,28 @@ class ConversionCheck(Check[None]):
         )
 
 
-CONVERSION = ConversionCheck()
+class BlankingCheck(Check[None]):
+    """Whether a part of the brain is blank, by the registrations that other checks have made."""
+
+    name = "blanking"
+    result_type = type(None)
+
+    def run(self, context: ImageContext) -> StepResult[None]:
+        if not context.file.is_anatomical:
+            return StepResult()
+        template_to_image = None
+        if _is_normalised(context.loaded):
+            template_to_image = context.loaded.template_to_image
+        elif context.reference and _is_normalised(context.reference):
+            template_to_image = context.template_through_reference
+        finding = find_blanked_brain(context.file, template_to_image)
+        return StepResult(findings=(finding,) if finding else ())
+
+
+CONVERSION, BLANKING = ConversionCheck(), BlankingCheck()
+
+
+def _is_normalised(image: LoadedImage) -> bool:
+    """Return whether an image is a T1w that matches the bundled template well."""
+    is_t1w = names.suffix_of(image.path) == "T1w"
+    return is_t1w and not isinstance(image.model_registration, FailedRegistration)

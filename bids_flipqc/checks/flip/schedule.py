@@ -81,7 +81,7 @@ def _order_references(record: Record, candidates: list[Record]) -> list[Record]:
     Images of one protocol tend to fail in the same way. A further T1w is always worth trying.
     """
     ordered = sorted(
-        candidates, key=lambda other: (suffixes.rank(other.image), other.session != record.session)
+        candidates, key=lambda other: (other.reference_rank, other.session != record.session)
     )
     seen_protocols = {names.protocol_of(path) for path in record.tried}
     firsts, repeats = [], []

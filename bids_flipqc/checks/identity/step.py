@@ -7,7 +7,7 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.bids.suffixes import BOLD_SUFFIXES
-from bids_flipqc.catalogue import Code, Verdict
+from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.base import (
     Check,
     Comparison,
@@ -90,11 +90,7 @@ def _registered_head(context: ImageContext) -> tuple[Volume, Array] | None:
     """
     outcome, loaded, reference = context.comparison, context.loaded, context.reference
     if outcome and reference and outcome.fixed and outcome.result.verdict in DECIDED_VERDICTS:
-        result = outcome.result
-        agrees = result.verdict == Verdict.NO_FLIP
-        image_to_reference = result.transform_original if agrees else result.transform_flipped
-        if reference.template_to_image is not None:
-            affine = np.linalg.solve(np.array(image_to_reference), reference.template_to_image)
+        if (affine := context.template_through_reference) is not None:
             return outcome.fixed.head.volume, affine
         if context.image.suffix != "T1w":
             # The reference does not fit the adult template, so this is probably an animal.

@@ -57,6 +57,7 @@ from bids_flipqc.findings import (
     Finding,
     ImageFinding,
     InputError,
+    cause_of,
     explain,
     make_finding,
 )
@@ -153,7 +154,12 @@ class LateralityCheck(Check[LateralityResult]):
 
     def evidence(self, participant: ParticipantResults) -> Iterator[Claim]:
         for image, record in participant.records.items():
-            if (result := record.laterality) and result.side != Side.UNDECIDED:
+            if damage := cause_of(Code.ANATOMICAL_MIRRORED, record.findings):
+                if (result := record.laterality) and result.side == Side.MIRRORED:
+                    template = "Its anatomy looks mirrored, but {code} may be the cause."
+                    doubt = explain("damaged_anatomy", template, code=damage.code)
+                    yield Claim(image, axes.MIRRORED, Basis.ANATOMY, doubt, decisive=False)
+            elif (result := record.laterality) and result.side != Side.UNDECIDED:
                 is_mirrored = result.side == Side.MIRRORED
                 yield Claim(
                     image,

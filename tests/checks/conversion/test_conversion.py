@@ -6,7 +6,7 @@ import pytest
 
 from bids_flipqc import check_flip, temporal_metrics
 from bids_flipqc.bids.sidecars import read_sidecars_beside
-from bids_flipqc.checks.conversion.faults import find_side_change
+from bids_flipqc.checks.conversion.sides import find_side_change
 from bids_flipqc.checks.conversion.slices import find_slices_swapped_with_time
 from bids_flipqc.checks.images import load_single_image, select_volumes
 from bids_flipqc.image.reading import open_scan

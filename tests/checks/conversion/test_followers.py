@@ -33,3 +33,9 @@ def test_only_a_mirrored_follower_is_reported(data, order):
 )
 def test_an_image_without_the_outline_of_the_head_is_never_reported(data):
     assert (finding_for(data, "RAS"), finding_for(data[::-1], "RAS")) == (None, None)
+
+
+@pytest.mark.parametrize(("axis", "words"), [(1, "back to front"), (2, "upside down")])
+def test_a_phase_image_may_be_reversed_along_any_axis(axis, words):
+    finding = finding_for(np.flip(np.where(HEAD, Y / 30, NOISE), axis), "PSL")
+    assert (finding.reason_code, finding.values["reversal"]) == ("voxels_reversed", words)

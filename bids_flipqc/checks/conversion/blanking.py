@@ -1,0 +1,82 @@
+"""Find brain that was set to zero, as by a defacing mask in the wrong place."""
+
+import numpy as np
+from scipy import ndimage
+
+from bids_flipqc.arrays import Array
+from bids_flipqc.catalogue import Code
+from bids_flipqc.checks.images import ImageFile
+from bids_flipqc.findings import Finding, explain, make_finding
+from bids_flipqc.image import masks
+from bids_flipqc.image.reference_volume import ReferenceVolume
+from bids_flipqc.image.volume import Volume, apply_transform
+
+# Blank voxels count from this depth in the brain, by which an affine registration may err. Skull
+# stripping errs too.
+_MIN_DEPTH_MM, _MIN_STRIPPED_DEPTH_MM = 2.0, 6.0
+_MIN_BLANKED_ML = 4.0
+# A template that correlates less may lie anywhere. Back to front, it reaches 0.13.
+_MIN_LPC = 0.17
+# A cut through the brain lays bare at least this much tissue.
+_MIN_CUT_CM2 = 8.0
+_SIDES = (("at one side", "at one side"), ("at the back", "at the front"), ("below", "on top"))
+
+
+def find_blanked_brain(file: ImageFile, template_to_image: Array | None = None) -> Finding | None:
+    """Measure the blank voxels that reach from outside into the brain of an anatomical image.
+
+    The brain is the bundled template's. Without `template_to_image` (4, 4), in mm, an image that
+    shows a cut is registered to it. An EPI is left out, because scanners blank its dropouts.
+    """
+    loaded, image = file.loaded, file.loaded.image
+    if not file.is_anatomical:
+        return None
+    if template_to_image is None:
+        registration = loaded.any_contrast_registration if _shows_a_cut(image) else None
+        if registration is None or registration.lpc < _MIN_LPC:
+            return None
+        template_to_image = registration.template_to_scan
+    # The flip check of two files without a cut is spared the template.
+    from bids_flipqc.checks.laterality.model import load_model
+
+    template = load_model().template
+    grid = template.image.affine @ np.diag([2, 2, 2, 1])
+    brain = Volume(template.mask[::2, ::2, ::2], grid)
+    to_voxels = np.linalg.solve(image.volume.affine, template_to_image @ grid)
+    voxels = apply_transform(to_voxels, np.indices(brain.data.shape).reshape(3, -1))
+    values = ndimage.map_coordinates(image.volume.data, voxels, order=0, cval=np.nan)
+    is_blank = _is_blank(values.reshape(brain.data.shape), image)
+    # Blank ventricles, as in a thresholded map, are enclosed by tissue.
+    is_blanked = ndimage.binary_propagation(is_blank & ~brain.data, mask=is_blank)
+    skull = masks.erode(brain, -8).data & ~brain.data
+    is_stripped = is_blank[skull].mean() > 0.5
+    is_blanked &= masks.erode(brain, _MIN_STRIPPED_DEPTH_MM if is_stripped else _MIN_DEPTH_MM).data
+    voxel_ml = abs(np.linalg.det(template_to_image @ grid)) / 1000
+    if is_blanked.sum() * voxel_ml < _MIN_BLANKED_ML:
+        return None
+    offset_mm = brain.world_coordinates(is_blanked).mean(1) - brain.world_coordinates(
+        brain.data
+    ).mean(1)
+    axis = int(np.abs(offset_mm).argmax())
+    why = explain(
+        "brain_blanked",
+        "At least {blanked_ml:.0f} ml of the brain is blank, mostly {side}, as when a defacing "
+        "mask is misplaced.",
+        blanked_ml=is_blanked.sum() * voxel_ml,
+        side=_SIDES[axis][int(offset_mm[axis] > 0)],
+    )
+    return make_finding(Code.BRAIN_BLANKED, why)
+
+
+def _shows_a_cut(image: ReferenceVolume) -> bool:
+    """Return whether much tissue lies right beside blank voxels."""
+    data = image.volume.data[::2, ::2, ::2]
+    is_tissue = data > 1.1 * masks.clip_level(data[::2, ::2, ::2])
+    n_bare = np.count_nonzero(ndimage.binary_dilation(_is_blank(data, image)) & is_tissue)
+    face_mm2 = np.prod(2 * image.volume.voxel_size_mm) ** (2 / 3)
+    return bool(n_bare * face_mm2 > 100 * _MIN_CUT_CM2)
+
+
+def _is_blank(values: Array, image: ReferenceVolume) -> Array:
+    """Return where some of a reference volume's values were 0 in the scan."""
+    return np.asarray(np.abs(values + image.floor / image.peak) < 1e-6)

@@ -1,0 +1,173 @@
+"""Damage is named on the faulty image, and nothing that follows from it is reported."""
+
+import json
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from bids_flipqc import check_flip, temporal_metrics
+from bids_flipqc.catalogue import Code
+from bids_flipqc.checks import registry
+from bids_flipqc.checks.images import open_single_file
+from bids_flipqc.checks.inspection import find_damage
+from bids_flipqc.checks.laterality.result import LateralityResult, Side
+from bids_flipqc.checks.participant import ParticipantResults
+from bids_flipqc.findings import explain, make_finding
+from bids_flipqc.image.reading import open_scan
+from tests.helpers import (
+    BOLD,
+    T1W,
+    bids_flipqc,
+    bold,
+    epi,
+    like,
+    make_dataset,
+    make_record,
+    save,
+    subject_epi,
+    subject_t1w,
+    t1w,
+    table,
+    voxels,
+)
+
+
+def described(findings):
+    return [(each.code, each.reason_code, each.severity) for each in findings]
+
+
+def damage_of(image, suffix="T1w", file=None):
+    return find_damage(open_single_file(open_scan(image), file, suffix))
+
+
+def without_slices(image, axis=2):
+    middle = image.shape[axis] // 2
+    return like(image, np.delete(voxels(image), np.s_[middle + 2 : middle + 10], axis))
+
+
+def squashed(image, factor=1.2):
+    return like(image, affine=image.affine @ np.diag([1, 1, 1 / factor, 1]))
+
+
+def defaced_too_far(image):
+    data = voxels(image)
+    data[:, int(0.7 * data.shape[1]) :] = 0
+    return like(image, data)
+
+
+SHEARED = np.array([[2, 0, 0, -9], [0, 2, 0.06, -9], [0, 0, 2, -9], [0, 0, 0, 1]])
+
+
+@pytest.mark.parametrize(
+    ("affine", "expected"),
+    [
+        (np.eye(4), [("orientation_missing", "placeholder_affine", "error")]),
+        (np.diag([-1, -1, 1, 1]), [("orientation_missing", "placeholder_affine", "error")]),
+        (np.diag([2, 2, 2, 1]), [("affine_implausible", "voxel_size_only", "warning")]),
+        (SHEARED, [("affine_implausible", "sheared_sform", "warning")]),
+        (nib.affines.from_matvec(np.eye(3), [-4, -4, -4]), []),
+    ],
+)
+def test_affines_that_no_scanner_writes(affine, expected):
+    scan = open_scan(nib.Nifti1Image(np.ones((9, 9, 9), "f4"), affine))
+    assert described(scan.findings) == expected
+    assert scan.geometry.oriented == all(severity != "error" for *_, severity in expected)
+
+
+@pytest.mark.parametrize(
+    ("fields", "is_found"),
+    [
+        ({"SpacingBetweenSlices": 3.6, "SliceThickness": 3}, True),
+        ({"SpacingBetweenSlices": 3.01, "SliceThickness": 2.5}, False),
+        ({"SliceThickness": 4, "MRAcquisitionType": "2D"}, True),
+        ({"SliceThickness": 2.5, "MRAcquisitionType": "2D"}, False),
+        ({"SpacingBetweenSlices": 6, "MRAcquisitionType": "3D"}, False),
+        ({"SpacingBetweenSlices": "n/a"}, False),
+    ],
+)
+def test_the_slice_spacing_is_compared_with_the_sidecar(tmp_path, fields, is_found):
+    (tmp_path / "run.json").write_text(json.dumps(fields))
+    codes = [each.code for each in damage_of(epi(), "sbref", tmp_path / "run.nii")]
+    assert codes == ["voxel_size_contradicted"] * is_found
+
+
+def test_a_stretch_is_put_on_the_image_that_has_it():
+    [of_image] = check_flip(t1w(), squashed(epi())).findings
+    [of_reference] = check_flip(squashed(t1w()), epi()).findings
+    assert of_image.code == of_reference.code == "head_stretched"
+    assert "in_reference" in of_reference.values.keys() - of_image.values.keys()
+    assert of_image.values["length_ratio"] == pytest.approx(1 / 1.2, abs=0.05)
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_the_place_of_lost_slices_is_named(axis):
+    [finding] = damage_of(without_slices(t1w(), axis))
+    assert (finding.code, finding.severity) == ("slices_lost", "error")
+    assert finding.values["before"] == t1w().shape[axis] // 2 + 1
+
+
+def test_blank_slices_are_named():
+    data = voxels(t1w())
+    data[:, :, 40:44] = 0
+    assert damage_of(like(t1w(), data))[0].values["slices"] == [40, 41, 42, 43]
+
+
+@pytest.mark.parametrize("decays", [(1, 0.7), (1, 0.8, 0.6), (1, 1)])
+def test_interleaved_echoes_are_counted(decays):
+    echoes = voxels(epi())[..., None] * np.float32(decays)
+    [finding] = damage_of(like(epi(), echoes.reshape(*echoes.shape[:2], -1)))
+    assert (finding.reason_code, finding.values["period"]) == ("volumes_interleaved", len(decays))
+
+
+def test_upsampled_slices_are_no_fault():
+    assert damage_of(squashed(like(epi(), voxels(epi()).repeat(2, axis=2)), 2)) == ()
+
+
+def test_the_volumes_of_an_anatomical_must_show_one_anatomy():
+    data = voxels(t1w())
+    halves = np.stack(np.split(data[:, :, : data.shape[2] // 2 * 2], 2, axis=2), axis=3)
+    expected = [("volumes_unrelated", "volumes_continue", "error")]
+    assert described(damage_of(like(t1w(), halves))) == expected
+    assert damage_of(like(t1w(), np.stack([data, voxels(t1w(0, "T2w"))], axis=3))) == ()
+
+
+@pytest.mark.parametrize(("axis", "words"), [(1, "back to front"), (2, "upside down")])
+def test_any_series_may_reverse_any_axis(axis, words):
+    data = voxels(bold())
+    data[..., 4:] = np.flip(data[..., 4:], axis)
+    [finding] = damage_of(like(bold(), data), "pet")
+    assert (finding.values["volumes"], finding.values["reversal"]) == ([4, 5], words)
+
+
+def test_a_broken_run_has_its_error_and_no_artifacts():
+    data = voxels(bold(12))
+    data[..., 8:] = data[:, :, ::-1, 8:]
+    result = temporal_metrics(like(bold(12), data))
+    assert (result.findings[0].code, result.events) == ("series_changes_side", ())
+
+
+def test_a_pair_reports_blanked_brain_in_its_reference():
+    [finding] = check_flip(defaced_too_far(subject_t1w()), subject_epi()).findings
+    assert (finding.code, finding.values["side"]) == ("brain_blanked", "at the front")
+
+
+@pytest.mark.parametrize("side", [Side.TYPICAL, Side.MIRRORED])
+def test_the_anatomy_of_a_blanked_brain_decides_nothing(side):
+    blanked = make_finding(Code.BRAIN_BLANKED, explain("brain_blanked", "It is blank."))
+    result = LateralityResult(side=side, score=1.0 if side == Side.TYPICAL else -1.0)
+    fields = {"image": T1W, "participant_id": "sub-01", "kind": "T1w", "side": result}
+    for findings, expected in (((), side == Side.MIRRORED), ((blanked,), None)):
+        record = make_record(**fields, findings=findings)
+        assert ParticipantResults([record], registry.CHECKS).measured.is_mirrored(T1W) == expected
+
+
+def test_a_damaged_image_is_the_last_choice_of_reference(tmp_path):
+    first, second = (f"sub-01/anat/sub-01_run-{run}_T2w.nii.gz" for run in (1, 2))
+    files = {first: t1w(0, "T2w"), second: like(t1w(0, "T2w"), voxels(t1w(0, "T2w")) + 1)}
+    root = make_dataset(tmp_path / "bids", files | {BOLD.replace("bold", "sbref"): epi()})
+    save(root / first.replace(".nii.gz", ".json"), {"SpacingBetweenSlices": 5})
+    bids_flipqc(root, tmp_path / "out", "participant", "group", "--nprocs", 1)
+    rows = table(tmp_path / "out/group_images.tsv")
+    assert [row["reference"] for row in rows] == [second, "n/a", second]
+    assert {row["status"] for row in rows} == {"verified"}
