@@ -5,6 +5,7 @@ NIfTI's name for either of the header's two affines, the qform and the sform.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Literal
@@ -47,6 +48,8 @@ _FIELD_OF_VIEW_RANGE_MM = (2.0, 2500.0)
 MAX_XFORM_DISTANCE_VOXELS = 2.0
 # The relative difference that is tolerated between pixdim and the affine's voxel size.
 _VOXEL_SIZE_TOLERANCE = 0.02
+# A smaller grid, such as a spectrum's, has no use for a true position.
+_MIN_HEAD_VOXELS = 16**3
 # The cosine between two voxel axes. Rounded DICOM directions give up to 2e-5. ITK refuses a file
 # for the slightest shear only if it has no qform to fall back on.
 _MAX_SHEAR, _MAX_SHEAR_WITHOUT_QFORM = 1e-3, 1e-4
@@ -134,7 +137,8 @@ def audit_geometry(header: Nifti1Header, shape: tuple[int, int, int]) -> Geometr
     usable = {name: xform for name, xform in xforms.items() if is_usable_affine(xform)}
     fallback = assumed_affine(pixdim, shape)
     findings = [_unusable_xform(name, xforms[name]) for name in xforms if name not in usable]
-    if usable and all(map(_is_placeholder, usable.values())):
+    can_hold_a_head = math.prod(shape) >= _MIN_HEAD_VOXELS
+    if can_hold_a_head and usable and all(map(_is_placeholder, usable.values())):
         findings.append(_placeholder(list(usable)))
         usable = {}
 
@@ -151,7 +155,7 @@ def audit_geometry(header: Nifti1Header, shape: tuple[int, int, int]) -> Geometr
     unit_to_mm = np.diag([mm_per_unit, mm_per_unit, mm_per_unit, 1.0])
     if not xforms:
         findings.append(_no_xform(header))
-    if usable:
+    if can_hold_a_head and usable:
         findings += _check_plausibility(affine, source, has_qform="qform" in usable)
     if len(usable) == 2:
         findings += _compare_xforms(

@@ -21,8 +21,10 @@ _MIN_AREA = 0.3
 _MIN_JUMP, _CERTAIN_JUMP = 2.0, 3.0
 # An image with more jumps than this was resampled to its nearest neighbours, or acquired in slabs.
 _MAX_GAPS = 2
-# Interleaved slices change this many times as much between groups as within them, or certainly.
-_MIN_RHYTHM, _CERTAIN_RHYTHM = 1.1, 4.0
+# The rhythm is the change between groups of slices over that within them. A strong one is a warning
+# by itself, unless the slices are copies, as after upsampling.
+_MIN_RHYTHM, _STRONG_RHYTHM, _RHYTHM_OF_COPIES = 1.1, 4.0, 1e3
+_MIN_GROUPS_IN_RHYTHM, _MAX_STEP_RATIO = 0.8, 1.2
 _MAX_PERIOD, _MIN_GROUPS = 32, 6
 # Echoes differ by more than this factor in brightness, and the passes of one acquisition by less.
 _ECHO_BRIGHTNESS_RATIO = 1.2
@@ -114,40 +116,40 @@ def _patch_sums(slices: Array) -> Array:
 
 def find_interleaved_volumes(stack: SliceStack, field_of_view_mm: Array) -> Finding | None:
     """Find slices that come in groups of one position, as echoes do when sorted by position."""
-    inside = np.flatnonzero(stack.has_head)
-    if inside.size < _MIN_SLICES:
-        return None
     in_plane_mm = np.delete(field_of_view_mm, stack.axis).max()
     is_elongated = field_of_view_mm[stack.axis] > _ELONGATED_RATIO * in_plane_mm
-    for period in range(2, min(_MAX_PERIOD, int(np.ptp(inside)) // _MIN_GROUPS) + 1):
-        # Each row is a group, and the change from its last slice is that to the next group.
-        groups = np.arange(len(stack.slices) // period * period - period).reshape(-1, period)
-        groups = groups[stack.has_head[groups].any(axis=1)]
-        if len(groups) < _MIN_GROUPS:
-            continue
-        within, between = stack.change[groups[:, :-1]].max(axis=1), stack.change[groups[:, -1]]
-        rhythm = float(np.median(between / (within + 1e-12)))
-        brightness = np.median(stack.brightness[groups] / stack.brightness[groups[:, :1]], axis=0)
-        ratio = float(brightness.max() / brightness.min())
-        # Unlike contrasts hide the rhythm.
-        has_rhythm = rhythm > _MIN_RHYTHM and np.mean(between > within) > 0.8
-        if not (has_rhythm or (is_elongated and ratio > _ECHO_BRIGHTNESS_RATIO)):
-            continue
-        # From a slice to its like in the next group is one step through the head, not `period`.
-        if np.median(stack.change_at(period)[groups[:, 0]] / (between + 1e-12)) > 1.2:
-            continue
-        is_upsampled = rhythm > 1e3 and ratio < 1.01
-        is_certain = is_elongated or ratio > _ECHO_BRIGHTNESS_RATIO
-        if is_certain or (rhythm > _CERTAIN_RHYTHM and not is_upsampled):
-            why = explain(
-                "volumes_interleaved",
-                "Along the {axis} axis, every {period} slices show the same position (the "
-                "brightest {brightness_ratio:.2f} times as bright as the darkest), as when echoes "
-                "or volumes are interleaved as slices.",
-                axis=ORDINALS[stack.axis],
-                period=period,
-                brightness_ratio=ratio,
-                rhythm=rhythm,
-            )
-            return make_finding(Code.MULTIPLE_HEADS, why, "error" if is_certain else "warning")
-    return None
+    periods = range(2, min(_MAX_PERIOD, len(stack.slices) // _MIN_GROUPS) + 1)
+    found = filter(None, (_find_groups(stack, period, is_elongated) for period in periods))
+    return max(found, key=lambda finding: finding.values["rhythm"], default=None)
+
+
+def _find_groups(stack: SliceStack, period: int, is_elongated: bool) -> Finding | None:
+    # Each row is a group, and the change from its last slice is that to the next group.
+    groups = np.arange((len(stack.slices) // period - 1) * period).reshape(-1, period)
+    groups = groups[stack.has_head[groups].any(axis=1)]
+    if len(groups) < _MIN_GROUPS:
+        return None
+    within, between = stack.change[groups[:, :-1]].max(axis=1), stack.change[groups[:, -1]]
+    rhythm = float(np.median(between / (within + 1e-12)))
+    brightness = np.median(stack.brightness[groups] / stack.brightness[groups[:, :1]], axis=0)
+    ratio = float(brightness.max() / brightness.min())
+    like_echoes = ratio > _ECHO_BRIGHTNESS_RATIO
+    has_rhythm = rhythm > _MIN_RHYTHM and np.mean(between > within) > _MIN_GROUPS_IN_RHYTHM
+    # Any two of the three signs will do, as unlike contrasts hide the rhythm.
+    is_certain = sum(map(bool, (has_rhythm, like_echoes, is_elongated))) >= 2
+    if not (is_certain or (has_rhythm and _STRONG_RHYTHM < rhythm < _RHYTHM_OF_COPIES)):
+        return None
+    # From a slice to its like in the next group must be one step through the head, not `period`.
+    if np.median(stack.change_at(period)[groups[:, 0]] / (between + 1e-12)) > _MAX_STEP_RATIO:
+        return None
+    why = explain(
+        "volumes_interleaved",
+        "Along the {axis} axis, every {period} slices show the same position (the brightest "
+        "{brightness_ratio:.2f} times as bright as the darkest), as when echoes or volumes are "
+        "interleaved as slices.",
+        axis=ORDINALS[stack.axis],
+        period=period,
+        brightness_ratio=ratio,
+        rhythm=rhythm,
+    )
+    return make_finding(Code.MULTIPLE_HEADS, why, "error" if is_certain else "warning")

@@ -9,7 +9,7 @@ from bids_flipqc.checks.conversion import continuity, slices
 from bids_flipqc.checks.conversion.sides import find_side_change
 from bids_flipqc.checks.conversion.voxel_size import compare_with_sidecar
 from bids_flipqc.checks.images import ImageFile
-from bids_flipqc.findings import Finding
+from bids_flipqc.findings import Finding, stops_checks
 from bids_flipqc.image.reference_volume import candidate_volumes
 
 _THICK_SLICE_RATIO = 1.4
@@ -24,14 +24,13 @@ def find_conversion_faults(file: ImageFile) -> Iterator[Finding | None]:
 def _faults_of_anatomy(file: ImageFile) -> Iterator[Finding | None]:
     scan = file.scan
     if scan.n_volumes > 1:
-        # The volumes of an ASL series differ in brightness, but not in their asymmetries.
-        reversal = find_side_change(scan, None if file.suffix == "asl" else file.selected_volumes)
-        # The two halves of a head are nearly mirror images, so this test comes first.
-        unrelated = (
-            slices.find_unrelated_volumes(*scan.take([0, 1])) if file.is_anatomical else None
-        )
-        yield unrelated if unrelated and unrelated.severity == "error" else reversal or unrelated
+        unrelated = file.is_anatomical and slices.find_unrelated_volumes(*scan.take([0, 1]))
+        if unrelated and stops_checks(unrelated):
+            yield unrelated
         yield slices.find_slices_swapped_with_time(scan.take(candidate_volumes(scan)))
+        # The volumes of an ASL series differ in brightness, but not in their asymmetries.
+        yield find_side_change(scan, None if file.suffix == "asl" else file.selected_volumes)
+        yield unrelated or None
     voxel_mm = affines.voxel_sizes(scan.affine)
     # Converters reorder the axes of a 3D acquisition, so only thick slices tell their axis.
     axes = np.flatnonzero(voxel_mm > voxel_mm.max() / _THICK_SLICE_RATIO).tolist()

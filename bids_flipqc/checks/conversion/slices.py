@@ -71,8 +71,9 @@ def find_slices_swapped_with_time(volumes: Sequence[Array]) -> Finding | None:
     if has_anatomy.sum() < _MIN_VOLUMES:
         return None
     detail, (next_slice, next_but_one) = detail[has_anatomy], np.median(by_lag[:, has_anatomy], 1)
-    between_volumes = np.median(
-        np.einsum("akp,bkp->abk", detail, detail)[np.triu_indices(len(detail), 1)]
+    # Not the median, since in a series that is reversed part way over half the pairs may differ.
+    between_volumes = np.quantile(
+        np.einsum("akp,bkp->abk", detail, detail)[np.triu_indices(len(detail), 1)], 0.7
     )
     repeats = next_but_one > _REPEAT_FRACTION * next_slice
     if not (repeats and between_volumes < _UNRELATED_FRACTION * next_slice):

@@ -70,7 +70,7 @@ SHEARED = np.array([[2, 0, 0, -9], [0, 2, 0.06, -9], [0, 0, 2, -9], [0, 0, 0, 1]
     ],
 )
 def test_affines_that_no_scanner_writes(affine, expected):
-    scan = open_scan(nib.Nifti1Image(np.ones((9, 9, 9), "f4"), affine))
+    scan = open_scan(nib.Nifti1Image(np.ones((20, 20, 20), "f4"), affine))
     assert described(scan.findings) == expected
     assert scan.geometry.oriented == all(severity != "error" for *_, severity in expected)
 
