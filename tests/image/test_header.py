@@ -14,6 +14,7 @@ VOXEL_SIZE_MM = 3.0
 def open_with_header(folder, fields, units_per_mm=1.0):
     """Open an RAS image with 3 mm voxels whose header fields have been overwritten."""
     affine = np.diag([VOXEL_SIZE_MM * units_per_mm] * 3 + [1.0])
+    affine[2, 3] = -30 * units_per_mm
     image = nifti(np.ones((60, 60, 40), np.int16), affine)
     return open_scan(save(folder / "a.nii", with_header(image, **fields)))
 

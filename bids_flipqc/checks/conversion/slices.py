@@ -21,7 +21,7 @@ from bids_flipqc.image.volume import apply_along_axes, resampling_matrices
 _MATRIX_SIZE = 64
 _BAND_FWHM_PIXELS = (1.6, 6.0)
 # A slice counts if it has this fraction of the detail of the fuller ones.
-_MIN_DETAIL = 0.35
+_MIN_DETAIL, _BLANK_DETAIL = 0.35, 1e-3
 _MIN_SLICES, _MIN_VOLUMES = 8, 4
 # Slices up to 6 mm apart correlate by more than this, and distant ones by less.
 _MATCH_CORRELATION = 0.45
@@ -163,7 +163,11 @@ def _find_fault_along(detail: Array, axis: str) -> Finding | None:
         return None
     correlations = detail @ detail.T / (np.outer(norms, norms) + 1e-20)
     np.fill_diagonal(correlations, 0)
-    neighbour = float(np.median(np.diag(correlations, 1)[has_detail[1:] | has_detail[:-1]]))
+    # A blank slice is unlike its neighbours in any order.
+    both_filled = np.minimum(norms[1:], norms[:-1]) > _BLANK_DETAIL * norms.max()
+    if not (pairs := (has_detail[1:] | has_detail[:-1]) & both_filled).any():
+        return None
+    neighbour = float(np.median(np.diag(correlations, 1)[pairs]))
 
     # The best match of a sagittal slice may be in the other hemisphere, so the second is used.
     match = float(np.median(np.sort(correlations[has_detail], axis=1)[:, -2]))
