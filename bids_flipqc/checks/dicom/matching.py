@@ -72,12 +72,13 @@ def make_probe(volumes: Iterable[Array], slope: float, intercept: float) -> Prob
     """Sample the same pairs in each volume (i, j, k) of an image's stored values."""
     volumes = iter(volumes)
     first, zero, random = next(volumes), -intercept / slope, np.random.default_rng(0)
-    box = tuple(_unpadded(np.moveaxis(first, axis, 0), zero) for axis in range(3))
-    low, high = np.array([(each.start, each.stop) for each in box]).T[..., None]
     # Defacing and masking leave zeros, which a later rescaling turns into the commonest value.
-    sample = first[tuple(random.integers(low, high, (3, _N_PAIRS)))]
+    inside = first[_unpadded_box(first, (zero, zero))]
+    sample = inside[tuple(random.integers(0, inside.shape, (_N_PAIRS, 3)).T)]
     levels, counts = np.unique(sample[sample != zero], return_counts=True)
     fills = zero, float(levels[counts.argmax()]) if levels.size else zero
+    box = _unpadded_box(first, fills)
+    low, high = np.array([(each.start, each.stop) for each in box]).T[..., None]
 
     def differences(volume: Array, voxels: Array) -> Array:
         values = volume[tuple(voxels.swapaxes(0, 1))].astype(float)
@@ -105,18 +106,22 @@ def _is_content(values: Array, fills: tuple[float, float]) -> Array:
     return np.asarray(np.isfinite(values) & (values != fills[0]) & (values != fills[1]))
 
 
-def _unpadded(planes: Array, zero: float) -> slice:
-    """Leave out the planes at either end that are constant, or repeat the next one inwards."""
+def _unpadded_box(volume: Array, fills: tuple[float, float]) -> tuple[slice, ...]:
+    """Leave out the planes at the border that are constant, or repeat the next one inwards."""
 
     def is_padding(plane: Array, inner: Array) -> bool:
-        return bool((plane == plane[0, 0]).all() or ((plane == inner) | (plane == zero)).all())
+        is_new = (plane != inner) & _is_content(plane, fills)
+        return bool((plane == plane[0, 0]).all() or not is_new.any())
 
-    first, last = 0, len(planes) - 1
-    while first < last and is_padding(planes[first], planes[first + 1]):
-        first += 1
-    while first < last and is_padding(planes[last], planes[last - 1]):
-        last -= 1
-    return slice(first, last + 1)
+    box = []
+    for planes in (np.moveaxis(volume, axis, 0) for axis in range(3)):
+        first, last = 0, len(planes) - 1
+        while first < last and is_padding(planes[first], planes[first + 1]):
+            first += 1
+        while first < last and is_padding(planes[last], planes[last - 1]):
+            last -= 1
+        box.append(slice(first, last + 1))
+    return tuple(box)
 
 
 @dataclass(frozen=True)
