@@ -11,6 +11,7 @@ import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +21,13 @@ import numpy as np
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.bids import names, suffixes
+from bids_flipqc.bids.acquisition import describe_acquisition
 from bids_flipqc.bids.sidecars import Sidecars, read_sidecars_beside
 from bids_flipqc.catalogue import CONSEQUENCES, Code
 from bids_flipqc.checks.conversion.blanking import find_blanked_brain
-from bids_flipqc.checks.images import ImageFile, load_image, select_volumes
+from bids_flipqc.checks.conversion.dependents import find_mirrored_voxels
+from bids_flipqc.checks.conversion.voxel_size import find_stretches
+from bids_flipqc.checks.images import ImageFile, compare_images, load_image, select_volumes
 from bids_flipqc.checks.inspection import find_damage
 from bids_flipqc.checks.laterality.model import load_model
 from bids_flipqc.findings import Finding
@@ -200,7 +204,8 @@ def read_cases(folders: list[Path], half: str) -> Iterator[Case]:
         data = image.dataobj[..., :MAX_VOLUMES] if is_series else np.squeeze(image.dataobj)
         sidecar, suffix = path.with_name(f"{stem}.json"), names.suffix_of(path.name)
         if suffix not in suffixes.SUFFIXES:
-            suffix = "dwi" if "dwi" in stem else "bold" if is_series else "T2w"
+            is_epi = is_series or re.search("mosaic|pepolar", stem)
+            suffix = "dwi" if "dwi" in stem else "bold" if is_epi else "T2w"
         volumes = read_sidecars_beside(path, image.shape[3] if is_series else 1).volumes_to_register
         yield Case(
             path,
@@ -218,13 +223,54 @@ def shows_a_head(case: Case) -> bool:
     return case.path.suffix == ".gz" or any(each in case.path.name for each in heads)
 
 
+def stretched_pairs(cases: list[Case]) -> Iterator[tuple[str, bool]]:
+    """Check each scan against its participant's T1w, as it is and with a 10 to 30% gap dropped."""
+    random = np.random.default_rng(0)
+    for _, group in groupby(cases, key=lambda case: case.path.name.split("_")[0]):
+        t1w, *others = sorted(group, key=lambda case: case.suffix != "T1w")
+        reference = t1w.open() if others and t1w.suffix == "T1w" else None
+        for case in others if reference else ():
+            for name, factor in (("none, in pairs", 1), ("gap dropped", random.uniform(1.1, 1.3))):
+                file = replace(case, affine=case.affine @ np.diag([1, 1, 1 / factor, 1])).open()
+                flip = compare_images(file.loaded, reference.loaded, "auto").result
+                sizes = describe_acquisition(file.scan), describe_acquisition(reference.scan)
+                stretches = find_stretches(flip, *sizes)
+                yield name, bool(stretches) and (factor == 1 or not stretches[0].in_reference)
+
+
+def reversed_phases(cases: list[Case]) -> Iterator[tuple[str, bool]]:
+    """Simulate each series' phase image, as it is and reversed along an axis other than x."""
+    random = np.random.default_rng(0)
+    for case in (each for each in cases if each.data.ndim == 4):
+        magnitude = case.data[..., 0]
+        i, j, k = np.indices(magnitude.shape)
+        noise = 0.03 * magnitude.max() * random.normal(size=(*magnitude.shape, 2)) @ [1, 1j]
+        phase = np.angle(magnitude * np.exp(1j * (j / 7 + (i / 26) ** 2 + k / 9)) + noise)
+        axis = random.choice(np.flatnonzero(nib.io_orientation(case.affine)[:, 0]))
+        for name, data in (("none, in phase", phase), ("phase reversed", np.flip(phase, axis))):
+            scans = (open_scan(nib.Nifti1Image(each, case.affine)) for each in (data, magnitude))
+            yield name, find_mirrored_voxels(*scans) is not None
+
+
+def report_pairs(cases: list[Case]) -> None:
+    counts = Counter(chain(stretched_pairs(cases), reversed_phases(cases)))
+    markdown.heading("fault", "pairs", "found")
+    for name in dict.fromkeys(name for name, _ in counts):
+        markdown.row(name, counts[name, True] + counts[name, False], counts[name, True])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--converted", type=Path, help="a folder of .nii files")
     parser.add_argument("--half", choices=("tune", "report", "all"), default="report")
     parser.add_argument("--faults", nargs="*", choices=FAULTS, default=list(FAULTS))
+    parser.add_argument("--pairs", action="store_true", help="the faults that take two images")
     arguments = parser.parse_args()
+    if arguments.pairs:
+        folders = [arguments.data / each for each in ("real", "clinical", "slab", "diffusion")]
+        report_pairs(list(read_cases(folders, arguments.half)))
+        return
     planted, found, n_scans, n_alarms = Counter(), Counter(), 0, 0
     for case in read_cases([arguments.data, *filter(None, [arguments.converted])], arguments.half):
         n_scans += 1
