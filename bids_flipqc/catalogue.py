@@ -657,7 +657,7 @@ class Code(Entry):
         "multiple_heads",
         "error warning",
         "each volume holds more than one head, as when volumes or echoes are joined or interleaved "
-        "along the slice axis; a warning if upsampling could look the same",
+        "along the slice axis; a warning if the signs of interleaving are weak",
         _RECONVERT,
         Handling(repair=Repair.REFUSES),
     )

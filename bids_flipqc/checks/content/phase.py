@@ -21,6 +21,8 @@ _RANGE_TOLERANCE = 0.01
 # Uniform phase has 5% of its voxels in each twentieth of its range. A magnitude has under 0.1% in
 # the last, unless it is clipped.
 _MIN_FRACTION_AT_ENDS = 0.005
+# The sharp edge of a magnitude looks like a wrap, but its background crowds the first twentieth.
+_MAX_FRACTION_AT_LOW_END = 0.3
 # A wrap is a step over most of the range, with two small ones on each side.
 _MIN_WRAP_STEP, _MAX_SMOOTH_STEP = 0.85, 0.1
 # Per voxel. Phase has 4 to 30 times this.
@@ -123,7 +125,8 @@ def _why_phase(values: Array, slope: float, declared: str | None) -> Explanation
         return why.extend(", and its ImageType says so")
     if fills_range and is_usual:
         return why
-    if fills_range and not _may_overflow(values, slope) and _wraps(cycles):
+    has_background = np.mean(unmasked < 0.05) > _MAX_FRACTION_AT_LOW_END
+    if fills_range and not (has_background or _may_overflow(values, slope)) and _wraps(cycles):
         return why.extend(", and wrap from one end to the other")
     return None
 

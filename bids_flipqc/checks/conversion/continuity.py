@@ -28,6 +28,8 @@ _MIN_GROUPS_IN_RHYTHM, _MAX_STEP_RATIO = 0.8, 1.2
 _MAX_PERIOD, _MIN_GROUPS = 32, 6
 # Echoes differ by more than this factor in brightness, and the passes of one acquisition by less.
 _ECHO_BRIGHTNESS_RATIO = 1.2
+# This much, as between a b=0 and a weighted volume, is a warning by itself.
+_STRONG_BRIGHTNESS_RATIO = 1.6
 # Few fields of view are this many times as long across their slices as within them.
 _ELONGATED_RATIO = 1.25
 
@@ -137,7 +139,8 @@ def _find_groups(stack: SliceStack, period: int, is_elongated: bool) -> Finding 
     has_rhythm = rhythm > _MIN_RHYTHM and np.mean(between > within) > _MIN_GROUPS_IN_RHYTHM
     # Any two of the three signs will do, as unlike contrasts hide the rhythm.
     is_certain = sum(map(bool, (has_rhythm, like_echoes, is_elongated))) >= 2
-    if not (is_certain or (has_rhythm and _STRONG_RHYTHM < rhythm < _RHYTHM_OF_COPIES)):
+    is_strong = has_rhythm and _STRONG_RHYTHM < rhythm < _RHYTHM_OF_COPIES
+    if not (is_certain or is_strong or ratio > _STRONG_BRIGHTNESS_RATIO):
         return None
     # From a slice to its like in the next group must be one step through the head, not `period`.
     if np.median(stack.change_at(period)[groups[:, 0]] / (between + 1e-12)) > _MAX_STEP_RATIO:
