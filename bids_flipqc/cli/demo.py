@@ -61,6 +61,15 @@ def _check_and_repair(folder: Path) -> tuple["DatasetSummary", "RepairResult", "
     from bids_flipqc.api.dataset import check_dataset, repair_dataset
     from bids_flipqc.testing.demo import FAULTS, write_demo
 
+    def check(bids: Path, out: Path) -> "DatasetSummary":
+        return check_dataset(
+            bids,
+            out,
+            dicom_dir=bids / "sourcedata",
+            derivatives=bids / "derivatives",
+            skip_bids_validation=True,
+        )
+
     bids, out, repair = folder / "bids", folder / "out", folder / "repair"
     create_folder(bids)
     for name in _REPAIR_FOLDERS:
@@ -70,7 +79,7 @@ def _check_and_repair(folder: Path) -> tuple["DatasetSummary", "RepairResult", "
     print_line(f"[1/4] Generating {len(FAULTS)} synthetic participants in bids", sys.stderr)
     write_demo(bids)
     print_line("[2/4] Checking them, with the results in out", sys.stderr)
-    before = check_dataset(bids, out, dicom_dir=bids / "sourcedata", skip_bids_validation=True)
+    before = check(bids, out)
     print_line("[3/4] Repairing a copy of the dataset, in repair/bids", sys.stderr)
     shutil.copytree(bids, repair / "bids")
     create_folder(repair / "repaired")
@@ -79,11 +88,7 @@ def _check_and_repair(folder: Path) -> tuple["DatasetSummary", "RepairResult", "
     print_line("[4/4] Checking the copy, with the results in repair/out", sys.stderr)
     # With the earlier results, only the images that the repair affects are checked again.
     shutil.copytree(out, repair / "out")
-    dicoms = repair / "bids" / "sourcedata"
-    after = check_dataset(
-        repair / "bids", repair / "out", dicom_dir=dicoms, skip_bids_validation=True
-    )
-    return before, result, after
+    return before, result, check(repair / "bids", repair / "out")
 
 
 def _describe(
@@ -111,7 +116,9 @@ def _describe(
 
 
 def _participant(path: str | None) -> str:
-    return (path or "").split("/")[0]
+    from bids_flipqc.bids.index import participant_of
+
+    return participant_of(path or "") or ""
 
 
 def _describe_gate(summary: "DatasetSummary") -> str:

@@ -109,7 +109,7 @@ def write_demo(root: Path, participants: Iterable[str] = tuple(FAULTS)) -> None:
     """Write a BIDS dataset of synthetic subjects, with the faults of `FAULTS`.
 
     Each adult has a T1w and one other image, and the child a T2w with its DICOMs in ``sourcedata``.
-    No participant depends on the others.
+    The lesion mask is in ``derivatives``. No participant depends on the others.
     """
     readme, ages = _README, {}
     for participant in participants:
@@ -136,7 +136,10 @@ def _write_participant(folder: Path, subject: Subject, fault: str) -> None:
         images = {name: nifti(each.dataobj[::-1], each.affine) for name, each in images.items()}
     elif fault == "lesion":
         images[path("anat", "T1w.nii.gz")], mask = with_lesion(images[path("anat", "T1w.nii.gz")])
-        images[path("anat", "label-lesion_mask.nii.gz")] = nifti(mask.dataobj[::-1], mask.affine)
+        lesions = folder.parent / "derivatives" / "lesions"
+        _write_description(lesions, "Lesion masks of the synthetic demo", "derivative")
+        name = lesions / path("anat", "label-lesion_mask.nii.gz").relative_to(folder.parent)
+        images[name] = nifti(mask.dataobj[::-1], mask.affine)
     elif fault == "bvec":
         dwi = diffusion_series(subject)
         images[path("dwi", "dwi.nii.gz")] = nifti(dwi.data, dwi.affine)
@@ -155,17 +158,21 @@ def _write_child(folder: Path, path: Path, scan: nib.Nifti1Image) -> None:
     write_chunks(path, [nifti(data[::-1], affine).to_bytes()])
 
 
-def _write_top_level_files(root: Path, readme: str) -> None:
-    """Write a dataset's description, its README and the JSON sidecars that its images inherit."""
+def _write_description(root: Path, name: str, dataset_type: str) -> None:
     description = {
-        "Name": "Synthetic demo",
+        "Name": name,
         "BIDSVersion": "1.10.0",
-        "DatasetType": "raw",
+        "DatasetType": dataset_type,
         "License": "CC-BY-SA-3.0",
         "GeneratedBy": [{"Name": "bids_flipqc", "Version": __version__}],
     }
-    task_metadata = {"TaskName": "rest", "RepetitionTime": REPETITION_TIME_S}
     write_text(root / "dataset_description.json", to_json(description))
+
+
+def _write_top_level_files(root: Path, readme: str) -> None:
+    """Write a dataset's description, its README and the JSON sidecars that its images inherit."""
+    _write_description(root, "Synthetic demo", "raw")
+    task_metadata = {"TaskName": "rest", "RepetitionTime": REPETITION_TIME_S}
     write_text(root / "README", readme)
     write_text(root / "T1w.json", to_json(_SCANNER_METADATA))
     write_text(root / "task-rest_bold.json", to_json(_SCANNER_METADATA | task_metadata))

@@ -43,19 +43,19 @@ def test_the_demo_is_checked_repaired_and_released_on_one_screen(own_demo):
         ["anatomical_mirrored", "T1w.nii.gz, T2w.nii.gz"],
         ["bvec_flipped", "dwi.bvec"],
         ["dicom_mirrored", "T2w.nii.gz"],
-        ["labels_mirrored, misnamed", "mask.nii.gz"],
+        ["labels_mirrored", "mask.nii.gz"],
     ]
     assert "--release fails: 9 of 15 images verified" in ran.out
     assert "--release passes: 15 of 15 images verified" in ran.out
 
     before, after = tree(bids), tree(repair / "bids")
     assert sorted(name for name in before if before[name] != after[name]) == [
+        "derivatives/lesions/sub-08/anat/sub-08_label-lesion_mask.nii.gz",
         "sub-02/func/sub-02_task-rest_bold.nii.gz",
         "sub-05/anat/sub-05_T1w.nii.gz",
         "sub-05/anat/sub-05_T2w.nii.gz",
         "sub-06/dwi/sub-06_dwi.bvec",
         "sub-07/anat/sub-07_T2w.nii.gz",
-        "sub-08/anat/sub-08_label-lesion_mask.nii.gz",
     ]
     assert [row["side"] for row in table(repair / "out/group_laterality.tsv")] == ["TYPICAL"] * 7
     assert bids_flipqc(bids, out, "group", "--release").code == 3
