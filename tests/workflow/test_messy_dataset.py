@@ -148,6 +148,6 @@ def check_text_stays_text(out, visit):
     assert "<script>alert(1)</script>" in page.inner_text("h1")
     assert "<script>alert(1)</script>" in page.inner_text("#tallies")
     page.locator("#flags a", has_text="<b>=odd").first.click()
-    assert "<script>alert(1)</script>" in page.locator(":target dl").last.inner_text()
+    assert "<script>alert(1)</script>" in page.locator(".image:has(:target) dl").last.inner_text()
     nowhere = page.locator("section.image", has=page.locator("h2", has_text="nowhere"))
     assert set(nowhere.locator(".side.left, .side.right").all_text_contents()) == {"?"}
