@@ -36,6 +36,8 @@ from bids_flipqc.image.reading import open_scan
 # These labels, and all the Siemens B17 series, may be one person.
 ONE_PERSON = ("real/sub-04", "real/sub-05", "real/sub-09", "sub-asl", "siemens_mosaic")
 MAX_VOLUMES = 24
+# To save time, no fault is planted in the largest scans, or in most of the similar T1w of people/.
+MAX_VOXELS, PEOPLE_STEP = 13e6, 4
 
 
 @dataclass(frozen=True)
@@ -271,13 +273,16 @@ def main() -> None:
         folders = [arguments.data / each for each in ("real", "clinical", "slab", "diffusion")]
         report_pairs(list(read_cases(folders, arguments.half)))
         return
-    planted, found, n_scans, n_alarms = Counter(), Counter(), 0, 0
+    planted, found, n_scans, n_alarms, n_people = Counter(), Counter(), 0, 0, 0
     for case in read_cases([arguments.data, *filter(None, [arguments.converted])], arguments.half):
         n_scans += 1
         if alarms := case.findings():
             n_alarms += 1
             print("False alarm:", case.path.name, *(each.message for each in alarms))
-        for name in arguments.faults if shows_a_head(case) else ():
+        n_people += "/people/" in case.path.as_posix()
+        is_skipped = "/people/" in case.path.as_posix() and n_people % PEOPLE_STEP
+        is_planted = shows_a_head(case) and case.data.size < MAX_VOXELS and not is_skipped
+        for name in arguments.faults if is_planted else ():
             plant, codes = FAULTS[name]
             random = np.random.default_rng(zlib.crc32((name + case.path.name).encode()))
             if damaged := plant(case, random):

@@ -27,6 +27,7 @@ from bids_flipqc.registration.search import PreparedImage
 
 # The asymmetry is measured on at least this many voxels along each axis.
 _SAMPLES_PER_AXIS = 20
+_OUTLINE_MATRIX_SIZE = 40
 # An asymmetry that correlates less than this with the series' is only noise.
 _MIN_CORRELATION = 0.15
 
@@ -115,7 +116,8 @@ def _reversal(
     first: ReferenceVolume, other: ReferenceVolume
 ) -> tuple[tuple[int, ...], float | None]:
     """Return the axes, of x, y and z, along which a part is reversed, and any flip evidence."""
-    axes = axes_to_reverse(other.volume.data, first.volume.data, ALL_REVERSALS, MIN_GAIN_ACROSS)
+    outlines = [each.volume.coarse(_OUTLINE_MATRIX_SIZE).data for each in (other, first)]
+    axes = axes_to_reverse(outlines[0], outlines[1], ALL_REVERSALS, MIN_GAIN_ACROSS)
     if axes and axes != (0,):
         return axes, None
     try:
