@@ -211,6 +211,12 @@ class Code(Entry):
         "the image is in another format than NIfTI, so nothing about it was checked",
         "Convert it to NIfTI or remove it. To release it unchecked, accept the flag.",
     )
+    NOTHING_CHECKED = (
+        "nothing_checked",
+        "warning undecided",
+        "every image given to `flipqc check` is exempt",
+        "Add the scans that these belong with, or correct an image's kind with --kind.",
+    )
     DUPLICATE_IMAGE = (
         "duplicate_image",
         "warning",

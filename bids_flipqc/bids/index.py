@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 _IMAGE_EXTENSIONS = (".nii", ".nii.gz")
 # Other formats of MRI volumes. Of a pair of files, only one is named.
 _OTHER_EXTENSION = re.compile(
-    r"\.(mg[hz]|img|mnc|nrrd|nhdr|mh[ad]|mi[fh]|brik|rec|dcm|ima|nii|vmr|v|zarr)"
-    r"(\.(gz|bz2|xz|zst|zip))?$",
+    r"\.(mg[hz]|img|mnc|nrrd|nhdr|mh[ad]|mi[fh]|brik|rec|dcm|ima|nii|vmr|v|zarr|fdf)"
+    r"(\.(gz|bz2|xz|zst|zip))?$|(^|/)2dseq$",
     re.IGNORECASE,
 )
 # Of a pair that cannot be read, `flipqc check` may have only the header.

@@ -5,6 +5,7 @@ import shlex
 import sys
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -50,7 +51,8 @@ def run(arguments: argparse.Namespace) -> Exit:
     from bids_flipqc.bids.demographics import youngest_age_years
     from bids_flipqc.cli.app import make_gate, print_failures
     from bids_flipqc.cli.progress import ProgressDisplay
-    from bids_flipqc.loose.staging import INPUTS_FOLDER, stage
+    from bids_flipqc.loose.discovery import INPUTS_FOLDER
+    from bids_flipqc.loose.staging import stage
     from bids_flipqc.report.summary import overall_answer
     from bids_flipqc.report.terminal import answer_lines
     from bids_flipqc.workflow.levels import require_inputs, run_levels
@@ -78,7 +80,8 @@ def run(arguments: argparse.Namespace) -> Exit:
         print_line(line, sys.stderr)
 
     require_inputs(options, participant_level=True)
-    outcome = run_levels(options, reviews, gate, progress=ProgressDisplay)
+    progress = partial(ProgressDisplay, has_force=False)
+    outcome = run_levels(options, reviews, gate, progress=progress)
     assert outcome.assessment is not None
     failures = print_failures(outcome.flags, gate)
     for line in answer_lines(overall_answer(outcome.assessment, gate.fail_on)):

@@ -10,6 +10,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
@@ -42,6 +43,22 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(Exit.USAGE, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Refuse a word such as ``-overwrite``, which argparse would read as ``-o verwrite``."""
+        if self._subparsers is None:
+            for word in takewhile("--".__ne__, args or ()):
+                flag = word.partition("=")[0]
+                if re.fullmatch(r"-[A-Za-z]([A-Za-z_][\w-]*)?", flag) and not self._knows(flag):
+                    self.error(f"{flag} is not an option")
+        return super().parse_known_args(args, namespace)
+
+    def _knows(self, flag: str) -> bool:
+        """Return whether a word is an option, or several that take no value, as in ``-vv``."""
+        actions = self._option_string_actions
+        letters = [actions.get(f"-{letter}") for letter in flag[1:]]
+        is_cluster = all(letters) and all(each and each.nargs == 0 for each in letters[:-1])
+        return flag in actions or is_cluster
 
     def read(self, argv: list[str] | None) -> argparse.Namespace:
         """Parse these arguments, or the process's own."""

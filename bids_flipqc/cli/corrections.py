@@ -89,7 +89,7 @@ def add_repair_arguments(parser: argparse.ArgumentParser) -> None:
 @common.cleaning_up_on_sigterm()
 def run_repair(arguments: argparse.Namespace) -> Exit:
     from bids_flipqc.api.dataset import load_reviews
-    from bids_flipqc.loose.staging import is_staged
+    from bids_flipqc.bids.originals import Originals
     from bids_flipqc.repair import run
     from bids_flipqc.repair.copy_command import describe_copy
 
@@ -98,13 +98,19 @@ def run_repair(arguments: argparse.Namespace) -> Exit:
     result = run.run_repair(bids_dir, arguments.out_dir, repaired_dir, reviews, arguments.dry_run)
     for line in run.describe_repair(result, arguments.dry_run):
         print_line(line)
+    originals = Originals(bids_dir).by_file
+    verb = "would go" if arguments.dry_run else "goes"
+    for change in result.changes:
+        if original := originals.get(change.source):
+            line = f"{repaired_dir / change.file} {verb} to {original.path}"
+            print_line(f"{line}. {original.note}" if original.note else line)
     if result.log is None:
         return Exit.DONE
 
     print_line(f"The changes and their checksums are in {result.log}")
     print_line("")
-    if is_staged(bids_dir):
-        print_line("Keep a backup, put each copy in place of its original, and check again.")
+    if originals:
+        print_line("Keep a backup, put each copy where it goes, and run `flipqc check` again.")
         return Exit.DONE
     print_line("For the dataset's CHANGES file, under a new version:")
     for change in result.changes:

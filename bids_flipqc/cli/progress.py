@@ -19,7 +19,8 @@ logger = logging.getLogger(__name__)
 class ProgressDisplay:
     """Shows the progress of the participant level, over this many participants."""
 
-    def __init__(self, participants: int) -> None:
+    def __init__(self, participants: int, has_force: bool = True) -> None:
+        self._how_to_redo = "; --force redoes them" if has_force else ""
         # The bar is redrawn on each update, because a drawing thread would make forking unsafe.
         self._bar = progress.Progress(
             "Participants",
@@ -49,8 +50,7 @@ class ProgressDisplay:
             self._bar.stop()
         if self._skipped:
             print_line(
-                f"Skipped {self._skipped} up-to-date results; --force redoes them.",
-                sys.stderr,
+                f"Skipped {self._skipped} up-to-date results{self._how_to_redo}.", sys.stderr
             )
 
     def image_done(self, event: "ProgressEvent") -> None:

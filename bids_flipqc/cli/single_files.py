@@ -14,8 +14,16 @@ from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, scratch_folder, write_text
 from bids_flipqc.findings import Finding, InputError
 
-# The search always covers a head in any position.
-_IGNORED_AFNI_FLAGS = ("-check_flip", "-big_move", "-giant_move", "-ginormous_move", "-flip_giant")
+# The search always covers a head in any position, and AFNI's other steps and files do not exist.
+_IGNORED_AFNI_FLAGS = (
+    *("-check_flip", "-big_move", "-giant_move", "-ginormous_move", "-flip_giant"),
+    *("-anat2epi", "-epi2anat", "-dset1to2", "-dset2to1", "-partial_coverage"),
+    *("-overwrite", "-save_skullstrip"),
+)
+_IGNORED_AFNI_OPTIONS = (
+    *("-anat_has_skull", "-epi_strip", "-dset1_strip", "-dset2_strip", "-suffix"),
+    *("-volreg", "-tshift", "-deoblique", "-resample", "-align_centers", "-cmass"),
+)
 _TYPICAL_MEANING = "The brain has the left-right asymmetries of most brains."
 _MIRRORED_MEANING = "The brain's left-right asymmetries are the reverse of most brains'."
 
@@ -37,12 +45,18 @@ def add_pair_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_fail_on(parser)
     common.add_result_options(parser)
     add = parser.add_argument_group("as in AFNI's align_epi_anat.py").add_argument
-    add("-anat", "--anat", help="in place of ANAT, such as anat+orig")
-    add("-epi", "--epi", help="in place of EPI, such as 'epi.nii[0]'")
-    add("-epi_base", metavar="N", help="the volume to register. With mean or median it is chosen")
+    add("-anat", "--anat", "-dset1", help="in place of ANAT, such as anat+orig")
+    add("-epi", "--epi", "-dset2", help="in place of EPI, such as 'epi.nii[0]'")
+    add(
+        "-epi_base",
+        "-dset2_base",
+        metavar="N",
+        help="the volume to register. With mean or median it is chosen",
+    )
+    add("-output_dir", type=Path, default=argparse.SUPPRESS, metavar="DIR", help="as -o")
     add("-cost", choices=COSTS, default=argparse.SUPPRESS, metavar="COST", help="as --cost")
     add(*_IGNORED_AFNI_FLAGS, action="store_true", help="these have no effect")
-    add("-anat_has_skull", "-epi_strip", metavar="WORD", help="nor have these")
+    add(*_IGNORED_AFNI_OPTIONS, metavar="WORD", help="nor have these")
 
 
 def _pair_of(arguments: argparse.Namespace) -> tuple[str, str]:
@@ -51,9 +65,24 @@ def _pair_of(arguments: argparse.Namespace) -> tuple[str, str]:
     if len(others) != flagged.count(None):
         raise FatalError(Exit.USAGE, "pair needs two images: ANAT EPI, or -anat ANAT -epi EPI")
     anat, epi = (others.pop(0) if each is None else each for each in flagged)
-    if arguments.epi_base not in (None, "mean", "median", "max") and not epi.endswith("]"):
-        epi += f"[{arguments.epi_base}]"
+    if arguments.epi_base not in (None, "mean", "median", "max"):
+        epi = _base_volume(epi, arguments.epi_base)
     return anat, epi
+
+
+def _base_volume(epi: str, base: str) -> str:
+    """Name the volume that ``-epi_base`` means. After a selector, it counts the selected ones."""
+    from bids_flipqc.image.afni_names import SelectedVolumes, split_selector
+    from bids_flipqc.image.reading import open_scan
+
+    path, selector = split_selector(epi)
+    if selector is None:
+        return f"{epi}[{base}]"
+    indices = SelectedVolumes(open_scan(path), selector).indices
+    if not base.isdecimal() or int(base) >= len(indices):
+        cause = f"-epi_base must be one of the selected volumes, from 0 to {len(indices) - 1}"
+        raise FatalError(Exit.USAGE, cause, epi)
+    return f"{path}[{indices[int(base)]}]"
 
 
 def run_pair(arguments: argparse.Namespace) -> Exit:

@@ -192,6 +192,9 @@ def _inventory_findings(inventory: Inventory) -> Iterator[ImageFinding]:
             "The dataset holds no images with which to compare the stored results.",
         )
         yield ImageFinding(None, make_finding(Code.DATASET_UNAVAILABLE, why))
+    elif all(record.exempt and names.is_loose(record.image) for record in inventory.records):
+        why = explain("all_exempt", "Every image is exempt, so no left and right was verified.")
+        yield ImageFinding(None, make_finding(Code.NOTHING_CHECKED, why))
     for image in inventory.images:
         if not participant_of(image):
             why = explain(

@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from bids_flipqc.bids.index import is_image
+from bids_flipqc.bids.names import is_loose
 from bids_flipqc.catalogue import (
     ANY_AXIS_CODES,
     Code,
@@ -262,6 +263,8 @@ class FlagMaker:
         finding, qualifier = located.finding, _review_qualifier(located)
         entry = look_up(finding.code)
         review_codes, advice = [finding.code], entry.advice
+        if entry in (Code.STALE_RESULT, Code.NO_RESULT) and is_loose(located.image or ""):
+            advice = "Run `flipqc check` again."
         if qualifier and not entry.is_gap:
             qualified = f"{finding.code}:{qualifier}"
             if code_is_shared or located.exact:

@@ -17,6 +17,7 @@ from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.bids.demographics import DatasetDemographics
 from bids_flipqc.bids.derivatives import list_derivatives
 from bids_flipqc.bids.index import Listing, is_image, is_other_format, participant_of
+from bids_flipqc.bids.originals import Originals
 from bids_flipqc.bids.sidecars import SidecarFinder
 from bids_flipqc.bids.templates import TemplateFiles
 from bids_flipqc.catalogue import Code
@@ -48,6 +49,7 @@ class Staleness:
         self.files = Checksums(root)
         self.sidecars = SidecarFinder(root)
         self.demographics = DatasetDemographics(root)
+        self._originals = Originals(root)
         self._template = template
 
     def template_setting(self) -> dict[str, list[str | None]]:
@@ -65,16 +67,17 @@ class Staleness:
         if not record.inputs:
             return None
         for name, checksum in record.inputs.items():
-            if self.files.unchanged(name, checksum):
+            original = self._originals.changed(name)
+            if not original and self.files.unchanged(name, checksum):
                 continue
-            if name == record.image:
+            if name == record.image and not original:
                 return explain(
                     "image_changed", "Since this result was made, the file has changed or gone."
                 )
             return explain(
                 "input_changed",
                 "Since this result was made, {file} has changed or gone.",
-                file=name,
+                file=original or name,
             )
         for name in self.sidecars.paths_for(record.image):
             # Results of revision 0 never read the bvec file.

@@ -33,15 +33,15 @@ class SelectedVolumes(Scan):
 
     def __init__(self, scan: Scan, selector: str) -> None:
         name = f"{scan.name}[{selector}]"
-        self._scan, self._indices = scan, _parse_selector(selector, scan.n_volumes, name)
-        super().__init__(name, (*scan.shape, len(self._indices)), scan.dtype)
+        self._scan, self.indices = scan, _parse_selector(selector, scan.n_volumes, name)
+        super().__init__(name, (*scan.shape, len(self.indices)), scan.dtype)
         self.slope, self.intercept, self.geometry = scan.slope, scan.intercept, scan.geometry
         self.file_findings, self.compressed = scan.file_findings, scan.compressed
-        if self._indices[-1] - self._indices[0] == self.n_volumes - 1 > 0:
+        if self.indices[-1] - self.indices[0] == self.n_volumes - 1 > 0:
             self.repetition_time_s = scan.repetition_time_s
 
     def stored_slabs(self, depth: int) -> Iterator[tuple[int, int, Array]]:
-        positions = {index: position for position, index in enumerate(self._indices)}
+        positions = {index: position for position, index in enumerate(self.indices)}
         for index, first_slice, slab in self._scan.stored_slabs(depth):
             if index in positions:
                 yield positions[index], first_slice, slab

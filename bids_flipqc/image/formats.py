@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ _READ_BY_NIBABEL = re.compile(
 )
 _USE_THE_VOLUME = "Check the volume that it was made from"
 DICOM = ("a DICOM file", "Convert its series with dcm2niix")
-# By extension: what a file is, and what to do instead.
+# By extension or whole name: what a file is, and what to do instead.
 _REFUSED = {
     "gii": ("a GIFTI surface file", _USE_THE_VOLUME),
     "white|pial|inflated|sphere|curv|annot": ("a FreeSurfer surface file", _USE_THE_VOLUME),
@@ -34,12 +35,15 @@ _REFUSED = {
     "nrrd|nhdr": ("an NRRD image", "Convert it to NIfTI, as 3D Slicer can"),
     "mha|mhd": ("a MetaImage", "Convert it to NIfTI, as 3D Slicer can"),
     "mif|mih": ("an MRtrix image", "Convert it to NIfTI with mrconvert"),
+    "2dseq": ("a Bruker image", "Convert it to NIfTI, as BrkRaw can"),
+    "fdf": ("a Varian image", "Convert it to NIfTI"),
 }
 _HDF5_MAGIC = b"\x89HDF"
 # Where an MGH header has goodRASFlag. nibabel replaces a 0, and the axes, with a default.
 _MGH_RAS_FLAG = slice(28, 30)
 # The value of AFNI's TAXIS_NUMS[2] for a time axis in milliseconds.
 _AFNI_MILLISECONDS = 77001
+_AFNI_AFFINE = "IJK_TO_DICOM_REAL"
 
 
 def is_read_by_nibabel(path: Path) -> bool:
@@ -56,7 +60,7 @@ def refusal(name: str, what: str, advice: str = _USE_THE_VOLUME) -> InputError:
 def refusal_by_name(path: Path, name: str) -> InputError | None:
     """Return the `refusal` of a file whose extension is that of a format which is not read."""
     for extensions, description in _REFUSED.items():
-        if re.search(rf"\.({extensions}){_COMPRESSION}", path.name, re.IGNORECASE):
+        if re.search(rf"\.({extensions}){_COMPRESSION}", f".{path.name}", re.IGNORECASE):
             return refusal(name, *description)
     return None
 
@@ -72,7 +76,10 @@ def load(path: Path, name: str) -> SpatialImage:
             raise InputError(name, explain("unsupported_format", template, what=what))
         try:
             image = nib.load(path)
-        except Exception:
+        except Exception as error:
+            if isinstance(error, KeyError) and error.args == (_AFNI_AFFINE,):
+                what = f"an AFNI dataset whose header has no {_AFNI_AFFINE}"
+                raise refusal(name, what, "Convert it with 3dAFNItoNIFTI") from error
             if path.suffix.lower() in (".hdr", ".img"):
                 _require_spm_mat(path.with_suffix(".mat"))
             raise
@@ -115,9 +122,10 @@ def voxel_size_mm(image: Any) -> Array:
 
 def stated_affine(image: Any) -> Array | None:
     """Return the affine of an image that is not NIfTI, unless nibabel has merely assumed it."""
-    files = {path.suffix.lower(): path for path in files_of(image)}
+    files = files_of(image)
     if isinstance(image, nib.AnalyzeImage):
-        is_stated = ".mat" in files and _has_handedness(files[".mat"])
+        mats = [path for path in files if re.search(rf"\.mat{_COMPRESSION}", path.name.lower())]
+        is_stated = any(map(_has_handedness, mats))
     elif isinstance(image, nib.MGHImage) and files:
         with ImageOpener(str(image.get_filename())) as stream:
             is_stated = any(stream.read(_MGH_RAS_FLAG.stop)[_MGH_RAS_FLAG])
@@ -133,7 +141,9 @@ def _has_handedness(spm_mat: Path) -> bool:
     """SPM's variable ``mat`` includes any flip, whereas ``M`` leaves it to a site's setting."""
     from scipy.io import whosmat
 
-    return spm_mat.stat().st_size > 0 and any(name == "mat" for name, *_ in whosmat(spm_mat))
+    with ImageOpener(str(spm_mat)) as stream:
+        content = stream.read()
+    return bool(content) and any(name == "mat" for name, *_ in whosmat(BytesIO(content)))
 
 
 def repetition_time_s(image: Any) -> float | None:
@@ -150,7 +160,17 @@ def repetition_time_s(image: Any) -> float | None:
     elif isinstance(header, brikhead.AFNIHeader):
         is_in_ms = _AFNI_MILLISECONDS in header.info.get("TAXIS_NUMS", [])[2:3]
         seconds = float(header.get_zooms()[3]) / (1000 if is_in_ms else 1)
+    elif isinstance(image.dataobj, minc1.MincImageArrayProxy):
+        seconds = _minc_time_step_s(image.dataobj.minc_file)
     return seconds if 0 < seconds < np.inf else None
+
+
+def _minc_time_step_s(minc_file: Any) -> float:
+    """Return the step of a regular time axis, or 0. Without a unit, MINC means seconds."""
+    time = dict(zip(minc_file._dim_names, minc_file._dims, strict=True)).get("time")
+    is_regular = getattr(time, "spacing", b"regular__") == b"regular__"
+    unit = {b"s": 1, b"sec": 1, b"seconds": 1, b"ms": 0.001}.get(getattr(time, "units", b"s"), 0)
+    return float(getattr(time, "step", 0)) * unit if is_regular else 0
 
 
 def convert_to_nifti(source: Path, name: str, target: Path) -> None:

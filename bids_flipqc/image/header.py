@@ -192,7 +192,8 @@ def _no_xform(header: Nifti1Header) -> Finding:
     why = explain(
         "xforms_unset",
         "The qform_code is {qform_code} and the sform_code is {sform_code}, so the header does "
-        "not say which side is left. Convert the scan again from its source.",
+        "not say which side is left. State its axes with `flipqc reorient --axes`, or convert it "
+        "again from a source that has them.",
         qform_code=int(header["qform_code"]),
         sform_code=int(header["sform_code"]),
     )

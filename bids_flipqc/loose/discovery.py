@@ -1,6 +1,7 @@
 """Find the images among any files and folders, with their sidecars, and account for the rest."""
 
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,22 +14,31 @@ from bids_flipqc.bids.index import is_image, is_other_format
 from bids_flipqc.bids.names import split_name
 from bids_flipqc.bids.sidecars import find_gradient_file
 from bids_flipqc.exits import Exit, FatalError
+from bids_flipqc.files import read_json_object
 from bids_flipqc.findings import InputError
 from bids_flipqc.image import formats
 from bids_flipqc.image.afni_names import split_selector
 from bids_flipqc.image.reading import open_decompressed, open_scan, parse_header
 from bids_flipqc.repair.single_file import read_metadata
-from bids_flipqc.workflow.options import is_generated_by_us
+from bids_flipqc.workflow.options import DESCRIPTION_FILE, is_generated_by_us
 
 DICOM = "a DICOM file"
+INPUTS_FOLDER = "inputs"
+# The key in its description that marks a dataset as made by `staging`, and so as safe to delete.
+STAGED_MARK = "LinkedByFlipqcCheck"
 _START_BYTES = 540
+# The files that this program writes to an output folder, which may hold the user's images too.
+_OWN_OUTPUT = re.compile(
+    r"README|.*\.(html|json|tsv|xml|md|bib|npy|png|svg|webp)|.*desc-.*_(boldmap|aligned)\.nii\.gz"
+)
 
 
 @dataclass
 class LooseImage:
-    """An image and its `sidecars`, by how their names would end in BIDS, such as ``".bval"``."""
+    """An image, all its `files`, and its `sidecars` by their BIDS endings, such as ``".bval"``."""
 
     path: Path
+    files: list[Path]
     sidecars: dict[str, Path] = field(default_factory=dict)
     metadata: dict[str, Any] = field(default_factory=dict)
 
@@ -37,12 +47,20 @@ class LooseImage:
         return split_name(self.path.name)[0]
 
 
-def discover(given: list[Path], out_dir: Path) -> tuple[list[LooseImage], dict[Path, str]]:
+def is_staged(root: Path) -> bool:
+    """Return whether a dataset was made by `staging.stage`."""
+    try:
+        return STAGED_MARK in read_json_object(root / DESCRIPTION_FILE, DESCRIPTION_FILE)
+    except InputError:
+        return False
+
+
+def discover(given: list[Path]) -> tuple[list[LooseImage], dict[Path, str]]:
     """Return the images, and what each file is that neither is one nor belongs with one.
 
     A file counts as an image by its name or by its content, so a damaged one is not lost.
     """
-    files = {_identity(path): path for each in given for path in _files_under(each, out_dir)}
+    files = {_identity(path): path for each in given for path in _files_under(each)}
     images, others, claimed = [], {}, set()
     for identity, path in files.items():
         if identity in claimed:
@@ -51,7 +69,7 @@ def discover(given: list[Path], out_dir: Path) -> tuple[list[LooseImage], dict[P
             others[identity] = what
             continue
         images.append(_with_sidecars(path))
-        claimed |= set(map(_identity, [*_parts_of(path), *images[-1].sidecars.values()]))
+        claimed |= set(map(_identity, [*images[-1].files, *images[-1].sidecars.values()]))
     unclaimed = {files[each]: what for each, what in others.items() if each not in claimed}
     for table in _adopt_gradient_tables(images, list(unclaimed)):
         del unclaimed[table]
@@ -63,7 +81,7 @@ def _identity(path: Path) -> Path:
     return path.parent.resolve() / path.name
 
 
-def _files_under(given: Path, out_dir: Path) -> Iterator[Path]:
+def _files_under(given: Path) -> Iterator[Path]:
     """Yield a file, or a folder's files but for hidden ones and this program's results."""
     path, selector = split_selector(given)
     if selector is not None:
@@ -73,15 +91,21 @@ def _files_under(given: Path, out_dir: Path) -> Iterator[Path]:
     if not path.is_dir():
         yield path
         return
-    visited = {out_dir.resolve()}
+    visited: set[Path] = set()
+    output_folders: list[Path] = []
     for parent, folders, names in os.walk(path, onerror=_refuse_folder, followlinks=True):
         folder = Path(parent)
-        if folder.resolve() in visited or is_generated_by_us(folder):
+        if folder.resolve() in visited or (folder.parent in output_folders and is_staged(folder)):
             folders.clear()
             continue
         visited.add(folder.resolve())
+        if is_generated_by_us(folder):
+            output_folders.append(folder)
+        is_output = any(map(folder.is_relative_to, output_folders))
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        yield from (folder / name for name in sorted(names) if not name.startswith("."))
+        for name in sorted(names):
+            if not (name.startswith(".") or (is_output and _OWN_OUTPUT.fullmatch(name))):
+                yield folder / name
 
 
 def _refuse_folder(error: OSError) -> None:
@@ -105,15 +129,15 @@ def _why_no_image(path: Path) -> str | None:
 
 
 def _parts_of(path: Path) -> list[Path]:
-    """Return the files of an image whose header and voxels are apart."""
+    """Return the files of an image, whose header and voxels may be apart."""
     with suppress(InputError):
         if formats.is_read_by_nibabel(path):
             return formats.files_of(formats.load(path, str(path)))
-    return []
+    return [path]
 
 
 def _with_sidecars(path: Path) -> LooseImage:
-    image = LooseImage(path)
+    image = LooseImage(path, _parts_of(path))
     candidates = {
         ".json": path.with_name(f"{image.stem}.json"),
         "context.tsv": path.with_name(f"{image.stem}context.tsv"),

@@ -16,7 +16,7 @@ from bids_flipqc.bids.gradient_files import MAX_UNWEIGHTED_B, read_bvals
 from bids_flipqc.bids.sidecars import Sidecars
 from bids_flipqc.checks.content.phase import find_phase
 from bids_flipqc.checks.images import ImageFile, load_image
-from bids_flipqc.checks.labels.content import is_label_image
+from bids_flipqc.checks.labels.content import is_label_image, is_probability_map
 from bids_flipqc.checks.laterality.maturity import measure_maturity
 from bids_flipqc.findings import InputError
 from bids_flipqc.image.reference_volume import b0_volumes_by_brightness
@@ -56,19 +56,26 @@ _BY_WORDS = {
     "t2w?": "T2w",
     "pdw?": "PDw",
     "t1w?|mp ?rage|f?spgr|bravo": "T1w",
+    # Before a number, it is a flip angle.
+    r"fa(?! ?\d)|famap": "FA",
 }
 _PARTS = {"phase|p": "phase", "real|r": "real", "imaginary|i": "imag"}
 # dcm2niix appends these to the name of a series' further files.
 _POSTFIXES = re.compile(r"(_(e\d+|ph|real|imaginary|fieldmaphz|ADC))+$")
 _PART_POSTFIXES = {"ph": "phase", "real": "real", "imaginary": "imag"}
-_SCOUT = r"\w*scout|survey|calibration|3 ?pl(ane)?"
-_MAX_LOCALISER_SLICES = 20
+_SCOUT = r"\w*scout|survey|3 ?pl(ane)?|locali[sz]er|loc"
+# A localiser has a few slices, or up to 20 that are far apart. Any other image can be checked.
+_FEW_SLICES, _MAX_LOCALISER_SLICES, _MAX_SLICE_SPACING_MM = 9, 20, 8
+# FA is at most 1, or 1.22 where a fit gives negative eigenvalues.
+_MAX_FRACTION = 1.25
 # With fewer volumes, a series may as well be the echoes of an anatomical.
 _MIN_UNNAMED_RUN_VOLUMES = 10
 # Anatomicals are at least this fine within a slice, and few EPIs are.
 _MAX_ANATOMICAL_VOXEL_MM = 1.3
 # White over grey matter. Adults' T1w images measure 1.2 or more, and a FLAIR is below 1.
 _MIN_T1W_CONTRAST = 1.05
+# Four FA maps, which may be stored times 1,000, measured 1.7 to 2.2.
+_MAX_UNNAMED_T1W_CONTRAST = 1.65
 # The laterality model is not validated on these, though it may fit them.
 _MAY_LOOK_T1_WEIGHTED = ("FLAIR", "MP2RAGE", "T1map", "FA")
 _CONTENT = "its content"
@@ -87,6 +94,10 @@ class Kind:
     def label(self) -> str:
         """The entities and suffix as BIDS writes them."""
         return "_".join([*(f"{key}-{value}" for key, value in self.entities), self.suffix])
+
+    def numbered(self, number: int) -> "Kind":
+        """Return it with the entity ``copy``, which sets an image apart from its namesakes."""
+        return replace(self, entities=(*self.entities, ("copy", str(number))))
 
 
 _UNKNOWN = Kind("image", "nothing")
@@ -135,7 +146,9 @@ def _declared_kind(image: LooseImage, scan: Scan) -> Kind:
     postfixes = image.stem.removeprefix(series_stem(image)).replace("_", " ")
 
     is_epi = _has("ep", _words(metadata.get("ScanningSequence", ""))) or converters == "bold"
-    is_localiser = not is_epi and _is_localiser(scan, f"{words} {image_type} {_words(converters)}")
+    named = _first_match(_BY_WORDS, words)
+    is_scout = _has(_SCOUT, f"{words} {image_type} {_words(converters)}")
+    is_localiser = is_scout and not (is_epi or named) and _is_sparse(scan)
     candidates = [
         ("dwi" if _has_weighted_volumes(image, scan) else None, "its gradient table"),
         (_first_match(_BY_IMAGE_TYPE, image_type), "its ImageType"),
@@ -144,8 +157,10 @@ def _declared_kind(image: LooseImage, scan: Scan) -> Kind:
         ("sbref" if _has("sbref", words) else None, by_words),
         (converters if converters in suffixes.SUFFIXES else None, _BIDS_GUESS),
         ("pet" if metadata.get("Modality") == "PT" else None, "its Modality"),
-        (_first_match(_BY_WORDS, words), by_words),
+        (named, by_words),
         ("epi" if is_epi else None, "its ScanningSequence"),
+        # A scout of the whole head is checked, but may only look like a T1w.
+        (_UNKNOWN.suffix if is_scout and description else None, by_words),
         (_UNKNOWN.suffix, _UNKNOWN.source),
     ]
     suffix, source = next((suffix, source) for suffix, source in candidates if suffix)
@@ -154,19 +169,34 @@ def _declared_kind(image: LooseImage, scan: Scan) -> Kind:
     echoes = [metadata.get("EchoNumber"), *re.findall(r"\be(\d+)", postfixes)]
     if echo := next((each for each in echoes if str(each).isdecimal()), None):
         entities.append(("echo", str(echo)))
-    part = _first_match(_PARTS, image_type) or _first_match(_PART_POSTFIXES, postfixes)
+    part = _first_match(_PARTS, image_type) or _part_by_name(postfixes, scan)
     if part and not suffixes.exemption_reason(f"_{suffix}"):
         entities.append(("part", part))
     return Kind(suffix, source, tuple(entities))
 
 
-def _is_localiser(scan: Scan, words: str) -> bool:
-    """A word is not enough: a functional localiser is a run like any other."""
-    if scan.n_volumes >= _MIN_UNNAMED_RUN_VOLUMES:
-        return False
-    if min(scan.shape) <= _MAX_LOCALISER_SLICES:
-        return _has(f"{_SCOUT}|locali[sz]er|loc", words)
-    return _has(_SCOUT, words) and not _is_fine(scan)
+def _part_by_name(postfixes: str, scan: Scan) -> str | None:
+    """A name such as ``T1_real`` exempts no image that has the values of a magnitude."""
+    with suppress(InputError):
+        part = _first_match(_PART_POSTFIXES, postfixes)
+        if part and (_value_range(scan)[0] < 0 or _holds_phase(scan)):
+            return part
+    return None
+
+
+def _value_range(scan: Scan) -> tuple[float, float]:
+    """Return the lowest and highest finite intensity of the first volume, extended to 0."""
+    values = scan.take([0])[0] * scan.slope + scan.intercept
+    finite = values[np.isfinite(values)]
+    return float(finite.min(initial=0)), float(finite.max(initial=0))
+
+
+def _is_sparse(scan: Scan) -> bool:
+    """Return whether a scan has a localiser's coverage. A functional localiser is a run."""
+    axis = int(np.argmin(scan.shape))
+    is_spread = np.linalg.norm(scan.affine[:3, axis]) > _MAX_SLICE_SPACING_MM
+    most_slices = _MAX_LOCALISER_SLICES if is_spread else _FEW_SLICES
+    return scan.n_volumes < _MIN_UNNAMED_RUN_VOLUMES and scan.shape[axis] <= most_slices
 
 
 def _has_weighted_volumes(image: LooseImage, scan: Scan) -> bool:
@@ -210,24 +240,32 @@ def _suffix_of_volume(kind: Kind, scan: Scan) -> str:
     """
     # A word of a name may mean something else, as "t2" does in a second visit's.
     is_open = kind.source in (_NAME, _UNKNOWN.source) and kind.suffix not in _MAY_LOOK_T1_WEIGHTED
-    if is_open and is_label_image(scan):
+    if is_open and _is_map(scan):
         return _UNKNOWN.suffix
     if is_open or kind.suffix == "T1w":
         fit = load_image(scan.name, scan, None).model_registration
         if not isinstance(fit, FailedRegistration):
             maturity = measure_maturity(fit.model.template, fit.nonlinear, fit.head, brain_size=1)
+            if kind.suffix != "T1w" and maturity.contrast > _MAX_UNNAMED_T1W_CONTRAST:
+                return "anat" if _is_fine(scan) else _UNKNOWN.suffix
             return "T1w" if maturity.contrast >= _MIN_T1W_CONTRAST else "anat"
     if is_open and kind.suffix in ("T1w", _UNKNOWN.suffix):
         return "anat" if _is_fine(scan) else _UNKNOWN.suffix
     return {"bold": "sbref", "dwi": "epi"}.get(kind.suffix, kind.suffix)
 
 
+def _is_map(scan: Scan) -> bool:
+    """Return whether a volume holds fractions or labels. FA, too, has bright white matter."""
+    is_fraction = _value_range(scan)[1] <= _MAX_FRACTION
+    return is_fraction or is_probability_map(scan) or is_label_image(scan)
+
+
 def _suffix_of_series(kind: Kind, image: LooseImage, scan: Scan) -> str:
     if kind.suffix == "dwi" and not _has_weighted_volumes(image, scan):
         # Converters write no table for a series of b=0 volumes.
         return "dwi" if b0_volumes_by_brightness(scan) else "epi"
-    is_anatomical = suffixes.rank(f"_{kind.suffix}") <= suffixes.Rank.ANATOMICAL
-    is_open = kind.suffix in ("epi", _UNKNOWN.suffix) or (is_anatomical and kind.source == _NAME)
+    is_volume = kind.suffix == "FA" or suffixes.rank(f"_{kind.suffix}") <= suffixes.Rank.ANATOMICAL
+    is_open = kind.suffix in ("epi", _UNKNOWN.suffix) or (is_volume and kind.source == _NAME)
     if is_open and kind.source != _BIDS_GUESS and scan.n_volumes >= _MIN_UNNAMED_RUN_VOLUMES:
         return _UNKNOWN.suffix if b0_volumes_by_brightness(scan) else "bold"
     return kind.suffix

@@ -2,25 +2,35 @@
 
 import json
 import logging
-import re
+import os
 import shutil
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
 from bids_flipqc.bids import names
 from bids_flipqc.bids.demographics import DatasetDemographics, Demographics, youngest_age_years
 from bids_flipqc.bids.index import is_image, is_other_format, participant_of
-from bids_flipqc.bids.sources import is_derived_suffix
+from bids_flipqc.bids.originals import Original, checksums_of, write_originals
+from bids_flipqc.bids.sidecars import find_gradient_file
 from bids_flipqc.exits import Exit, FatalError
-from bids_flipqc.files import read_json_object, to_json, write_text
+from bids_flipqc.files import to_json, write_text
 from bids_flipqc.findings import InputError
 from bids_flipqc.image import formats
+from bids_flipqc.image.afni_names import split_selector
 from bids_flipqc.image.reading import open_scan
-from bids_flipqc.loose.discovery import DICOM, LooseImage, discover
-from bids_flipqc.loose.kinds import Kind, guess_kind, series_stem
+from bids_flipqc.loose.discovery import (
+    DICOM,
+    INPUTS_FOLDER,
+    STAGED_MARK,
+    LooseImage,
+    discover,
+    is_staged,
+)
+from bids_flipqc.loose.kinds import Kind, guess_kind
+from bids_flipqc.loose.series import StagedImage, label_series
 from bids_flipqc.repair.single_file import locate_in_dataset
 from bids_flipqc.results.record import read_records
 from bids_flipqc.tables import format_table
@@ -28,22 +38,13 @@ from bids_flipqc.workflow.options import DESCRIPTION_FILE, bids_version, prepare
 
 logger = logging.getLogger(__name__)
 
-INPUTS_FOLDER, INPUTS_TABLE = "inputs", "inputs.tsv"
-# The key in its description that marks a dataset as made here, and so as safe to delete.
-_MARK = "LinkedByFlipqcCheck"
+INPUTS_TABLE = "inputs.tsv"
 _DEFAULT_PARTICIPANT = "sub-person"
-# A scanner numbers the phase images and maps of a series at most this far after it.
-_MAX_SERIES_APART = 6
-
-
-@dataclass
-class StagedImage:
-    """An image with its kind, its spatial `shape` if it can be read, and its `path` once linked."""
-
-    image: LooseImage
-    kind: Kind
-    shape: tuple[int, int, int] | None
-    path: str = ""
+# What a run would overwrite in the output folder, or take for its own results.
+_OUTPUT_PATTERNS = (
+    *(INPUTS_FOLDER, INPUTS_TABLE, "sub-*/", "sub-*.html"),
+    *(names.GROUP_PAGE, "group_*.tsv", "group_*.json", names.GROUP_JUNIT),
+)
 
 
 @dataclass(frozen=True)
@@ -67,27 +68,27 @@ def stage(
     """Make the dataset. `kinds` has the suffixes that the user states, by file."""
     root = out_dir / INPUTS_FOLDER
     _require_safe_output(given, out_dir, root)
-    found, left_out = discover(given, out_dir)
+    found, left_out = discover(given)
     if not found:
         advice = ". Convert the DICOMs first, as dcm2niix does" * (DICOM in left_out.values())
         raise FatalError(Exit.MISSING_INPUT, f"no image was found{advice}", given[0])
     participant = _participant(found)
-    stated = {path.resolve(): suffix for path, suffix in kinds.items()}
-    if unknown := stated.keys() - {image.path.resolve() for image in found}:
-        raise FatalError(Exit.USAGE, "has a --kind, but is not among the images", min(unknown))
+    stated = {_image_named(path, found).path: suffix for path, suffix in kinds.items()}
     prepare_output(out_dir)
-    images = [_identify(image, stated.get(image.path.resolve())) for image in found]
-    _group_series(images)
+    images = [_identify(image, stated.get(image.path)) for image in found]
+    label_series(images)
 
     shutil.rmtree(root, ignore_errors=True)
     name = given[0].resolve().name if len(given) == 1 else given[0].resolve().parent.name
-    description = {"Name": name, "BIDSVersion": bids_version(), _MARK: True}
+    description = {"Name": name, "BIDSVersion": bids_version(), STAGED_MARK: True}
     write_text(root / DESCRIPTION_FILE, to_json(description))
     age, species = age or _declared_age(found), species or _declared_species(found)
     table = format_table(["participant_id", "age", "species"], [[participant, age, species]])
     write_text(root / "participants.tsv", table)
+    originals: dict[str, Original] = {}
     for each in images:
-        _link_image(root, participant, each)
+        originals |= _link_image(root, participant, each)
+    write_originals(root, originals)
     _remove_old_results(out_dir, participant, {each.path for each in images})
     rows = [[str(e.image.path), e.path, e.kind.suffix, e.kind.source] for e in images]
     rows += [[str(path), "", what, ""] for path, what in left_out.items()]
@@ -95,22 +96,24 @@ def stage(
     return Staged(root, participant, images, left_out, age is not None)
 
 
-def is_staged(root: Path) -> bool:
-    """Return whether a dataset was made by `stage`."""
-    try:
-        return _MARK in read_json_object(root / DESCRIPTION_FILE, DESCRIPTION_FILE)
-    except InputError:
-        return False
-
-
 def _require_safe_output(given: list[Path], out_dir: Path, root: Path) -> None:
     for path in given:
         location = path.resolve() if path.is_dir() else path.parent.resolve() / path.name
         if location == out_dir.resolve() or location.is_relative_to(root.resolve()):
             raise FatalError(Exit.USAGE, "is an input, so -o needs another folder", path)
-    if not is_staged(root) and (root.exists() or any(out_dir.glob("sub-*/"))):
-        cause = f"has {INPUTS_FOLDER} or sub-* folders from elsewhere. Choose a new folder"
+    in_the_way = [path for pattern in _OUTPUT_PATTERNS for path in out_dir.glob(pattern)]
+    if in_the_way and not is_staged(root):
+        cause = f"has {in_the_way[0].name} from elsewhere. Choose a new folder"
         raise FatalError(Exit.CANNOT_CREATE, cause, out_dir)
+
+
+def _image_named(given: Path, images: list[LooseImage]) -> LooseImage:
+    """Return the image that a name means: that of any of its files, or AFNI's ``anat+orig``."""
+    path, selector = split_selector(given)
+    for image in images:
+        if selector is None and path.resolve() in map(Path.resolve, image.files):
+            return image
+    raise FatalError(Exit.USAGE, "has a --kind, but is not among the images", given)
 
 
 def _participant(images: list[LooseImage]) -> str:
@@ -128,48 +131,8 @@ def _identify(image: LooseImage, stated: str | None) -> StagedImage:
     scan = None
     with suppress(InputError):
         scan = open_scan(image.path)
-    kind = Kind(stated, "--kind") if stated else guess_kind(image, scan)
+    kind = Kind(stated, "the option --kind") if stated else guess_kind(image, scan)
     return StagedImage(image, kind, scan.shape if scan else None)
-
-
-def _group_series(images: list[StagedImage]) -> None:
-    """Give one ``acq`` label to the echoes of a series, and to its phase images and maps."""
-    unnamed = [each for each in images if "sub" not in dict(each.kind.entities)]
-    parents = [each for each in unnamed if not _is_dependent(each.kind)]
-    for each in unnamed:
-        if _is_dependent(each.kind):
-            related = [parent for parent in parents if _series_apart(parent, each) is not None]
-            parent = min(related, key=lambda p: _series_apart(p, each) or 0, default=None)
-        else:
-            parent = each if "echo" in dict(each.kind.entities) else None
-        if parent:
-            label = re.sub(r"[\W_]", "", str(_series_number(parent) or series_stem(parent.image)))
-            for member in (parent, each):
-                entities = {"acq": label} | dict(member.kind.entities)
-                member.kind = replace(member.kind, entities=tuple(entities.items()))
-
-
-def _is_dependent(kind: Kind) -> bool:
-    return "part" in dict(kind.entities) or is_derived_suffix(kind.suffix)
-
-
-def _series_number(each: StagedImage) -> int | None:
-    number = each.image.metadata.get("SeriesNumber")
-    return number if isinstance(number, int) else None
-
-
-def _series_apart(parent: StagedImage, dependent: StagedImage) -> int | None:
-    """Return how many series an image comes after another, if it was made from that one."""
-    first, second = parent.image, dependent.image
-    if first.path.parent != second.path.parent or parent.shape != dependent.shape:
-        return None
-    if series_stem(first) == series_stem(second):
-        return 0
-    protocol = first.metadata.get("ProtocolName")
-    start, end = _series_number(parent), _series_number(dependent)
-    if protocol and protocol == second.metadata.get("ProtocolName") and start and end:
-        return end - start if 0 <= end - start <= _MAX_SERIES_APART else None
-    return None
 
 
 def _declared_age(images: list[LooseImage]) -> str | None:
@@ -208,12 +171,16 @@ def _demographics(images: list[LooseImage]) -> list[Demographics]:
     ]
 
 
-def _link_image(root: Path, participant: str, staged: StagedImage) -> None:
-    """Put an image and its sidecars in the folder of its kind, as NIfTI if they can be."""
+def _link_image(root: Path, participant: str, staged: StagedImage) -> dict[str, Original]:
+    """Put an image and its sidecars in the folder of its kind, as NIfTI if they can be.
+
+    Return their originals, by their paths in the dataset.
+    """
     image, name = staged.image, staged.image.path.name.lstrip(".")
     converted = root / ".converted.nii.gz"
     try:
         if formats.is_read_by_nibabel(image.path):
+            checksums = checksums_of(image.files)
             formats.convert_to_nifti(image.path, str(image.path), converted)
             name += ".nii.gz"
         elif not is_image(name):
@@ -229,15 +196,31 @@ def _link_image(root: Path, participant: str, staged: StagedImage) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     if converted.exists():
         converted.replace(folder / name)
+        place = image.path.absolute().with_name(f"{image.stem}.nii.gz")
+        if os.path.lexists(place):
+            place = place.with_name(name)
+        originals = {name: Original(str(place), checksums, is_converted=True)}
     else:
-        _link(image.path, folder / name)
+        originals = {name: _link(image.path, folder / name, image.path)}
     staged.path = (folder / name).relative_to(root).as_posix()
+    originals |= _link_sidecars(image, folder, stem)
+    return {(folder / name).relative_to(root).as_posix(): each for name, each in originals.items()}
+
+
+def _link_sidecars(image: LooseImage, folder: Path, stem: str) -> dict[str, Original]:
+    originals = {}
     for ending, sidecar in image.sidecars.items():
         if ending != ".json" or not image.metadata:
-            _link(sidecar, folder / f"{stem}{ending}")
+            # An inherited table may serve other images too, so a corrected one goes beside this.
+            is_bids = sidecar == find_gradient_file(image.path, ending)
+            place = image.path.with_name(image.stem + ending) if is_bids else sidecar
+            originals[stem + ending] = _link(sidecar, folder / (stem + ending), place)
     if image.metadata:
         # It includes what the image inherits.
         write_text(folder / f"{stem}.json", json.dumps(image.metadata, indent=1))
+        own = image.path.absolute().with_name(f"{image.stem}.json")
+        originals[f"{stem}.json"] = Original(str(own), checksums_of([own]))
+    return originals
 
 
 def _free_folder(parent: Path, kind: Kind, stem: str) -> Path:
@@ -245,17 +228,19 @@ def _free_folder(parent: Path, kind: Kind, stem: str) -> Path:
     folder, number = parent / names.kind_folder(kind.label), 1
     while any(names.split_name(path.name)[0].lower() == stem.lower() for path in folder.glob("*")):
         number += 1
-        numbered = replace(kind, entities=(*kind.entities, ("copy", str(number))))
-        folder = parent / names.kind_folder(numbered.label)
+        folder = parent / names.kind_folder(kind.numbered(number).label)
     return folder
 
 
-def _link(source: Path, target: Path) -> None:
+def _link(source: Path, target: Path, place: Path) -> Original:
+    checksums = {}
     try:
         target.symlink_to(source.absolute())
     except OSError:
         # Windows and some network file systems have no links.
+        checksums = checksums_of([source])
         shutil.copyfile(source, target)
+    return Original(str(place.absolute()), checksums)
 
 
 def _remove_old_results(out_dir: Path, participant: str, images: set[str]) -> None:

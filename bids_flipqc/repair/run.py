@@ -11,6 +11,7 @@ from pathlib import Path
 from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
 from bids_flipqc.bids.checksums import Checksums
+from bids_flipqc.bids.originals import Originals
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.exits import Exit, FatalError
 from bids_flipqc.files import create_folder, write_text
@@ -151,6 +152,11 @@ def _format_log(changes: list[Change], bids_dir: Path, staging_dir: Path) -> str
         ]
         for change in changes
     ]
+    if originals := Originals(bids_dir).by_file:
+        for row, change in zip(rows, changes, strict=True):
+            original = originals.get(change.source)
+            row += [original.path, original.note] if original else [None, None]
+        return format_table((*LOG_COLUMNS, "destination", "note"), rows)
     return format_table(LOG_COLUMNS, rows)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from bids_flipqc.bids.gradient_files import format_bvecs, read_bvecs
+from bids_flipqc.bids.gradient_files import format_bvecs, read_bvals, read_bvecs
 from bids_flipqc.bids.index import Listing, participant_of
 from bids_flipqc.bids.names import split_name
 from bids_flipqc.bids.sidecars import SidecarFinder, find_gradient_file
@@ -108,9 +108,19 @@ def _write_copy(
     if original.geometry.oriented and xforms_contradict(original.header):
         correction = replace(correction, keep_xform=original.geometry.source)
     scan = CorrectedScan(original.path, original.name, correction)
-    bval, bvec = find_gradient_file(source, ".bval"), find_gradient_file(source, ".bvec")
-    refuse_existing(target, *(_sidecar_path(target, file.suffix) for file in (bval, bvec) if file))
     notes = ["Converted it to NIfTI."] if original.path != source else []
+    bval, bvec = find_gradient_file(source, ".bval"), find_gradient_file(source, ".bvec")
+    if not (bval or bvec) and (fsl_table := _find_fsl_table(source, scan.n_volumes)):
+        try:
+            read_bvals(fsl_table[0], str(fsl_table[0]), scan.n_volumes)
+        except InputError as error:
+            notes.append(f"No gradient table is copied: {error}.")
+        else:
+            bval, bvec = fsl_table
+            written = " and ".join(_sidecar_path(target, end).name for end in (".bval", ".bvec"))
+            notes.append(f"Took {bval} and {bvec} for its gradient table. The copy has {written}.")
+    tables = {".bval": bval, ".bvec": bvec}
+    refuse_existing(target, *(_sidecar_path(target, end) for end, file in tables.items() if file))
     notes += _describe_correction(original, scan)
     try:
         metadata = read_metadata(source)
@@ -144,7 +154,7 @@ def _write_copy(
     notes += _name_files_left(source, correction)
 
     create_folder(target.parent)
-    originals = {".bval": bval, ".bvec": bvec, ".json": _sidecar_path(source, ".json")}
+    originals = tables | {".json": _sidecar_path(source, ".json")}
     copies = {extension: _sidecar_path(target, extension) for extension in texts}
     with all_or_nothing(target.parent, [path.name for path in (target, *copies.values())]):
         write_image(scan, target)
@@ -153,6 +163,15 @@ def _write_copy(
             file = originals[extension]
             shutil.copymode(file if file and file.exists() else source, copy)
     return notes
+
+
+def _find_fsl_table(image: Path, n_volumes: int) -> tuple[Path, Path] | None:
+    """Find the ``bvals`` and ``bvecs`` beside a series, with or without its name before them."""
+    for start in (f"{split_name(image.name)[0]}.", ""):
+        bval, bvec = image.with_name(f"{start}bvals"), image.with_name(f"{start}bvecs")
+        if n_volumes > 1 and bval.exists() and bvec.exists():
+            return bval, bvec
+    return None
 
 
 def locate_in_dataset(image: Path) -> tuple[Path, str] | None:

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from bids_flipqc import check_flip
 from tests.helpers import epi, flipqc, like, mirrored, save, t1w, tree, voxels
@@ -62,4 +63,23 @@ def test_pair_takes_afnis_command_line_and_fails_on_request(tmp_path):
     assert (tmp_path / "out/epi_flipcheck.html").exists()
     ran = flipqc("pair", "t1.nii", "--fail-on", "flip,inconclusive,error", "epi.nii.gz[0]")
     assert ran.code == 0 and ran.out.startswith("NO_FLIP")
+    afni_proc = (
+        "-anat2epi -dset1 t1.nii -save_skullstrip -suffix _al_junk -dset2 epi.nii.gz[1..$] "
+        "-epi_base 0 -epi_strip 3dAutomask -volreg off -tshift off -output_dir qc -overwrite"
+    )
+    assert flipqc("pair", *afni_proc.split()).out.startswith("DO_FLIP")
+    assert (tmp_path / "qc/aea_checkflip_results.txt").exists()
+    assert flipqc("pair", "t1.nii", "epi.nii.gz[1]", "-epi_base", "1").code == 64
     assert flipqc("pair", "t1.nii").code == flipqc("pair", "a", "b", "-epi", "c").code == 64
+
+
+@pytest.mark.parametrize(
+    "words", ["pair a b -output", "pair a b -ana", "pair a b -verb", "bold -n a -overwrite"]
+)
+def test_a_word_with_one_dash_is_refused_by_name(words):
+    ran = flipqc(*words.split())
+    assert ran.code == 64 and f"{words.split()[-1]} is not an option" in ran.err
+
+
+def test_short_options_may_be_joined():
+    assert flipqc("bold", "-vx", "-t200", "-nnone.nii").code == 66

@@ -38,6 +38,7 @@ def values_of(scan):
         (nib.Nifti1Image, "a.nii.bz2"),
         (nib.MGHImage, "a.mgz"),
         (nib.Spm2AnalyzeImage, "a.img"),
+        (nib.Spm2AnalyzeImage, "a.img.gz"),
     ],
 )
 def test_a_format_with_an_orientation_is_read_and_mirrored(image_class, name):
@@ -53,7 +54,7 @@ def test_a_format_with_an_orientation_is_read_and_mirrored(image_class, name):
     ("name", "shape", "n_volumes", "repetition_time_s"),
     [
         ("tiny.mnc", (10, 20, 20), 1, None),
-        ("minc1_4d.mnc", (10, 20, 20), 2, None),
+        ("minc1_4d.mnc", (10, 20, 20), 2, 1),
         ("example4d+orig", (33, 41, 25), 3, 3),
         ("scaled+tlrc.BRIK", (47, 54, 43), 1, None),
         ("phantom_EPI_asc_CLEAR_2_1.PAR", (64, 64, 9), 3, 2),
@@ -85,6 +86,25 @@ def test_an_image_that_does_not_say_which_side_is_left_can_be_told(tmp_path):
         assert flipqc("reorient", name, copy, "--axes", "RPS").code == 0
         assert nib.aff2axcodes(nib.load(copy).affine) == ("R", "P", "S")
         assert np.array_equal(values_of(open_scan(copy)), values_of(scan))
+
+
+def test_an_afni_header_without_its_affine_is_named(tmp_path):
+    header = (SAMPLES / "example4d+orig.HEAD").read_text()
+    save(tmp_path / "a+orig.HEAD", header.replace("IJK_TO_DICOM_REAL", "UNKNOWN"))
+    save(tmp_path / "a+orig.BRIK.gz", SAMPLES / "example4d+orig.BRIK.gz")
+    with pytest.raises(InputError, match=r"AFNI dataset.*3dAFNItoNIFTI"):
+        open_argument("a+orig", "image")
+
+
+def test_fsls_gradient_table_goes_with_a_copy_that_it_fits(tmp_path):
+    nib.Nifti1Image(VALUES, AFFINE).to_filename("data.nii")
+    np.savetxt("bvecs", np.zeros((3, 7)))
+    save(tmp_path / "bvals", "0 " * 7)
+    assert "Took bvals and bvecs" in flipqc("mirror", "data.nii", "a.nii").out
+    assert np.loadtxt("a.bval").shape == (7,) and np.loadtxt("a.bvec").shape == (3, 7)
+    save(tmp_path / "bvals", "0 0")
+    assert "No gradient table is copied: bvals" in flipqc("mirror", "data.nii", "b.nii").out
+    assert not list(tmp_path.glob("b.bv*"))
 
 
 def test_a_mat_file_that_is_not_spms_is_named(tmp_path):

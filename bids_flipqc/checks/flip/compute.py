@@ -284,7 +284,7 @@ def _explain_unoriented(image: ReferenceVolume, decisive: Comparison | None) -> 
             " Read as LAS, the usual assumption, it fits {fits_if_las}.",
             fits_if_las="mirrored" if decisive.mirrored_wins else "as stored",
         )
-    return why.extend(" Convert that scan again from its source.")
+    return why.extend(" State its axes with `flipqc reorient --axes`, or convert it again.")
 
 
 def _explain_cost_disagreement(
