@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from bids_flipqc.bids import names
 from bids_flipqc.catalogue import Code, Property, Repair, Verdict
 from bids_flipqc.checks.corrected import CorrectedDataset
 from bids_flipqc.checks.gradients.table import CHANGES, changes_due_to_mirroring
@@ -150,7 +151,9 @@ class _Planner:
     def _require_repairable(self, image: str) -> None:
         flags, diagnosis = self._flags, self._diagnoses.get(image)
         if image not in self._records:
-            raise CannotRepairError(image, _explain_stale(flags.open(image, Code.STALE_RESULT)))
+            raise CannotRepairError(
+                image, _explain_stale(image, flags.open(image, Code.STALE_RESULT))
+            )
         for flag in flags.on(image):
             is_open_error = flag.repair is Repair.WAITS and flag.fails(("error",))
             if is_open_error or flag.repair is Repair.REFUSES:
@@ -213,9 +216,9 @@ class _Planner:
         """Yield the reason why a flag's fault has no correction, unless it has one."""
         file = flag.image or "dataset"
         if flag.code == Code.STALE_RESULT:
-            yield Remark(file, _explain_stale(flag))
+            yield Remark(file, _explain_stale(file, flag))
         elif flag.code == Code.NO_RESULT:
-            yield Remark(file, _explain_stale(None))
+            yield Remark(file, _explain_stale(file, None))
         elif flag.code == Code.FOLDER_UNREADABLE:
             yield Remark(file, flag.explanation)
         elif flag.image and flag.image not in self._records:
@@ -383,9 +386,10 @@ def _explain_xforms(flag: Flag) -> Remark:
     return Remark(image, why, flag.review_with(fitting))
 
 
-def _explain_stale(flag: Flag | None) -> Explanation:
+def _explain_stale(image: str, flag: Flag | None) -> Explanation:
     if flag is None:
-        return explain("stale_result", "It has no result. Run the participant level.")
+        step = "`flipqc check` again" if names.is_loose(image) else "the participant level"
+        return explain("stale_result", f"It has no result. Run {step}.")
     template = "Its result is stale. {cause} {advice}"
     return explain("stale_result", template, cause=flag.message, advice=flag.advice)
 
