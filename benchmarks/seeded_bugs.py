@@ -95,7 +95,7 @@ BUGS = [
     ),
     Bug(
         "gate/properties.py",
-        'if each.result == "fail" or suffixes.is_part_of_scan(record.image)',
+        'if each.result == "fail" or shares_all',
         "if True",
         "a mask passes with its parent",
     ),
@@ -147,7 +147,7 @@ BUGS = [
     ),
     Bug(
         "gate/reviews.py",
-        "if row.checksum is None or row.checksum in checksums)",
+        "if row.checksum is None or row.checksum in checksums]",
         "if True)",
         "a review outlives the content that was reviewed",
     ),

@@ -59,7 +59,7 @@ _MAX_SHEAR, _MAX_SHEAR_WITHOUT_QFORM = 1e-3, 1e-4
 class Geometry:
     """An image's affine (4, 4) from voxel indices to RAS+ mm, and the faults of its header.
 
-    `source` is "assumed" if the header has no usable xform.
+    `source` is "assumed" if the header has no usable xform, or only a placeholder.
     """
 
     affine: Array
@@ -138,9 +138,10 @@ def audit_geometry(header: Nifti1Header, shape: tuple[int, int, int]) -> Geometr
     fallback = assumed_affine(pixdim, shape)
     findings = [_unusable_xform(name, xforms[name]) for name in xforms if name not in usable]
     can_hold_a_head = math.prod(shape) >= _MIN_HEAD_VOXELS
-    if can_hold_a_head and usable and all(map(_is_placeholder, usable.values())):
+    if can_hold_a_head and usable and all(map(is_placeholder, usable.values())):
         findings.append(_placeholder(list(usable)))
-        usable = {}
+        # Other programs read it as it stands, and so must the outputs and the gradient table.
+        usable, fallback = {}, next(iter(usable.values()))
 
     source: AffineSource
     if "sform" in usable:
@@ -200,7 +201,7 @@ def _no_xform(header: Nifti1Header) -> Finding:
     return make_finding(Code.ORIENTATION_MISSING, why)
 
 
-def _is_placeholder(xform: Array) -> bool:
+def is_placeholder(xform: Array) -> bool:
     """Return whether an xform is the identity, or the identity with signs, as ITK's is in RAS."""
     return np.array_equal(np.abs(xform), np.eye(4))
 

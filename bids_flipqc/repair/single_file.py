@@ -67,9 +67,11 @@ def reorient(source: Path, target: Path, true_axis_codes: str | None) -> list[st
         if true_axis_codes is None:
             correction = Correction(axis_change=SPHINX_ROTATION)
         else:
+            oriented = original.geometry.oriented
+            stored_codes = axis_codes_of(original.affine) if oriented else "LAS"
             correction = Correction(
-                keep_xform=None if original.geometry.oriented else "assumed",
-                axis_change=axis_change_between(axis_codes_of(original.affine), true_axis_codes),
+                keep_xform=None if oriented else "assumed",
+                axis_change=axis_change_between(stored_codes, true_axis_codes),
             )
         header_at_fault = true_axis_codes is None or not original.geometry.oriented
         return _write_copy(original, target, correction, header_at_fault=header_at_fault)

@@ -11,6 +11,7 @@ from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code, Severity
 from bids_flipqc.display import Displayed
 from bids_flipqc.findings import Explanation, Finding, Values
+from bids_flipqc.image.header import is_placeholder
 
 # Translations in mm, then rotations in radians, as in fMRIPrep's confounds.
 MOTION_COLUMNS = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
@@ -231,7 +232,8 @@ class TemporalResult(Displayed, Metrics):
             image = nib.Nifti1Image(data.astype("u1" if data.dtype == bool else "f4"), self.affine)
             image.header.set_xyzt_units("mm")
             # An assumed orientation must not pass for a known one.
-            image.set_sform(self.affine, "scanner" if self.oriented else "unknown")
+            is_stored = self.oriented or is_placeholder(self.affine)
+            image.set_sform(self.affine, "scanner" if is_stored else "unknown")
             images[name] = image
         return images
 

@@ -281,7 +281,7 @@ def _explain_unoriented(image: ReferenceVolume, decisive: Comparison | None) -> 
     why = explain(reason, "The {role}'s header does not say which side is left.", role=role)
     if decisive:
         why = why.extend(
-            " Read as LAS, the usual assumption, it fits {fits_if_las}.",
+            " Read as most software reads it, it fits {fits_if_las}.",
             fits_if_las="mirrored" if decisive.mirrored_wins else "as stored",
         )
     return why.extend(" State its axes with `flipqc reorient --axes`, or convert it again.")

@@ -21,6 +21,7 @@ from tests.helpers import (
     bids_flipqc,
     bold,
     epi,
+    flipqc,
     like,
     make_dataset,
     make_record,
@@ -171,3 +172,19 @@ def test_a_damaged_image_is_the_last_choice_of_reference(tmp_path):
     rows = table(tmp_path / "out/group_images.tsv")
     assert [row["reference"] for row in rows] == [second, "n/a", second]
     assert {row["status"] for row in rows} == {"verified"}
+
+
+def test_an_image_with_a_placeholder_can_be_measured_mirrored_and_reoriented(tmp_path):
+    data = np.random.default_rng(0).uniform(50, 60, (20, 20, 20, 6)).astype("f4")
+    source = tmp_path / "run.nii"
+    nib.Nifti1Image(data, np.eye(4)).to_filename(source)
+    flipqc("bold", "-n", source, "-o", tmp_path / "qc")
+    affines = [nib.load(each).affine for each in tmp_path.glob("qc/*.nii.gz")]
+    assert affines
+    assert all(np.array_equal(each, np.eye(4)) for each in affines)
+
+    assert flipqc("mirror", source, tmp_path / "mirrored.nii").code == 0
+    assert np.array_equal(nib.load(tmp_path / "mirrored.nii").get_fdata(), data[::-1])
+    assert flipqc("reorient", source, tmp_path / "fixed.nii", "--axes", "LPS").code == 0
+    fixed = open_scan(tmp_path / "fixed.nii")
+    assert (nib.aff2axcodes(fixed.affine), fixed.geometry.oriented) == (("L", "P", "S"), True)
