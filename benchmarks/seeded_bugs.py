@@ -148,7 +148,7 @@ BUGS = [
     Bug(
         "gate/reviews.py",
         "if row.checksum is None or row.checksum in checksums]",
-        "if True)",
+        "if True]",
         "a review outlives the content that was reviewed",
     ),
     Bug(

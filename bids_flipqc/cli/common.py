@@ -54,11 +54,14 @@ class Parser(argparse.ArgumentParser):
         return super().parse_known_args(args, namespace)
 
     def _knows(self, flag: str) -> bool:
-        """Return whether a word is an option, or several that take no value, as in ``-vv``."""
+        """Return whether a word is an option, or short ones joined, as in ``-vv`` and ``-oqc``."""
         actions = self._option_string_actions
-        letters = [actions.get(f"-{letter}") for letter in flag[1:]]
-        is_cluster = all(letters) and all(each and each.nargs == 0 for each in letters[:-1])
-        return flag in actions or is_cluster
+        if flag in actions or flag.startswith(("-overw", "-output")):
+            return flag in actions
+        for letter in flag[1:]:
+            if (action := actions.get(f"-{letter}")) is None or action.nargs != 0:
+                return action is not None
+        return True
 
     def read(self, argv: list[str] | None) -> argparse.Namespace:
         """Parse these arguments, or the process's own."""

@@ -83,3 +83,8 @@ def test_a_word_with_one_dash_is_refused_by_name(words):
 
 def test_short_options_may_be_joined():
     assert flipqc("bold", "-vx", "-t200", "-nnone.nii").code == 66
+
+
+def test_a_value_may_be_joined_to_its_short_option():
+    ran = flipqc("pair", "absent.nii", "other.nii", "-oqc")
+    assert ran.code != 64 and "absent.nii" in ran.err
