@@ -192,6 +192,7 @@ def count_polarities(case, reference, random, counts):
             counts["polarity, without a verdict"] += 1
             continue
         tally(counts, "polarity", set(), find_reversed_polarities(images))
+        count_new_shim(case, reference, shifts, axis, images, random.spawn(1)[0], counts)
         for index, (record, distortion) in enumerate(images):
             opposite = replace(
                 distortion,
@@ -201,6 +202,18 @@ def count_polarities(case, reference, random, counts):
             changed = [*images[:index], (record, opposite), *images[index + 1 :]]
             found = find_reversed_polarities(changed)
             tally(counts, f"polarity of {record.kind}", {record.image}, found, case.path.name)
+
+
+def count_new_shim(case, reference, shifts, axis, images, random, counts):
+    """Repeat the first field map after a linear change of shim (SD 1 to 4 mm), rightly declared."""
+    ramp = np.tensordot(random.normal(size=3) * case.voxel_mm, np.indices(shifts.shape), 1)
+    inside = ramp[tissue(case)]
+    ramp = (ramp - inside.mean()) / inside.std() * random.uniform(1, 4) / case.voxel_mm[axis]
+    image = distorted(case, shifts + ramp, axis, random)
+    if again := measured(image, reference, "x_dir-PA_run-2_epi.nii", "ij"[axis]):
+        as_run = replace(again[0], image="x_run-2_bold.nii", kind="bold"), again[1]
+        for session in ([images[0], again], [*images, as_run]):
+            tally(counts, "new shim", set(), find_reversed_polarities(session), case.path.name)
 
 
 def tally(counts, name, wrong, findings, label=""):

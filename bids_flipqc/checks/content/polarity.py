@@ -26,14 +26,20 @@ _MIN_CORRELATION = 0.7
 # A new shim changes the linear part of the field, so the rest must agree too: clearly in the two
 # images that define the polarities, and in sign in a third.
 _MIN_NONLINEAR_OPPOSITION, _MIN_NONLINEAR_CORRELATION = 0.4, 0.1
-# Relative to those two. An image with less may have been corrected already.
+# Without its linear part, half the difference of two scans of one polarity is under this RMS, and
+# about a fifth of their mean. Even a large change of the second-order shims leaves it at a half.
+_NONLINEAR_NOISE_MM, _MIN_DIFFERENCE_TO_MEAN = 0.15, 0.7
+# Relative to the two that define the polarities. An image with less may be corrected already.
 _MIN_RELATIVE_DISTORTION = 0.25
 # The cosine of 30 degrees.
 _MIN_AXIS_ALIGNMENT = 0.87
 
 _HOW = {
-    "like_other_polarity": "like {other:name}, whose sidecar gives the opposite polarity",
-    "unlike_same_polarity": "the opposite way from {other:name}, whose sidecar gives the same",
+    "like_other_polarity": "like {other:name}, whose sidecar gives the opposite polarity "
+    "({other_declared}; the displacements correlate by {correlation:.2f})",
+    # Two images whose own mean was subtracted correlate by -1 whatever they show.
+    "unlike_same_polarity": "the opposite way from {other:name}, whose sidecar gives the same "
+    "({other_declared}; the displacements differ by {difference_mm:.1f} mm RMS)",
 }
 
 Measured = tuple[Record, Distortion]
@@ -79,14 +85,16 @@ def _find_in_group(group: Sequence[Measured]) -> Iterator[ImageFinding]:
             alike = [other for other in others if observed[other] == observed[index]]
             partner = max(alike or others, key=lambda other: abs(correlations[index, other]))
             reason = "like_other_polarity" if alike else "unlike_same_polarity"
+            evidence = {"difference_mm": np.nanstd(fields[index] - fields[partner])}
+            if alike:
+                evidence = {"correlation": correlations[index, partner]}
             why = explain(
                 reason,
-                f"Its PhaseEncodingDirection is {{declared}}, but it is distorted {_HOW[reason]} "
-                "({other_declared}; the displacements correlate by {correlation:.2f}).",
+                f"Its PhaseEncodingDirection is {{declared}}, but it is distorted {_HOW[reason]}.",
                 declared=distortions[index].declared,
                 other=records[partner].image,
                 other_declared=distortions[partner].declared,
-                correlation=correlations[index, partner],
+                **evidence,
             )
             if credibility(camp) == credibility(others):
                 why = why.extend(" Nothing shows which of the two sidecars is wrong.")
@@ -100,23 +108,30 @@ def _find_in_group(group: Sequence[Measured]) -> Iterator[ImageFinding]:
             yield ImageFinding(records[index].image, finding, related=related)
 
 
-def _undistorted(fields: Array, records: Sequence[Record], declared: Array) -> Array | float:
+def _undistorted(fields: Array, records: Sequence[Record], declared: Array) -> Array:
     """Return the mean field of the best pair that differs only in polarity, or else 0.
 
-    That is the error which all the images share, such as the reference's own distortion. Either
-    the sidecars or labels such as ``dir-AP`` and ``dir-PA`` must say that the two differ.
+    That is the error which all the images share, such as the reference's own distortion. Any two
+    fields are opposite about their mean, so they must differ by more than noise and a new shim. If
+    only labels such as ``dir-AP`` and ``dir-PA`` say that they are opposite, and the sidecars deny
+    it, that difference must also be large beside what they share.
     """
     grids = [(each.kind, each.acquisition and each.acquisition.matrix) for each in records]
     labels = [names.entities_of(each.image).get("dir", "") for each in records]
-    best, mean = _MIN_DISTORTION_MM, 0.0
+    best_mm, best_mean = _MIN_DISTORTION_MM, np.zeros(fields.shape[1:])
     for first, second in itertools.combinations(range(len(fields)), 2):
         named_opposite = labels[second] != labels[first] == labels[second][::-1]
-        are_opposite = named_opposite or declared[first] != declared[second]
-        if grids[first] == grids[second] and are_opposite:
-            half = (fields[first] - fields[second]) / 2
-            if np.isfinite(half).sum() >= _MIN_CUBES and (size_mm := np.nanstd(half)) > best:
-                best, mean = size_mm, fields[second] + half
-    return mean
+        declared_opposite = declared[first] != declared[second]
+        if grids[first] != grids[second] or not (named_opposite or declared_opposite):
+            continue
+        half, mean = (fields[first] - fields[second]) / 2, (fields[first] + fields[second]) / 2
+        if np.isfinite(half).sum() < _MIN_CUBES or np.nanstd(half) <= best_mm:
+            continue
+        shared_mm = 0 if declared_opposite else np.nanstd(_detrended(mean))
+        min_difference_mm = max(_NONLINEAR_NOISE_MM, _MIN_DIFFERENCE_TO_MEAN * shared_mm)
+        if np.nanstd(_detrended(half)) >= min_difference_mm:
+            best_mm, best_mean = np.nanstd(half), mean
+    return best_mean
 
 
 def _observe_polarities(fields: Array) -> tuple[Array, Array]:
@@ -125,7 +140,8 @@ def _observe_polarities(fields: Array) -> tuple[Array, Array]:
     The two most opposed fields define the signs. That of an unclear field is 0.
     """
     correlations, sizes_mm = _correlate(fields)
-    nonlinear, _ = _correlate(np.array([_detrended(each) for each in fields]))
+    # By rank, as a few cubes beside a signal void are far off, and outweigh this small part.
+    nonlinear, _ = _correlate(np.array([_ranked(_detrended(each)) for each in fields]))
     pair_sizes_mm = np.minimum.outer(sizes_mm, sizes_mm)
     is_opposed = (correlations <= -_MIN_CORRELATION) & (nonlinear <= -_MIN_NONLINEAR_OPPOSITION)
     is_opposed &= pair_sizes_mm >= _MIN_DISTORTION_MM
@@ -157,3 +173,8 @@ def _detrended(field: Array) -> Array:
     residual = field.copy()
     residual[is_measured] -= design @ np.linalg.lstsq(design, field[is_measured], rcond=None)[0]
     return residual
+
+
+def _ranked(field: Array) -> Array:
+    ranks = np.argsort(np.argsort(field, axis=None)).reshape(field.shape)
+    return np.where(np.isfinite(field), ranks, np.nan)

@@ -34,7 +34,7 @@ def test_the_echoes_that_are_out_of_place_are_blamed(suffix, times, signals, bla
     assert sorted(images.index(each.image) for each in found) == blamed
 
 
-def measured(index, kind, declared, factor, session=None, error_mm=0):
+def measured(index, kind, declared, factor, session=None, error_mm=0, name=""):
     """An image whose true displacement along y is `factor` times the field."""
     noise = np.random.default_rng(index).normal(0, 0.2, X.shape)
     distortion = Distortion(
@@ -43,7 +43,8 @@ def measured(index, kind, declared, factor, session=None, error_mm=0):
         shape=X.shape,
         shifts=encode_shifts(declared * (factor * FIELD_MM + error_mm + noise)),
     )
-    return Record(image=str(index), participant_id="", kind=kind, session=session), distortion
+    record = Record(image=name or str(index), participant_id="", kind=kind, session=session)
+    return record, distortion
 
 
 FIELD_MAPS = [("epi", 1, 1), ("epi", -1, -1)]
@@ -69,6 +70,31 @@ FIELD_MAPS = [("epi", 1, 1), ("epi", -1, -1)]
 def test_a_polarity_is_blamed_only_on_clear_evidence(images, blamed):
     found = find_reversed_polarities(measured(index, *each) for index, each in enumerate(images))
     assert "".join(sorted(each.image for each in found)) == blamed
+
+
+@pytest.mark.parametrize(
+    ("factor", "shim_mm", "n_blamed"),
+    [(1, 3 * X, 0), (1, -6 * Y, 0), (1, 2 * Z + X * Y, 0), (0.7, 2 * X, 0), (-1, 0, 2)],
+)
+def test_labels_and_a_new_shim_do_not_make_two_scans_opposite(factor, shim_mm, n_blamed):
+    first = measured(0, "epi", 1, 1, name="sub-01_dir-AP_epi.nii")
+    second = measured(1, "epi", 1, factor, error_mm=shim_mm, name="sub-01_dir-PA_epi.nii")
+    found = [each.finding.values for each in find_reversed_polarities([first, second])]
+    assert len(found) == n_blamed
+    for values in found:
+        assert "correlation" not in values
+        assert values["difference_mm"] == pytest.approx(2 * FIELD_MM.std(), rel=0.1)
+
+
+def test_a_few_cubes_that_are_far_off_do_not_hide_a_reversed_run():
+    linear_mm, errors_mm = 6 * Y, np.zeros(X.shape)
+    errors_mm[:, [0, -1], [-1, 0]] = 3
+    images = [
+        measured(0, "epi", 1, 0.4, error_mm=linear_mm),
+        measured(1, "epi", -1, -0.4, error_mm=-linear_mm),
+        measured(2, "bold", 1, -0.2, error_mm=errors_mm - linear_mm),
+    ]
+    assert [each.image for each in find_reversed_polarities(images)] == ["2"]
 
 
 def distorted(image, factor, gain=1):
