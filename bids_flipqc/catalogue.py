@@ -669,9 +669,9 @@ class Code(Entry):
     )
     SLICE_ORDER = (
         "slice_order",
-        "error",
+        "error warning",
         "neighbouring slices do not belong together, as when they are stored in the order of "
-        "acquisition or exchanged with time",
+        "acquisition or exchanged with time; a warning if the field of view may wrap around",
         _RECONVERT,
         Handling(repair=Repair.REFUSES),
     )

@@ -1,5 +1,6 @@
 """The flip check of two images outside any dataset, and the files that `flipqc pair` writes."""
 
+import math
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -31,6 +32,8 @@ from bids_flipqc.image.scan import Scan
 
 # The name under which AFNI's align_epi_anat.py -check_flip writes its result.
 AFNI_RESULTS = "aea_checkflip_results.txt"
+# A whole brain in 2 mm voxels is 104 x 104 x 72.
+_MAX_EPI_VOXELS = 900_000
 
 
 def check_flip(anat: ImageLike, epi: ImageLike, *, cost: str = "auto") -> FlipResult:
@@ -184,6 +187,10 @@ def _damage_by_registration(
     image: ImageFile, reference: ImageFile, result: FlipResult
 ) -> tuple[list[Finding], list[Finding]]:
     """Return the findings of blanked brain and of a stretch, on the image and on its reference."""
+    # A second image without a suffix counts as an anatomical if it has more voxels than most EPIs.
+    is_unnamed = image.suffix not in suffixes.SUFFIXES and image.scan.n_volumes == 1
+    if is_unnamed and math.prod(image.scan.shape) > _MAX_EPI_VOXELS:
+        image = replace(image, suffix="T1w")
     of_image, of_reference = (
         list(filter(None, [find_blanked_brain(each)])) for each in (image, reference)
     )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from nibabel import affines, orientations
 
+from bids_flipqc.bids import suffixes
 from bids_flipqc.bids.sidecars import Sidecars
 from bids_flipqc.catalogue import Code
 from bids_flipqc.findings import Finding, explain, make_finding
@@ -63,6 +64,8 @@ class Acquisition:
     affine
         The first three rows of the affine from voxels to RAS mm, as 12 numbers. None in the results
         of releases before 0.3.0.
+    in_template_space
+        Whether its xform code or its entity `space` says that it was normalised.
     """
 
     matrix: tuple[int, ...]
@@ -73,6 +76,7 @@ class Acquisition:
     data_type: str
     repetition_time_s: float | None = None
     affine: tuple[float, ...] | None = None
+    in_template_space: bool = False
 
 
 def describe_acquisition(scan: Scan, repetition_time_s: float | None = None) -> Acquisition:
@@ -95,6 +99,7 @@ def describe_acquisition(scan: Scan, repetition_time_s: float | None = None) -> 
         data_type=getattr(scan, "disk_dtype", scan.dtype).name,
         repetition_time_s=repetition_time_s,
         affine=affine,
+        in_template_space=scan.geometry.in_template_space or not suffixes.is_native(scan.name),
     )
 
 

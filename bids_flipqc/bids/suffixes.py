@@ -29,6 +29,7 @@ BOLD_SUFFIXES = ("bold", "cbv")
 # The suffixes that are nearly always echo-planar magnitude images.
 EPI_SUFFIXES = (*BOLD_SUFFIXES, "sbref", "dwi", "epi")
 SPECTRUM_SUFFIXES = ("svs", "mrsi", "unloc", "mrsref")
+_NATIVE_SPACES = ("anat", "orig", "native", "individual", "fsnative", "scanner")
 MASK_SUFFIXES = ("mask", "defacemask", "dseg", "probseg")
 
 # Within a rank, an earlier suffix is preferred as a reference.
@@ -89,6 +90,12 @@ def shows_anatomy(derivative: str) -> bool:
 def is_part_of_scan(path: str) -> bool:
     """Return whether an exempt image is converted together with its parent, as a phase image is."""
     return bool(exemption_reason(path)) and names.suffix_of(path) not in (*MASK_SUFFIXES, "colFA")
+
+
+def is_native(path: str) -> bool:
+    """Return whether an image's entity `space`, if any, keeps the coordinates of a raw image."""
+    space = names.entities_of(path).get("space")
+    return space is None or space in _NATIVE_SPACES or space in SUFFIXES
 
 
 def rank(path: str) -> Rank:

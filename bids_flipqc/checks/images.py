@@ -11,7 +11,7 @@ from bids_flipqc.bids import names, suffixes
 from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.bids.sidecars import SidecarFinder, Sidecars, read_sidecars_beside
 from bids_flipqc.catalogue import Verdict
-from bids_flipqc.checks.conversion.slices import find_stacking_fault
+from bids_flipqc.checks.conversion.slices import find_stacking_fault, slice_axes
 from bids_flipqc.checks.flip.compute import FlipOutcome, compute_flip, unregistrable_result
 from bids_flipqc.checks.flip.quality import reference_quality
 from bids_flipqc.checks.flip.result import FlipResult, InconclusiveReason
@@ -60,7 +60,7 @@ class LoadedImage:
     @cached_property
     def stacking_fault(self) -> Finding | None:
         """The finding that its slices are out of order, or that it holds several heads."""
-        return find_stacking_fault(self.image)
+        return find_stacking_fault(self.image, slice_axes(self.image.geometry.affine))
 
     @cached_property
     def _preparation(self) -> PreparedImage | Explanation:

@@ -233,8 +233,13 @@ class Record:
 
     @property
     def reference_rank(self) -> float:
-        """Lower is better. A damaged anatomical follows all sound ones, but precedes an EPI."""
+        """Lower is better. A damaged anatomical follows all sound ones, but precedes an EPI.
+
+        One whose affine may be a placeholder follows the EPIs too, since its left is a guess.
+        """
         rank = suffixes.rank(self.image)
+        if any(each.reason_code == "voxel_size_only" for each in self.findings):
+            return max(rank, suffixes.Rank.LOW_RESOLUTION) + 0.5
         return max(rank, suffixes.Rank.ANATOMICAL) + 0.5 if self.is_damaged else rank
 
     @property

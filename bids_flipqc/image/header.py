@@ -53,6 +53,8 @@ _MIN_HEAD_VOXELS = 16**3
 # The cosine between two voxel axes. Rounded DICOM directions give up to 2e-5. ITK refuses a file
 # for the slightest shear only if it has no qform to fall back on.
 _MAX_SHEAR, _MAX_SHEAR_WITHOUT_QFORM = 1e-3, 1e-4
+# NIfTI's codes for Talairach, MNI and any other template's coordinates.
+_TEMPLATE_XFORM_CODES = (3, 4, 5)
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,7 @@ class Geometry:
     affine: Array
     source: AffineSource
     findings: tuple[Finding, ...] = ()
+    in_template_space: bool = False
 
     @property
     def oriented(self) -> bool:
@@ -164,7 +167,8 @@ def audit_geometry(header: Nifti1Header, shape: tuple[int, int, int]) -> Geometr
         )
     findings += _check_xform_codes(header, usable, affine, fallback)
     findings += _check_voxel_size(pixdim, affine, source)
-    return Geometry(unit_to_mm @ affine, source, (*findings, *unit_findings))
+    in_template_space = bool(usable) and int(header[f"{source}_code"]) in _TEMPLATE_XFORM_CODES
+    return Geometry(unit_to_mm @ affine, source, (*findings, *unit_findings), in_template_space)
 
 
 def header_repetition_time(header: Nifti1Header) -> float | None:

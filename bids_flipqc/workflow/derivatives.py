@@ -30,9 +30,6 @@ from bids_flipqc.workflow.pipeline import Participant, new_record, write_figures
 
 logger = logging.getLogger(__name__)
 
-# The values of the entity `space` that keep the world coordinates of a raw image.
-_NATIVE_SPACES = {None, "anat", "orig", "native", "individual", "fsnative", "scanner"}
-_NATIVE_SPACES |= suffixes.SUFFIXES.keys()
 _EXEMPTION = "a derivative is checked only against the image that it was made from"
 
 
@@ -129,7 +126,7 @@ def _fit_labels(
         if posixpath.dirname(other) == folder and names.entities_of(other).get("space") == space
         if other != scan.name and suffixes.shows_anatomy(other)
     ]
-    native = ranked if space in _NATIVE_SPACES else []
+    native = ranked if suffixes.is_native(scan.name) else []
     parents = [each for each in native if each in sources]
     parents += in_same_space(scan, [*native, *siblings, *ranked], root)
     # Labels may have been cropped or resampled, and still be in a raw image's world.

@@ -37,7 +37,17 @@ def _faults_of_anatomy(file: ImageFile) -> Iterator[Finding | None]:
     stacks = [
         continuity.SliceStack(file.loaded.image.slices[axis], axis) for axis in sorted({*axes, 2})
     ]
+    yield from map(continuity.find_text_order, stacks)
     field_of_view_mm = voxel_mm * scan.shape
     yield from (continuity.find_interleaved_volumes(each, field_of_view_mm) for each in stacks)
     yield file.loaded.stacking_fault
+    slice_axes = slices.slice_axes(scan.affine)
+    # Not in an EPI, whose Nyquist ghost is a second head within the slices.
+    if file.is_anatomical:
+        other_axes = [axis for axis in axes if axis not in slice_axes]
+        yield slices.find_stacking_fault(file.loaded.image, other_axes)
+    yield from (continuity.find_wrapped_slices(each, each.axis in slice_axes) for each in stacks)
     yield from map(continuity.find_lost_slices, stacks)
+    # An anatomical's neck may be blanked, and `blanking` finds a cut through its brain.
+    if not file.is_anatomical:
+        yield from (continuity.find_blank_end(each) for each in stacks if each.axis in slice_axes)

@@ -40,13 +40,17 @@ _THICK_SLICE_RATIO = 1.1
 _SAME_ANATOMY_CORRELATION = 0.5
 
 
-def find_stacking_fault(image: ReferenceVolume) -> Finding | None:
-    """Find slices that are out of order, or several heads that are joined along the slice axis."""
-    voxel_mm = np.linalg.norm(image.geometry.affine[:3, :3], axis=0)
-    # The in-plane axes are left out, because a Nyquist ghost is a second head along one of them.
+def slice_axes(affine: Array) -> list[int]:
+    """Return the third voxel axis, and any other whose voxels are longer than most."""
+    voxel_mm = np.linalg.norm(affine[:3, :3], axis=0)
     is_thick = voxel_mm > _THICK_SLICE_RATIO * np.median(voxel_mm)
+    return sorted({2, *np.flatnonzero(is_thick).tolist()})
+
+
+def find_stacking_fault(image: ReferenceVolume, axes: Sequence[int]) -> Finding | None:
+    """Find slices that are out of order, or several heads that are joined, along some axes."""
     canonical_axes = orientations.io_orientation(image.geometry.affine)[:, 0].astype(int)
-    for axis in sorted({2, *np.flatnonzero(is_thick).tolist()}):
+    for axis in axes:
         detail = _slice_detail(np.moveaxis(image.volume.data, canonical_axes[axis], 0))
         if fault := _find_fault_along(detail, ORDINALS[axis]):
             return fault
@@ -103,7 +107,8 @@ def find_unrelated_volumes(first: Array, second: Array) -> Finding | None:
             detail = _slice_detail(np.concatenate([lower[-2:], upper[:1], lower[:1]]))
             beside, across = _correlation(*detail[:2]), _correlation(*detail[1:3])
             # In a whole head, the first slices of two volumes match each other instead.
-            if across > max(0.6 * beside, 0.3, 2 * _correlation(*detail[2:])):
+            continues = across > max(0.6 * beside, 0.3, 2 * _correlation(*detail[2:]))
+            if continues and _match_when_reversed(lower, upper) < _REPEAT_FRACTION * across:
                 why = explain(
                     "volumes_continue",
                     "Its volumes are parts of one stack of slices: along the {axis} axis, one "
@@ -122,6 +127,12 @@ def find_unrelated_volumes(first: Array, second: Array) -> Finding | None:
         edge_correlation=correlation,
     )
     return make_finding(Code.VOLUMES_UNRELATED, why, "warning")
+
+
+def _match_when_reversed(first: Array, second: Array) -> float:
+    """Correlate the middle slices of two stacks, as they would be paired if one were reversed."""
+    middle = len(first) // 2
+    return abs(_correlation(*_slice_detail(np.stack([first[middle], second[-1 - middle]]))))
 
 
 def _edges(volume: Array) -> Array:

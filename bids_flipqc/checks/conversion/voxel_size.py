@@ -72,16 +72,30 @@ class Stretch:
     axis: int
     ratio: float
     voxel_mm: Array
+    is_across_slices: bool
 
     @property
-    def likelihood(self) -> tuple[bool, bool]:
+    def is_like_dropped_gap(self) -> bool:
+        """Whether the head is too short across the slices."""
+        return self.is_across_slices and self.ratio < 1
+
+    @property
+    def likelihood(self) -> tuple[bool, bool, bool, float]:
         """A sort key. A 3D anatomical usually has cubic voxels, and a dropped gap shortens."""
-        corrected_mm, in_plane_mm = (
-            self.voxel_mm[self.axis] / self.ratio,
-            np.delete(self.voxel_mm, self.axis),
-        )
+        corrected_mm = self.voxel_mm[self.axis] / self.ratio
+        in_plane_mm = np.delete(self.voxel_mm, self.axis)
         is_cubic = not _differ(corrected_mm, in_plane_mm, _SAME_SIZE_RATIO).any()
-        return self.in_reference and is_cubic, self.ratio < 1
+        return (
+            self.in_reference and is_cubic,
+            self.is_like_dropped_gap,
+            self.is_across_slices or not self.in_reference,
+            abs(float(np.log(self.ratio))),
+        )
+
+    def agrees_with(self, other: "Stretch") -> bool:
+        """Return whether two stretches are on the same side of a pair, axis and direction."""
+        same_axis = (self.in_reference, self.axis) == (other.in_reference, other.axis)
+        return same_axis and (self.ratio < 1) == (other.ratio < 1)
 
     def finding(self, other: str) -> Finding:
         """Report the stretch relative to the file `other`."""
@@ -103,8 +117,13 @@ def find_stretches(
 ) -> list[Stretch]:
     """Return the voxel sizes that would explain a decided flip check's stretch, likeliest first.
 
-    A child's head grows between sessions, so then only its proportions count.
+    A child's head grows between sessions, so then only its proportions count. A head in a
+    template's space has the template's.
     """
+    if image.in_template_space or reference.in_template_space:
+        return []
+    if odd := _head_of_impossible_size(flip, image, reference):
+        return [odd]
     is_mirrored = flip.verdict == Verdict.DO_FLIP
     transform = flip.transform_flipped if is_mirrored else flip.transform_original
     if not (flip.verdict in DECIDED_VERDICTS and transform and image.affine and reference.affine):
@@ -119,11 +138,22 @@ def find_stretches(
             is_slice_axis = _stands_out(voxel_mm, axis, _SAME_SIZE_RATIO) or (
                 file is image and axis == 2
             )
-            if (is_slice_axis and _stands_out(ratios, axis, _MAX_SLICE_STRETCH)) or (
-                same_session and file is image and _differ(ratio, 1, _MAX_STRETCH)
-            ):
-                found.append(Stretch(file is not image, axis, float(ratio), voxel_mm))
+            stands_out = _stands_out(ratios, axis, _MAX_SLICE_STRETCH)
+            if (is_slice_axis and stands_out) or (same_session and _differ(ratio, 1, _MAX_STRETCH)):
+                is_across = is_slice_axis and stands_out
+                found.append(Stretch(file is not image, axis, float(ratio), voxel_mm, is_across))
     return sorted(found, key=lambda each: each.likelihood, reverse=True)
+
+
+def _head_of_impossible_size(
+    flip: FlipResult, image: Acquisition, reference: Acquisition
+) -> Stretch | None:
+    """Return the stretch of the file that a flip check found to be wrong by a round factor."""
+    if not (role := flip.values.get("wrong_size")):
+        return None
+    ratio = flip.values["factor"] ** (1 if role == flip.values["larger"] else -1)
+    voxel_mm = np.array((reference if role == "reference" else image).voxel_size_mm)
+    return Stretch(role == "reference", 0, ratio, voxel_mm, is_across_slices=False)
 
 
 def stretched_heads(participant: "ParticipantResults") -> Iterator[ImageFinding]:
@@ -137,25 +167,41 @@ def stretched_heads(participant: "ParticipantResults") -> Iterator[ImageFinding]
                 each.session == reference.session,
             )
             for each in participant.checked_against(reference.image)
-            if each.flip and each.is_decided and each.acquisition and reference.acquisition
+            if each.flip and each.acquisition and reference.acquisition
+            if each.is_decided or "wrong_size" in each.flip.values
         }
-        # The runs of one protocol share their faults, and so count once.
-        n_protocols = len({names.protocol_of(image) for image in stretches})
-        all_agree = all(any(each.in_reference for each in own) for own in stretches.values())
+        if shared := _stretch_of_reference(stretches):
+            first = next(iter(stretches))
+            yield ImageFinding(reference.image, shared.finding(first), related=(first,))
+            continue
         for image, own in stretches.items():
-            if all_agree and (n_protocols > 1 or own[0].in_reference):
-                finding = next(each for each in own if each.in_reference).finding(image)
-                yield ImageFinding(reference.image, finding, related=(image,))
-                break
             if stretch := next((each for each in own if not each.in_reference), None):
                 yield ImageFinding(
                     image, stretch.finding(reference.image), related=(reference.image,)
                 )
 
 
+def _stretch_of_reference(stretches: dict[str, list[Stretch]]) -> Stretch | None:
+    """Return the first image's stretch of the reference, if that explains all `stretches`."""
+    if not stretches or not all(stretches.values()):
+        return None
+    first, *others = stretches.values()
+    # The runs of one protocol share their faults, and so count once.
+    is_outvoted = len({names.protocol_of(image) for image in stretches}) > 1
+    # One converter may have dropped the gap of every scan that has one.
+    may_be_gaps = all(own[0].is_like_dropped_gap for own in stretches.values())
+    for stretch in (each for each in first if each.in_reference):
+        all_agree = all(any(stretch.agrees_with(each) for each in own) for own in others)
+        is_likely = stretch.is_across_slices or not may_be_gaps
+        if all_agree and (stretch is first[0] or (is_outvoted and is_likely)):
+            return stretch
+    return None
+
+
 def _stands_out(values: Array, axis: int, factor: float) -> bool:
-    """Return whether one of three values differs from both others by more than a factor."""
-    return bool(_differ(values[axis], np.delete(values, axis), factor).all())
+    """Return whether one of three values lies above or below both others by more than a factor."""
+    ratios = values[axis] / np.delete(values, axis)
+    return bool((ratios > factor).all() or (ratios < 1 / factor).all())
 
 
 def _differ(first: float, second: Array | float, factor: float) -> Array:

@@ -25,6 +25,7 @@ _MAX_HEAD_TO_BRAIN = 1.45
 # The factors by which voxel sizes are inflated in practice, or by which two units differ.
 _USUAL_FACTORS = np.array([2, 2.5, 3, 4, 5, 10, 20, 100, 1000])
 _MAX_FACTORS_TRIED = 2
+_MAX_HUMAN_WIDTH_MM = 220.0
 # With twice its true voxel sizes, a scan's head and its field of view are at least this many times
 # as wide as another scan's. A slab or heavy noise changes the measured head alone.
 _MIN_MISMATCH_RATIOS = np.array([1.6, 1.3])
@@ -55,13 +56,37 @@ def explain_by_rescaling(
     factor = min(
         decisive, key=lambda each: abs(np.linalg.slogdet(decisive[each].transforms)[1].mean())
     )
-    return _describe_widths(head, reference.moving.head).extend(
-        " With the {larger}'s voxel sizes divided by {factor:g}, it fits {fits_if_rescaled}. Give "
-        "both files the same units, and check them again.",
-        larger="image" if size_ratio > 1 else "reference",
+    smaller, larger = sorted(("image", "reference"), reverse=size_ratio > 1)
+    wrong = _unlikely_size(
+        (smaller, larger),
+        image if smaller == "image" else reference.image,
+        max(head.width_mm, reference.moving.head.width_mm),
+    )
+    why = _describe_widths(head, reference.moving.head)
+    if wrong:
+        why = why.extend(" The {wrong_size}'s size is the unlikely one.", wrong_size=wrong)
+    return why.extend(
+        " With the {smaller}'s voxel sizes multiplied by {factor:g}, or the {larger}'s divided, it "
+        "fits {fits_if_rescaled}. Give both files the same units, and check them again.",
+        smaller=smaller,
+        larger=larger,
         factor=factor,
         fits_if_rescaled="mirrored" if decisive[factor].mirrored_wins else "as stored",
     )
+
+
+def _unlikely_size(
+    roles: tuple[str, str], smaller: ReferenceVolume, larger_width_mm: float
+) -> str | None:
+    """Return which of the smaller and the larger head, named by `roles`, cannot be true.
+
+    A small head beside one of human size may be an animal's beside an inflated one. It is the
+    faulty one only if its voxels have the placeholder size of 1 mm.
+    """
+    if larger_width_mm > _MAX_HUMAN_WIDTH_MM:
+        return roles[1]
+    voxel_mm = np.linalg.norm(smaller.geometry.affine[:3, :3], axis=0)
+    return roles[0] if np.allclose(voxel_mm, 1) else None
 
 
 def explain_by_widths(

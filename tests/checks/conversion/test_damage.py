@@ -7,8 +7,11 @@ import numpy as np
 import pytest
 
 from bids_flipqc import check_flip, temporal_metrics
-from bids_flipqc.catalogue import Code
+from bids_flipqc.bids.acquisition import describe_acquisition
+from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks import registry
+from bids_flipqc.checks.conversion.voxel_size import stretched_heads
+from bids_flipqc.checks.flip.result import FlipResult
 from bids_flipqc.checks.images import open_single_file
 from bids_flipqc.checks.inspection import find_damage
 from bids_flipqc.checks.laterality.result import LateralityResult, Side
@@ -51,9 +54,9 @@ def squashed(image, factor=1.2):
     return like(image, affine=image.affine @ np.diag([1, 1, 1 / factor, 1]))
 
 
-def defaced_too_far(image):
+def defaced_too_far(image, fill=0):
     data = voxels(image)
-    data[:, int(0.7 * data.shape[1]) :] = 0
+    data[:, int(0.7 * data.shape[1]) :] = fill
     return like(image, data)
 
 
@@ -117,12 +120,121 @@ def test_blank_slices_are_named():
 @pytest.mark.parametrize("decays", [(1, 0.7), (1, 0.8, 0.6), (1, 1)])
 def test_interleaved_echoes_are_counted(decays):
     echoes = voxels(epi())[..., None] * np.float32(decays)
+    echoes += np.random.default_rng(0).random(echoes.shape, "f4")
     [finding] = damage_of(like(epi(), echoes.reshape(*echoes.shape[:2], -1)))
     assert (finding.reason_code, finding.values["period"]) == ("volumes_interleaved", len(decays))
 
 
 def test_upsampled_slices_are_no_fault():
     assert damage_of(squashed(like(epi(), voxels(epi()).repeat(2, axis=2)), 2)) == ()
+
+
+def test_an_elongated_image_may_be_upsampled():
+    data = voxels(t1w())[20:-20, :, 20:-20].repeat(2, axis=1)
+    assert damage_of(like(t1w(), data, t1w().affine @ np.diag([1, 0.5, 1, 1]))) == ()
+
+
+def test_resampling_may_drop_a_slice():
+    assert damage_of(like(t1w(), np.delete(voxels(t1w()), 55, axis=1))) == ()
+
+
+@pytest.mark.parametrize("fill", [0, 7, 300, "noise"])
+def test_the_edge_of_a_defacing_box_is_no_gap(fill):
+    data = voxels(t1w()).astype("f4")
+    box = data[:, int(0.6 * data.shape[1]) :, : int(0.35 * data.shape[2])]
+    box[:] = np.random.default_rng(0).random(box.shape) if fill == "noise" else fill
+    assert damage_of(like(t1w(), data)) == ()
+
+
+def test_three_gaps_are_found():
+    data = np.delete(voxels(t1w()), np.r_[30:36, 50:56, 70:76], axis=1)
+    assert damage_of(like(t1w(), data))[0].reason_code == "gap_between_slices"
+
+
+MISPLACEMENTS = {
+    "repeated_anatomy": lambda n: np.r_[:n, :n],
+    "slices_out_of_order": lambda n: np.r_[:n:2, 1:n:2],
+    "slices_sorted_as_text": lambda n: np.array(sorted(range(1, n + 1), key=str)) - 1,
+    "slices_wrapped": lambda n: np.roll(np.arange(n), n // 2),
+}
+
+
+@pytest.mark.parametrize("axis", [0, 2])
+@pytest.mark.parametrize("reason_code", MISPLACEMENTS)
+def test_an_anatomical_may_have_misplaced_slices_along_any_axis(reason_code, axis):
+    data = voxels(t1w()).take(MISPLACEMENTS[reason_code](t1w().shape[axis]), axis)
+    [finding] = damage_of(like(t1w(), data))
+    # Within the slices, the field of view may have wrapped around.
+    severity = "warning" if (reason_code, axis) == ("slices_wrapped", 0) else "error"
+    assert (finding.reason_code, finding.severity) == (reason_code, severity)
+
+
+def test_a_nose_may_wrap_around():
+    data = voxels(t1w())
+    front = np.flatnonzero((data > data.mean()).any(axis=(0, 2)))[-1]
+    assert damage_of(like(t1w(), np.roll(data, data.shape[1] - front + 5, axis=1))) == ()
+
+
+def test_blank_slices_cut_a_run_short_at_one_end_and_pad_a_slab_at_both():
+    data, middle = voxels(epi()), epi().shape[2] // 2
+    data[:, :, middle + 6 :] = 0
+    expected = [("slices_lost", "blank_end", "warning")]
+    assert described(damage_of(like(epi(), data), "sbref")) == expected
+    data[:, :, : middle - 3] = 0
+    assert damage_of(like(epi(), data), "sbref") == ()
+
+
+def test_a_reversed_echo_does_not_continue_the_first():
+    data = np.stack([voxels(t1w()), voxels(t1w())[:, :, ::-1] * 0.8], axis=3)
+    assert damage_of(like(t1w(), data), "MEGRE")[0].code == "series_changes_side"
+
+
+def stretched_in(reference_sizes, *images):
+    """Return whom the sizes of a T1w's voxels, and of other images' voxels, get blamed on."""
+
+    def record(image, sizes, **fields):
+        affine = nib.affines.from_matvec(np.diag(sizes), [1, 1, 1])
+        scan = open_scan(nib.Nifti1Image(np.ones((4, 4, 4), "f4"), affine), image)
+        fields |= {"image": image, "participant_id": "sub-01"}
+        return make_record(acquisition=describe_acquisition(scan), **fields)
+
+    records = [record(T1W, reference_sizes)]
+    for image, scales in images:
+        flip = FlipResult(
+            verdict=Verdict.NO_FLIP, transform_original=np.diag([*scales, 1]).tolist()
+        )
+        records.append(record(image, (3, 3, 3), flip=flip, reference=T1W))
+    found = stretched_heads(ParticipantResults(records, registry.CHECKS))
+    return [(each.image, each.finding.values["axis"]) for each in found]
+
+
+def test_images_that_agree_outvote_their_reference_unless_all_lack_the_slice_gap():
+    dwi, wide, short = "sub-01/dwi/sub-01_dwi.nii.gz", (0.83, 1.06, 1), (1, 1, 1.2)
+    assert stretched_in((1, 1, 1), (BOLD, wide), (dwi, wide)) == [(T1W, "first")]
+    assert stretched_in((1, 1, 1), (BOLD, wide), (dwi, (1, 1, 1))) == [(BOLD, "first")]
+    assert stretched_in((1, 1, 1), (BOLD, short), (dwi, short)) == [(BOLD, "third"), (dwi, "third")]
+
+
+def test_a_head_in_a_template_space_may_be_stretched():
+    assert stretched_in((1, 1, 1), (BOLD.replace("_bold", "_space-MNI_bold"), (1, 1, 1.2))) == []
+    image = nib.Nifti1Image(np.ones((4, 4, 4), "f4"), SHEARED)
+    image.set_sform(SHEARED, "mni")
+    assert describe_acquisition(open_scan(image)).in_template_space
+
+
+def test_placeholder_voxels_are_blamed_for_a_head_of_half_the_size():
+    halved = like(t1w(), affine=np.diag([0.5, 0.5, 0.5, 1]) @ t1w().affine)
+    [finding] = check_flip(halved, epi()).findings
+    assert (finding.code, finding.values["in_reference"]) == ("head_stretched", True)
+
+
+def test_an_anatomical_with_a_placeholder_affine_is_checked_against_an_epi(tmp_path):
+    anat, sbref = T1W.replace("T1w", "T2w"), BOLD.replace("bold", "sbref")
+    files = {anat: like(t1w(0, "T2w"), affine=np.diag([2, 2, 2, 1])), sbref: epi()}
+    root = make_dataset(tmp_path / "bids", files)
+    bids_flipqc(root, tmp_path / "out", "participant", "group", "--nprocs", 1)
+    rows = table(tmp_path / "out/group_images.tsv")
+    assert [row["reference"] for row in rows] == [sbref, "n/a"]
 
 
 def test_the_volumes_of_an_anatomical_must_show_one_anatomy():
@@ -151,6 +263,12 @@ def test_a_broken_run_has_its_error_and_no_artifacts():
 def test_a_pair_reports_blanked_brain_in_its_reference():
     [finding] = check_flip(defaced_too_far(subject_t1w()), subject_epi()).findings
     assert (finding.code, finding.values["side"]) == ("brain_blanked", "at the front")
+
+
+def test_a_pair_reports_a_constant_fill_in_an_unnamed_second_image():
+    padded = np.pad(voxels(defaced_too_far(subject_t1w(), 9)), [(0, 10)] * 3)
+    [finding] = check_flip(subject_t1w(), like(subject_t1w(), padded)).findings
+    assert (finding.code, "in_reference" in finding.values) == ("brain_blanked", False)
 
 
 @pytest.mark.parametrize("side", [Side.TYPICAL, Side.MIRRORED])
