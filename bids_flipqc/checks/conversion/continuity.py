@@ -20,8 +20,9 @@ _MIN_SLICES, _MIN_PATCHES, _MIN_TISSUE_PIXELS = 8, 5, 5
 _MIN_AREA = 0.3
 # Widths in those pixels. Patches are compared without the wider, which holds the shading.
 _FWHM_PIXELS, _SHADING_FWHM_PIXELS = 1.5, 12.0
-# The change across a gap, over that beside it, for a warning and for an error.
-_MIN_JUMP, _CERTAIN_JUMP = 1.6, 3.0
+# The change across a gap, over that beside it, for a warning and for an error. A warning takes more
+# along an axis that may lie within the slices. Correct scans reach 1.4 across them.
+_MIN_JUMP, _MIN_JUMP_IN_PLANE, _CERTAIN_JUMP = 1.6, 2.0, 3.0
 # Resampling to the nearest neighbour drops single slices. So a gap must exceed the change across
 # one slice by this factor, unless the head has so few slices that the change soon levels off.
 _MIN_JUMP_OVER_ONE_SLICE, _MAX_THICK_SLICES = 1.1, 45
@@ -161,7 +162,7 @@ def find_blank_end(stack: SliceStack) -> Finding | None:
     return make_finding(Code.SLICES_LOST, why, "warning")
 
 
-def find_lost_slices(stack: SliceStack) -> Finding | None:
+def find_lost_slices(stack: SliceStack, is_slice_axis: bool) -> Finding | None:
     """Find a block of slices through the head that is blank, or was left out."""
     inside = np.flatnonzero(stack.has_head)
     if inside.size < _MIN_SLICES:
@@ -182,7 +183,7 @@ def find_lost_slices(stack: SliceStack) -> Finding | None:
     jumps = _jumps(change, in_head) * (stack.has_head[1:] & stack.has_head[:-1])
     gap = int(jumps.argmax())
     jump = float(jumps[gap] / max(1, np.sort(jumps)[-1 - _MAX_GAPS]))
-    if jump < _MIN_JUMP:
+    if jump < (_MIN_JUMP if is_slice_axis else _MIN_JUMP_IN_PLANE):
         return None
     if inside.size > _MAX_THICK_SLICES:
         starts = np.clip([gap - 2, gap + 1], 0, len(pairs) - 2)

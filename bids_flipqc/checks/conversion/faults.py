@@ -47,7 +47,7 @@ def _faults_of_anatomy(file: ImageFile) -> Iterator[Finding | None]:
         other_axes = [axis for axis in axes if axis not in slice_axes]
         yield slices.find_stacking_fault(file.loaded.image, other_axes)
     yield from (continuity.find_wrapped_slices(each, each.axis in slice_axes) for each in stacks)
-    yield from map(continuity.find_lost_slices, stacks)
+    yield from (continuity.find_lost_slices(each, each.axis in slice_axes) for each in stacks)
     # An anatomical's neck may be blanked, and `blanking` finds a cut through its brain.
     if not file.is_anatomical:
         yield from (continuity.find_blank_end(each) for each in stacks if each.axis in slice_axes)

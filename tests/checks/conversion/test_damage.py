@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from bids_flipqc import check_flip, temporal_metrics
+from bids_flipqc.bids import names
 from bids_flipqc.bids.acquisition import describe_acquisition
 from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks import registry
@@ -195,7 +196,7 @@ def stretched_in(reference_sizes, *images):
     def record(image, sizes, **fields):
         affine = nib.affines.from_matvec(np.diag(sizes), [1, 1, 1])
         scan = open_scan(nib.Nifti1Image(np.ones((4, 4, 4), "f4"), affine), image)
-        fields |= {"image": image, "participant_id": "sub-01"}
+        fields |= {"image": image, "kind": names.suffix_of(image), "participant_id": "sub-01"}
         return make_record(acquisition=describe_acquisition(scan), **fields)
 
     records = [record(T1W, reference_sizes)]
