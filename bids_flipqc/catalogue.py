@@ -19,7 +19,7 @@ ANY_AXIS_CODES = "axis codes"
 
 _RECONVERT = "Convert the scan again from its source files."
 _RESTORE = "Restore the file from its source, then run again."
-_INSPECT = "Inspect it in the report, then correct it or accept it in the reviews file."
+_INSPECT = "Inspect it in the report, then correct it, or choose 'release as it is' in a review."
 _CHECK_PROTOCOL = "Check that the image was acquired and converted like the others."
 _NO_ACTION = "Nothing to do."
 
@@ -137,7 +137,8 @@ class Verdict(Entry):
         "NOT_CHECKED",
         "unchecked",
         "there is nothing to check it against, or its conversion is broken",
-        "Confirm its left and right another way, such as from the source scans, and accept it.",
+        "Confirm its left and right another way, such as from the source scans. Then choose "
+        "'release as it is' in a review.",
         Handling(answers=("image",)),
     )
     ERROR = (
@@ -158,8 +159,8 @@ class OtherCode(Entry):
         "UNCONFIRMED",
         "unconfirmed",
         "its laterality or orientation is unknown, and `--fail-on unconfirmed` was given",
-        "Confirm it from the source scans, and accept it. An animal's orientation can be tested "
-        "with --template.",
+        "Confirm it from the source scans, and choose 'release as it is' in a review. An "
+        "animal's orientation can be tested with --template.",
     )
     UNDECLARED = "undeclared", "warning", "a later release stored it", _INSPECT
 
@@ -209,7 +210,8 @@ class Code(Entry):
         "format_unchecked",
         "warning undecided",
         "the image is in another format than NIfTI, so nothing about it was checked",
-        "Convert it to NIfTI or remove it. To release it unchecked, accept the flag.",
+        "Convert it to NIfTI or remove it. To leave it unchecked, choose 'release as it is' in a "
+        "review.",
     )
     NOTHING_CHECKED = (
         "nothing_checked",
@@ -381,8 +383,8 @@ class Code(Entry):
         "error",
         "the anatomical asymmetries of the T1w image are the mirror image of a typical brain's",
         "Confirm the flip from the source scans, then convert again or run `flipqc repair`. A few "
-        "people have reversed brain asymmetry: if this participant does, accept the flag in the "
-        "reviews file.",
+        "people have reversed brain asymmetry: if this participant does, choose 'release as it "
+        "is' in a review.",
         Handling(Property.LATERALITY, Repair.CORRECTS),
     )
     DATASET_MIRRORED = (
@@ -398,8 +400,9 @@ class Code(Entry):
         "the laterality is undecided, and there is evidence against it: a negative score, a "
         "scanner whose other data is or was mirrored, a mirrored scan of the same person, or an "
         "earlier run that found it mirrored",
-        "Confirm its left and right from the source scans. Accept the flag if they are right, or "
-        "else name the image as mirrored in the review and run `flipqc repair`.",
+        "Confirm its left and right from the source scans. If they are correct, choose 'release "
+        "as it is' in a review. Otherwise name the image as mirrored there, and run "
+        "`flipqc repair`.",
         Handling(Property.LATERALITY, answers=("image",)),
     )
     SOURCE_MISMATCH = (
@@ -416,7 +419,8 @@ class Code(Entry):
         "warning error",
         "a repair could not confirm a gradient table or a sidecar field, or left behind a file "
         "that may have been made from a repaired image",
-        "Check it against the source scans, correct it if need be, and accept it.",
+        "Check it against the source scans, correct it if need be, and choose 'release as it "
+        "is' in a review.",
     )
     WRONG_PERSON = (
         "wrong_person",
@@ -575,8 +579,8 @@ class Code(Entry):
         "gradients_unchecked",
         "warning undecided",
         "the gradient check reached no verdict, although the series has enough directions",
-        "Compare the .bvec and .bval files with the source scans, then correct them or accept the "
-        "flag.",
+        "Compare the .bvec and .bval files with the source scans, then correct them or choose "
+        "'release as it is' in a review.",
         Handling(Property.GRADIENTS, Repair.SKIPS),
     )
     B0_MISSING = (

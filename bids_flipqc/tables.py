@@ -76,7 +76,7 @@ def _format_cell(value: object) -> str:
     if isinstance(value, Verbatim) or not isinstance(value, str):
         return str(value)
     text = value if value.isprintable() else _CONTROL_CHARACTERS.sub(" ", value)
-    if text.lstrip().startswith(_FORMULA_PREFIXES):
+    if text.lstrip().lstrip("'").startswith(_FORMULA_PREFIXES):
         return f"'{text}"
     return text or "n/a"
 
@@ -146,6 +146,6 @@ def _split_rows(text: str, delimiter: str, *, quoted: bool) -> list[tuple[int, l
 
 def _unescape_cell(cell: str) -> str:
     """Remove the apostrophe that `_format_cell` puts before a formula prefix."""
-    if cell.startswith("'") and cell[1:].startswith(_FORMULA_PREFIXES):
+    if cell.startswith("'") and cell.lstrip("'").startswith(_FORMULA_PREFIXES):
         return cell[1:]
     return cell

@@ -152,7 +152,7 @@ def _why_unused(flag: Flag, solutions: Mapping[str, Solution]) -> str | None:
         isinstance(each, Claim) and each.image == flag.image and each.basis is Basis.REVIEW
         for each in solution.evidence
     ):
-        return "these are the axes that it has. If they are right, accept the flag"
+        return "these are the axes that it has. If they are correct, choose 'release as it is'"
     else:
         set_aside = solution.conclusions[flag.image].conflicts
         is_used = not any(

@@ -50,6 +50,8 @@ class Assessment:
         The images that ``.bidsignore`` excludes, which are not checked.
     ever_mirrored : set of str
         The images that this or an earlier run has found mirrored.
+    unused_reviews : list of Review
+        The decisions of the last table, in a run that was given none.
     memory : Memory
         What later runs are to know of this one and the earlier ones.
     """
@@ -64,6 +66,7 @@ class Assessment:
     ignored_images: list[str] = field(default_factory=list)
     n_unchecked_derivatives: int = 0
     ever_mirrored: set[str] = field(default_factory=set, repr=False)
+    unused_reviews: list[Review] = field(default_factory=list, repr=False)
     memory: Memory = field(default_factory=Memory, repr=False)
 
     def failures(self, categories: tuple[str, ...]) -> list[Flag]:

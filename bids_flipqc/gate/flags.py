@@ -25,7 +25,7 @@ from bids_flipqc.catalogue import (
 from bids_flipqc.checks.record import Record
 from bids_flipqc.evidence.axes import AXIS_CODES
 from bids_flipqc.findings import Explanation, Finding, ImageFinding
-from bids_flipqc.gate.reviews import LapsedAcceptance, Review, Reviews
+from bids_flipqc.gate.reviews import LapsedAcceptance, Review, Reviews, find_lapsed
 from bids_flipqc.image.header import XformConflict
 from bids_flipqc.text import as_sentence, file_name
 
@@ -77,6 +77,10 @@ class Flag:
         The other codes by which a review may name it.
     was_repaired : bool
         Whether the log of a repair lists the image or its reference.
+    lapsed_review : Review or None
+        Its last review from before its files changed, until it is decided again.
+    own_rows : tuple of Review
+        The rows that name it and still hold, including those with only a note.
     """
 
     image: str | None
@@ -91,6 +95,8 @@ class Flag:
     reference: str | None = None
     was_repaired: bool = False
     other_review_codes: tuple[str, ...] = ()
+    lapsed_review: Review | None = None
+    own_rows: tuple[Review, ...] = ()
 
     @property
     def message(self) -> str:
@@ -109,8 +115,18 @@ class Flag:
 
     @property
     def rejected(self) -> bool:
-        """Whether a review says that the image must be corrected."""
-        return self.review is not None and self.review.decision == "reject"
+        """Whether a review says that the image must be corrected.
+
+        A change of the files that leaves the flag standing has not corrected it.
+        """
+        review = self.review or self.lapsed_review
+        return review is not None and review.decision == "reject"
+
+    @property
+    def note(self) -> str:
+        """The notes of its review and of its own rows."""
+        rows = (self.review, *self.own_rows)
+        return "; ".join(dict.fromkeys(row.note for row in rows if row and row.note))
 
     @property
     def mirrored_relative_to(self) -> str | None:
@@ -309,11 +325,12 @@ class FlagMaker:
             str(self._records[other].sha256) for other in related if other in self._records
         ]
         review_checksum = hashlib.sha256("\n".join(evidence).encode(errors="replace")).hexdigest()
-        review = None
         # No review can accept a gap in the results.
-        if "incomplete" not in categories:
-            # The reviews of releases 0.1.0 and 0.2.0 have the checksum of the image alone.
-            review = self._reviews.find(image, review_codes, (review_checksum, checksum))
+        codes = () if "incomplete" in categories else review_codes
+        # The reviews of releases 0.1.0 and 0.2.0 have the checksum of the image alone.
+        checksums = (review_checksum, checksum)
+        review = self._reviews.find(image, codes, checksums)
+        rows = self._reviews.naming(image, codes)
         flag = Flag(
             *(image, code, categories, why, advice, review_codes[0]),
             checksum=checksum,
@@ -322,6 +339,8 @@ class FlagMaker:
             reference=reference,
             was_repaired=image in self._repaired or reference in self._repaired,
             other_review_codes=tuple(review_codes[1:]),
+            lapsed_review=find_lapsed(rows, checksums),
+            own_rows=tuple(row for row in rows if row.holds_for(checksums)),
         )
         # An image that a reviewer names as mirrored is a known flip, whatever raised the question.
         if image and flag.answer == image and flag.category not in STRICT:

@@ -6,8 +6,9 @@ import logging
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from operator import attrgetter
 from pathlib import Path
 
@@ -67,6 +68,10 @@ class Review:
         is_relevant = handling.repair is Repair.CORRECTS or handling.concerns is Property.LATERALITY
         return self.decision == "accept" and is_relevant
 
+    def holds_for(self, checksums: Collection[str | None]) -> bool:
+        """Return whether it applies to files that have one of these checksums."""
+        return self.checksum is None or self.checksum in checksums
+
     def as_row(self) -> str:
         """Return the review as one line of the table, without a newline."""
         return format_reviews([self]).splitlines()[1]
@@ -104,15 +109,15 @@ class Reviews:
         self.rows = [row for row in self.table if row.decision]
         self._rows_by_flag: dict[tuple[str, str], list[Review]] = defaultdict(list)
         self._patterns_by_code: dict[str, list[tuple[re.Pattern[str], Review]]] = defaultdict(list)
-        for row in self.rows:
+        for row in self.table:
             image, code = _lookup_key(row.image, row.code)
             self._rows_by_flag[image, code].append(row)
-            if row.is_pattern:
+            if row.decision and row.is_pattern:
                 pattern = re.compile(fnmatch.translate(image.replace("**/", "*")))
                 self._patterns_by_code[code].append((pattern, row))
 
     def find(
-        self, image: str | None, codes: Iterable[str], checksums: Collection[str | None]
+        self, image: str | None, codes: Sequence[str], checksums: Collection[str | None]
     ) -> Review | None:
         """Return the review of a flag, by any of its codes and its files' present checksums.
 
@@ -125,12 +130,43 @@ class Reviews:
             rows += self._rows_by_flag.get(key, ())
             patterns = self._patterns_by_code.get(key[1], ()) if image else ()
             rows += (row for pattern, row in patterns if pattern.match(key[0]))
-        current = [row for row in rows if row.checksum is None or row.checksum in checksums]
+        current = [row for row in rows if row.decision and row.holds_for(checksums)]
         best = max(current, key=_precedence, default=None)
-        if best and best.decision == "undecided":
+        # An acceptance without a checksum is no new decision on files that were rejected.
+        lapsed = find_lapsed(self.naming(image, codes), checksums) if best else None
+        is_overruled = lapsed and lapsed.decision == "reject" and best and best.decision == "accept"
+        if is_overruled or (best and best.decision == "undecided"):
             # Only a rejection ends an earlier acceptance's protection from repair.
             return next((row for row in current if isinstance(row, LapsedAcceptance)), None)
         return best
+
+    def naming(self, image: str | None, codes: Iterable[str]) -> list[Review]:
+        """Return the rows with a flag's own path and code, whatever their checksums."""
+        keys = (_lookup_key(image, code) for code in codes) if self.table else ()
+        return [row for key in keys for row in self._rows_by_flag.get(key, ())]
+
+
+def find_lapsed(rows: Collection[Review], checksums: Collection[str | None]) -> Review | None:
+    """Return a flag's last review of other content, unless it was decided again on this content.
+
+    `rows` are from `Reviews.naming`. ``lapsedRow`` in ``review_model.js`` follows the same rules.
+    """
+    if any(row.decision and row.checksum and row.holds_for(checksums) for row in rows):
+        return None
+    lapsed = [row for row in rows if not row.holds_for(checksums)]
+    decided = [row for row in lapsed if row.decision]
+    last = max(decided, key=lambda row: (_time_of(row), _precedence(row)), default=None)
+    if last and last.decision == "undecided":
+        return None
+    return last or next(iter(lapsed), None)
+
+
+def _time_of(row: Review) -> float:
+    """A row without an ISO 8601 date is older than any other."""
+    try:
+        return datetime.fromisoformat(row.date or "").timestamp()
+    except (ValueError, OverflowError, OSError):
+        return 0
 
 
 def _precedence(row: Review) -> tuple[int, ...]:

@@ -56,7 +56,10 @@ class _Figure:
 
 @dataclass(frozen=True)
 class _Flag:
-    """A flag of ``group_summary.json``. `review` has the texts of its review by their labels."""
+    """A flag of ``group_summary.json``. `review` has the texts of its review by their labels.
+
+    `lapsed` is the decision from before its files changed, and `lapsed_review` has its texts.
+    """
 
     image: str | None
     code: str
@@ -64,6 +67,8 @@ class _Flag:
     message: str
     decision: str | None
     review: dict[str, str]
+    lapsed: str | None = None
+    lapsed_review: dict[str, str] | None = None
     figure: _Figure | None = None
     why_no_figure: str | None = None
 
@@ -136,17 +141,20 @@ def _require_paths(out_dir: Path, target: Path) -> None:
 
 
 def _read_flag(stored: Mapping[str, Any], redactor: Redactor) -> _Flag:
+    def texts(review: Mapping[str, Any]) -> dict[str, str]:
+        filled = {label: review[key] for key, label in _REVIEW_LABELS.items() if review.get(key)}
+        return {label: redactor.free_text(text) for label, text in filled.items()}
+
+    lapsed = stored.get("lapsed_review") or {}
     return _Flag(
         image=stored["image"],
         code=stored["code"],
         category=stored["category"],
         message=stored["message"],
         decision=stored["decision"],
-        review={
-            label: redactor.free_text(stored[key])
-            for key, label in _REVIEW_LABELS.items()
-            if stored.get(key)
-        },
+        review=texts(stored),
+        lapsed=lapsed.get("decision"),
+        lapsed_review=texts(lapsed),
     )
 
 

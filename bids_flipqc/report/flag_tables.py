@@ -9,7 +9,7 @@ from bids_flipqc.catalogue import Code, Verdict
 from bids_flipqc.checks.base import PageTable
 from bids_flipqc.checks.record import Record
 from bids_flipqc.gate.flags import Flag
-from bids_flipqc.gate.reviews import Review, Reviews
+from bids_flipqc.gate.reviews import Reviews
 from bids_flipqc.image.header import mirror_axis_codes
 from bids_flipqc.report.html import DECISION_LABELS, entity_prefix
 from bids_flipqc.report.summary import FlagGroup
@@ -48,7 +48,7 @@ def flag_table(name: str, group: FlagGroup, records: Mapping[str, Record]) -> Pa
             [
                 flag.image,
                 flag.message if has_one_advice else f"{flag.message} {flag.advice}",
-                _describe(flag.review) if flag.review else None,
+                _describe(flag),
                 _key_figure_ending(record, flag.code),
                 *review_fields(flag, record),
             ]
@@ -57,8 +57,12 @@ def flag_table(name: str, group: FlagGroup, records: Mapping[str, Record]) -> Pa
     return PageTable(name, [*columns, ("", "key_figure")], rows)
 
 
-def _describe(review: Review) -> str:
-    return ": ".join(filter(None, [DECISION_LABELS[review.decision], review.note]))
+def _describe(flag: Flag) -> str | None:
+    decision = DECISION_LABELS[flag.review.decision] if flag.review else ""
+    parts = [decision, flag.note]
+    if lapsed := flag.lapsed_review:
+        parts += ["before the files changed", DECISION_LABELS.get(lapsed.decision, ""), lapsed.note]
+    return ": ".join(filter(None, parts)) or None
 
 
 def review_fields(flag: Flag, record: Record | None) -> list[str | None]:

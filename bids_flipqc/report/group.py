@@ -87,7 +87,9 @@ def write_group_report(
         files[table.removesuffix(".tsv") + ".json"] = dictionary
     for name, pieces in files.items():
         _write_or_remove(options.out_dir / name, pieces)
-    write_provenance(options.out_dir, facts, assessment, answer, citation, repairs)
+    write_provenance(
+        options.bids_dir, options.out_dir, facts, assessment, answer, citation, repairs
+    )
 
 
 def summarise_checks(options: CheckOptions, assessment: Assessment) -> CheckReports:

@@ -146,10 +146,11 @@ def summary_json(
                 "review_code": flag.review_code,
                 "review_checksum": flag.review_checksum,
                 "decision": flag.review.decision if flag.review else None,
-                "note": flag.review.note if flag.review else None,
+                "note": flag.note if flag.review or flag.note else None,
                 "review_answer": flag.answer,
                 "reviewer": flag.review.reviewer if flag.review else None,
                 "date": flag.review.date if flag.review else None,
+                "lapsed_review": asdict(flag.lapsed_review) if flag.lapsed_review else None,
             }
             for flag in assessment.flags
         ],

@@ -77,6 +77,7 @@ def participant_page(
         findings[each.image].append(each.finding)
     flagged = [f.image or "" for f in assessment.flags if f.image in records and not f.accepted]
     records = {image: records[image] for image in [*flagged, *flip_of, *records]}
+    rows = [row for f in assessment.flags for row in (f.review, f.lapsed_review, *f.own_rows)]
     return render(
         "participant.html",
         title=title,
@@ -84,7 +85,7 @@ def participant_page(
         dataset=dataset,
         flagged=flagged,
         cards=_flag_cards(assessment.flags, records, dataset.key_figures if dataset else {}),
-        review_rows=rows_for_page(dict.fromkeys(f.review for f in assessment.flags if f.review)),
+        review_rows=rows_for_page(dict.fromkeys(filter(None, rows))),
         assessment=assessment,
         flip_of=flip_of,
         records=list(records.values()),

@@ -6,7 +6,8 @@ With this file, the output folder holds all that `export` states, so that needs 
 import hashlib
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import msgspec
 
 from bids_flipqc._version import __version__
 from bids_flipqc.bids import names
+from bids_flipqc.bids.checksums import Checksums
 from bids_flipqc.files import read_json_object, to_json, write_text
 from bids_flipqc.findings import InputError
 from bids_flipqc.gate.assess import Assessment
@@ -61,6 +63,8 @@ class Provenance:
     limits: list[str]
     not_checked: list[str]
     repairs: list[dict[str, str]]
+    sidecar_checksums: dict[str, str] = field(default_factory=dict)
+    n_unused_reviews: int = 0
     methods: str
     references: list[str]
     results_sha256: str
@@ -73,6 +77,7 @@ def digest_results(out_dir: Path) -> str:
 
 
 def write_provenance(
+    bids_dir: Path,
     out_dir: Path,
     facts: RunFacts,
     assessment: Assessment,
@@ -81,15 +86,18 @@ def write_provenance(
     repairs: Iterable[tuple[str, dict[str, str]]],
 ) -> None:
     """Record a group level whose tables have been written. `repairs` is from `repair_log_rows`."""
+    validated = [] if facts.why_not_validated else [_VALIDATED]
     provenance = Provenance(
         date=f"{datetime.now(UTC):%Y-%m-%d %H:%M}",
         dataset_name=facts.dataset_name,
         headline=answer.headline,
         tone=answer.tone,
         counts=answer.counts,
-        limits=[*answer.confirmations, *([] if facts.why_not_validated else [_VALIDATED])],
+        limits=[*answer.conditions, *answer.confirmations, *validated],
         not_checked=list(_not_checked(assessment, answer, facts.why_not_validated)),
         repairs=[row | {"date": _date_of(log)} for log, row in repairs],
+        sidecar_checksums=dict(_sidecar_checksums(bids_dir, assessment)),
+        n_unused_reviews=len(assessment.unused_reviews),
         methods=citation.paragraph,
         references=citation.references,
         results_sha256=facts.results_sha256,
@@ -140,6 +148,19 @@ def _digest(paths: Iterable[str | Path]) -> str:
         except OSError:
             digest.update(b"unreadable")
     return digest.hexdigest()
+
+
+def _sidecar_checksums(bids_dir: Path, assessment: Assessment) -> Iterator[tuple[str, str]]:
+    """Yield the name and SHA-256 of each gradient table and JSON file behind a current result.
+
+    The results have the hash of the decoded text, whereas ``sha256sum`` takes that of the bytes.
+    """
+    files = Checksums(bids_dir)
+    inputs = {name for record in assessment.current.values() for name in record.inputs}
+    for name in sorted(name for name in inputs if name.endswith((".bval", ".bvec", ".json"))):
+        if files.has_content(name):
+            with suppress(OSError):
+                yield name, hashlib.sha256((bids_dir / name).read_bytes()).hexdigest()
 
 
 def _date_of(log: str) -> str:

@@ -6,11 +6,25 @@ from collections.abc import Iterable
 from bids_flipqc.checks.record import Record
 
 _PART = r"""[^\s"'`<>()\[\],;]*[^\s"'`<>()\[\],;.:]"""
-# A path from the root, a drive, a home folder or the dataset's parent, but no web address. A folder
-# may have spaces in its name, so the path goes on if one of the next words has a separator.
+_WORD = r"[^\s/\\,;:.]"
+# A word of a name has a capital and then none, unlike "T1w" and "BOLD".
+_NAME = r"[A-ZÀ-Þ][a-zß-ÿ'-]+(?![\w/\\])"
+_FUNCTION_WORD = r"(?:and|or|but|with|in|on|at|of|to|for|from|the|is|was|has|see|than|vs)[ ]"
+_ROOT = rf"""(?:
+    file:/ | (?!https?:)[a-z][a-z0-9]+:// | //(?=\w) | \\\\  # An address, but not of the web.
+    | [\w.-]+@[\w.-]+:(?=[/~]) | [A-Za-z]:[/\\] | ~\w*/ | \.\.[/\\]
+    # A slash before a lone word, as in "L /R", starts no path.
+    | /(?=[^\s/>]+/ | {_WORD}{{2,}}(?:[ ](?!{_FUNCTION_WORD}){_WORD}+){{1,3}}/)
+)"""
+# A folder may have spaces in its name. So unless a path has reached a file's extension, it goes on
+# to a separator among the next words, and ends with any words that look like a person's name.
+_NO_FILE = r"(?<!\.\w\w)(?<!\.\w{3})(?<!\.\w{4})"
+_NEXT_FOLDER = rf"""(?:
+    (?:[ ](?!sub-|{_FUNCTION_WORD}|T[12]w?/|[LRn]/){_WORD}+){{1,3}}/ | (?:[ ]{_WORD}+){{1,3}}\\
+)"""
 _LOCAL_PATH = re.compile(
-    rf"""(?<![\w./\\…*])(?:file:/|[A-Za-z]:[/\\]|~\w*/|\\\\|\.\.[/\\]|/(?!/|\w+>))
-    {_PART}(?:(?:[ ](?!sub-)[^\s/\\,;:.]+){{1,3}}[/\\]{_PART})*""",
+    rf"""(?<![\w./\\…*])(?<!http:)(?<!https:){_ROOT}{_PART}
+    (?:{_NO_FILE}{_NEXT_FOLDER}{_PART})* (?:{_NO_FILE}(?:[ ]{_NAME}){{1,2}})?""",
     re.VERBOSE,
 )
 # Shorter words of a station's name, such as "MR" and "3T", are common and identify nothing.
@@ -39,6 +53,8 @@ class Redactor:
         private = set(" ".join(models).split()) - set(" ".join(models.values()).split())
         words = [word for word in private if len(word) >= _MIN_IDENTIFYING_LENGTH]
         self._private_word = re.compile(rf"(?<![^\W_])(?:{_any_of(words)})(?![^\W_])", re.I)
+        numbers = [number for word in words for number in re.findall(r"\d{4,}", word)]
+        self._private_number = re.compile(rf"(?<!\d)(?:{_any_of(numbers)})(?!\d)")
         serials = _any_of(word for word in words if re.search(r"\d{4}", word))
         self._serial = re.compile(rf"(?<![\w.-])(?:{serials})(?!\w)")
         outside = [folder for folder in derivative_folders if folder.startswith("../")]
@@ -55,7 +71,7 @@ class Redactor:
 
     def free_text(self, text: str) -> str:
         """Redact what a person wrote, who may name a scanner by its station or its serial alone."""
-        return self._private_word.sub("…", self.message(text))
+        return self._private_number.sub("…", self._private_word.sub("…", self.message(text)))
 
 
 def _any_of(texts: Iterable[str]) -> str:

@@ -4,6 +4,7 @@ The terminal, the group page and ``group_summary.json`` take every count from he
 """
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -12,8 +13,9 @@ from bids_flipqc.bids.index import participant_of
 from bids_flipqc.evidence.claims import Basis
 from bids_flipqc.evidence.outcomes import RESULTS
 from bids_flipqc.gate.assess import Assessment
-from bids_flipqc.gate.flags import CATEGORIES, STRICT, Flag
+from bids_flipqc.gate.flags import CATEGORIES, RELEASE, STRICT, Flag
 from bids_flipqc.gate.properties import Properties
+from bids_flipqc.gate.reviews import Review
 from bids_flipqc.gate.status import STATUSES, ImageStatus, UnverifiedCause
 from bids_flipqc.text import pluralise
 
@@ -69,6 +71,7 @@ class Tally:
     flag_groups: list[FlagGroup]
     n_ignored: int
     n_unchecked_derivatives: int = 0
+    unused_reviews: Sequence[Review] = ()
 
     @property
     def open_flags(self) -> dict[str, int]:
@@ -139,6 +142,7 @@ def count_dataset(assessment: Assessment) -> Tally:
         flag_groups=groups,
         n_ignored=len(assessment.ignored_images),
         n_unchecked_derivatives=assessment.n_unchecked_derivatives,
+        unused_reviews=assessment.unused_reviews,
     )
 
 
@@ -151,13 +155,15 @@ def _basis_order(entry: ImageStatus) -> int:
 class Answer:
     """The overall result of a dataset, in words. `tone` is the style of the page's banner.
 
-    `fit` means that no flip, error or gap is open. Images may still be unverified.
+    `fit` means that no flip, error or gap is open. Images may still be unverified. `stricter` has
+    the categories of ``--fail-on`` that fail, and that ``--release`` alone would pass.
     """
 
     fit: bool
     tone: Literal["good", "unsure", "bad"]
     headline: str
     tally: Tally
+    stricter: tuple[str, ...] = ()
 
     @property
     def reasons(self) -> list[str]:
@@ -191,7 +197,18 @@ class Answer:
     @property
     def limits(self) -> list[str]:
         """Sentences on what even a pass leaves open."""
-        return [*self.confirmations, *self.omissions]
+        return [*self.conditions, *self.confirmations, *self.omissions]
+
+    @property
+    def conditions(self) -> list[str]:
+        """Sentences on the options of the run that bear on the answer."""
+        sentences = []
+        if self.stricter:
+            option = f"--fail-on {','.join(self.stricter)}"
+            sentences.append(f"The run fails {option}, which is stricter than --release.")
+        if self.tally.unused_reviews:
+            sentences.append(describe_unused(self.tally.unused_reviews))
+        return sentences
 
     @property
     def confirmations(self) -> list[str]:
@@ -241,6 +258,16 @@ class Answer:
         return " ".join([self.verdict, *self.limits])
 
 
+def describe_unused(rows: Sequence[Review]) -> str:
+    """Say that the decisions of the last table did not count."""
+    n_rejections = sum(row.decision == "reject" for row in rows)
+    among = f", including {pluralise(n_rejections, 'rejection')}," if n_rejections else ""
+    return (
+        f"The run had no --reviews, so the {pluralise(len(rows), 'decision')} in "
+        f"{names.LAST_REVIEWS}{among} did not count."
+    )
+
+
 def overall_answer(assessment: Assessment, fail_on: tuple[str, ...]) -> Answer:
     """Say whether a dataset is fit to release.
 
@@ -248,7 +275,8 @@ def overall_answer(assessment: Assessment, fail_on: tuple[str, ...]) -> Answer:
     """
     tally = count_dataset(assessment)
     if assessment.failures(STRICT + fail_on):
-        return Answer(False, "bad", "Not fit to release", tally)
+        stricter = [c for c in fail_on if c not in RELEASE and assessment.failures((c,))]
+        return Answer(False, "bad", "Not fit to release", tally, tuple(stricter))
     if tally.n_rejected:
         return Answer(True, "bad", "Not fit to release", tally)
     if not assessment.verified:
@@ -258,4 +286,5 @@ def overall_answer(assessment: Assessment, fail_on: tuple[str, ...]) -> Answer:
     if any(tally.open_flags.values()):
         return Answer(True, "unsure", "Fit to release, with flags to look at", tally)
     is_confirmed = min(tally.n_confirmed.values()) == tally.n_participants and not tally.n_ignored
-    return Answer(True, "good" if is_confirmed else "unsure", "Fit to release", tally)
+    is_settled = is_confirmed and not tally.unused_reviews
+    return Answer(True, "good" if is_settled else "unsure", "Fit to release", tally)

@@ -24,6 +24,10 @@ def closing_lines(
     groups = [group for group in answer.tally.flag_groups if group.n_open]
     yield f"Open {out_dir.absolute() / names.GROUP_PAGE}"
     purpose, command = _next_step(groups, answer.fit, str(bids_dir), str(out_dir), options)
+    if answer.tally.unused_reviews:
+        purpose = "count your earlier reviews"
+        command = _rerun(str(bids_dir), str(out_dir), options)
+        command += ["--reviews", str(out_dir / names.LAST_REVIEWS)]
     yield f"Next, {purpose}:"
     yield f"  {shlex.join(command)}"
 
@@ -45,12 +49,15 @@ def answer_lines(answer: Answer) -> Iterator[str]:
     yield from answer.limits
 
 
+def _rerun(bids_dir: str, out_dir: str, options: list[str]) -> list[str]:
+    release = [] if "--release" in options else ["--release"]
+    return ["bids-flipqc", bids_dir, out_dir, "participant", "group", *options, *release]
+
+
 def _next_step(
     open_groups: list[FlagGroup], is_fit: bool, bids_dir: str, out_dir: str, options: list[str]
 ) -> tuple[str, list[str]]:
-    rerun = ["bids-flipqc", bids_dir, out_dir, "participant", "group", *options]
-    if "--release" not in options:
-        rerun.append("--release")
+    rerun = _rerun(bids_dir, out_dir, options)
     if any(group.category == "incomplete" for group in open_groups):
         return "complete the results", rerun
     for group in open_groups:

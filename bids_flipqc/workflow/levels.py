@@ -4,7 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 from bids_flipqc.bids import names
@@ -24,6 +24,7 @@ from bids_flipqc.gate.staleness import Staleness
 from bids_flipqc.report.group import write_group_report
 from bids_flipqc.report.provenance import RunFacts, digest_results
 from bids_flipqc.report.review_store import write_review_store
+from bids_flipqc.report.summary import describe_unused
 from bids_flipqc.text import pluralise
 from bids_flipqc.workflow import executors
 from bids_flipqc.workflow.job import ProgressEvent, record_lost_job
@@ -117,7 +118,10 @@ def run_levels(
     for each in dataset_findings:
         logger.warning("%s: %s", each.image or "dataset", each.finding.message)
 
+    unused_reviews = [] if reviews.rows else last_reviews.rows
     if jobs and not group_level:
+        if unused_reviews and gate.categories:
+            logger.warning(describe_unused(unused_reviews))
         is_needed = gate.categories or any(row.answer for row in reviews.rows)
         flags = _flags_on_selected(jobs, reviews, gate, dataset_findings) if is_needed else []
         return RunOutcome(flags, n_processed > 0)
@@ -129,6 +133,7 @@ def run_levels(
     assessment = assess_results(options, reviews, dataset_findings)
     if "unconfirmed" in gate.categories:
         assessment = flag_unconfirmed(assessment, reviews)
+    assessment = replace(assessment, unused_reviews=unused_reviews)
     write_pages(options.out_dir, assessment, rewrite_pages)
     if group_level:
         write_memory(options.out_dir, assessment.memory)
@@ -202,6 +207,14 @@ def _flags_on_selected(
 def _warn_of_leftovers(assessment: Assessment, reviews: Reviews) -> None:
     """Warn of unused reviews, old checksums, and outputs whose source image is gone."""
     used = {flag.review for flag in assessment.flags}
+    for flag in assessment.flags:
+        if flag.rejected and flag.review is None:
+            used.add(flag.lapsed_review)
+            message = (
+                "%s, %s: the files have changed since it was rejected, but the flag remains. It "
+                "fails --release until you decide it again, or delete that row."
+            )
+            logger.warning(message, flag.image or "The dataset", flag.code)
     for review in reviews.rows:
         if (
             review not in used

@@ -67,7 +67,7 @@ def plan_jobs(options: Options, reviews: Reviews) -> list[Job]:
         options = replace(options, database_dir=None)
 
     people, reviews_of = DatasetDemographics(root).people(chosen) or {}, defaultdict(list)
-    for review in reviews.rows:
+    for review in reviews.table:
         owner = None if review.is_pattern else participant_of(review.image or "") or ""
         reviews_of[owner].append(review)
     jobs = [

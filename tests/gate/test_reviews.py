@@ -1,6 +1,7 @@
 """Reading a table of reviews, and which flags each row covers."""
 
 import json
+from dataclasses import replace
 
 import pytest
 from hypothesis import given
@@ -146,6 +147,34 @@ def test_a_review_holds_for_the_evidence_and_an_old_one_for_the_image(make_study
     assert run_with(old).code == (3 if changed == "dwi.nii" else 0)
 
 
+OLD = Review("a", "motion", "reject", "too much", "0" * 64, date="2025-01-01")
+
+
+@pytest.mark.parametrize(
+    ("other", "fails"),
+    [
+        ({"decision": ""}, True),
+        ({"checksum": None}, True),
+        ({"image": "*", "checksum": None}, True),
+        ({"checksum": "1" * 64, "date": "2024-01-01"}, True),
+        ({"checksum": "1" * 64, "date": "2025-01-02"}, False),
+        ({}, False),
+        ({"decision": "undecided"}, False),
+    ],
+)
+def test_a_rejection_outlasts_a_change_of_the_files_until_it_is_decided_again(other, fails):
+    [flag] = assess_records([], Reviews([OLD]), [WARNING]).flags
+    assert (flag.review, flag.lapsed_review, flag.fails(RELEASE)) == (None, OLD, True)
+    row = replace(Review("a", "motion", "accept", checksum=flag.review_checksum), **other)
+    [flag] = assess_records([], Reviews([OLD, row]), [WARNING]).flags
+    assert flag.fails(RELEASE) == fails
+
+
+def test_a_lapsed_rejection_does_not_end_the_protection_from_repair():
+    rows = [LapsedAcceptance("a*", "motion", "accept"), Review("*", "motion", "accept"), OLD]
+    assert Reviews(rows).find("a", ["motion"], ()) == rows[0]
+
+
 def test_a_review_checksum_covers_the_severity():
     warning, error = (
         assess_records([], Reviews(), [located("a", Code.MOTION, "", severity)]).flags[0]
@@ -182,7 +211,7 @@ def test_undecided_does_not_end_the_protection_from_repair():
 
 
 def test_notes_reviewers_and_dates_are_written_as_they_were_read(tmp_path):
-    rows = [Review("a", "x", "accept", reviewer="=Zoë", date="May"), Review("b", "x", "", "later")]
+    rows = [Review("a", "x", "accept", reviewer="=Zoë", date="May"), Review("b", "x", "", "'=1")]
     reviews = read_reviews(save(tmp_path / "r.tsv", format_reviews(rows)))
     assert (reviews.table, reviews.rows) == (rows, rows[:1])
 

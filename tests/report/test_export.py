@@ -151,6 +151,10 @@ def test_what_identifies_a_site_is_redacted(text, expected):
 
 def test_the_page_fits_a_phone_and_its_checksums_test_the_dataset(own_demo, visit):
     bids, out = own_demo
+    # The results are of a sidecar's text, which its line endings do not change.
+    sidecar = bids / "task-rest_bold.json"
+    sidecar.write_bytes(sidecar.read_bytes().replace(b"\n", b"\r\n"))
+    bids_flipqc(bids, out, "group")
     exported(out)
     page = visit(out.parent / "evidence.html")
     page.set_viewport_size({"width": 375, "height": 700})
@@ -159,5 +163,41 @@ def test_the_page_fits_a_phone_and_its_checksums_test_the_dataset(own_demo, visi
         page.click("#save")
     assert sorted(Path(download.value.path()).read_text().splitlines()) == sorted(
         f"{hashlib.sha256(path.read_bytes()).hexdigest()}  {path.relative_to(bids)}"
-        for path in bids.rglob("*.nii.gz")
+        for path in [*bids.rglob("*.nii.gz"), sidecar, bids / "T1w.json"]
     )
+
+
+@pytest.mark.parametrize(
+    ("note", "expected"),
+    [
+        ("SN167034, STANMORE and s/n:167034", "SN…, … and s/n:…"),
+        ("In /data/raw/John Smith and C:\\Users\\Jane Doe.", "In … and …."),
+        ("smb://nas01/raw/smith, //nas/raw, ann@nas:/raw/a", "…, …, …"),
+        ("/My Data/raw data/Smith John/t2.nii.gz Looks fine", "…/t2.nii.gz Looks fine"),
+        ("C:\\Documents and Settings\\Ann", "…"),
+        ("See /data/log and T1w/T2w, or /data/qc L/R", "See … and T1w/T2w, or … L/R"),
+        ("L /R marker with T1w/T2w, left /right and AP/PA, 3 mm /s, 1670345", None),
+    ],
+)
+def test_a_note_loses_what_identifies_a_site_and_nothing_else(note, expected):
+    [(name, metadata), _] = SCANNERS.items()
+    record = make_record(image=T1W, participant_id="1", kind="T1w", scanner=name, metadata=metadata)
+    assert Redactor([record]).free_text(note) == (expected or note)
+
+
+def test_the_answer_names_a_stricter_gate_and_the_reviews_that_did_not_count(own_demo):
+    bids, out = own_demo
+    rows = (
+        f"{FLIPPED}\tDO_FLIP\taccept\t\t\n{BOLD.replace('01', '04')}\tlocal_dropout\t\task PI\t\n"
+    )
+    rows += f"{BOLD.replace('01', '03')}\tmotion\treject\ttoo much\t{'0' * 64}\n"
+    path = save(out.parent / "reviews.tsv", "image\tcode\tdecision\tnote\tchecksum\n" + rows)
+    ran = bids_flipqc(bids, out, "group", "--reviews", path, "--fail-on", "warning")
+    page = exported(out)
+    for text in (ran.err, page):
+        assert "fails --fail-on warning, which is stricter than --release" in text
+    for text in ("ask PI", "too much", "unless it is decided again", "The release gate fails."):
+        assert text in page
+    ran = bids_flipqc(bids, out, "group")
+    for text in (ran.err, exported(out)):
+        assert "2 decisions in logs/last_reviews.tsv, including 1 rejection, did not count" in text

@@ -7,6 +7,7 @@ import json
 import os
 import random
 import shutil
+from dataclasses import replace
 
 import pytest
 
@@ -21,7 +22,7 @@ N_SEQUENCES = int(os.environ.get("FLIPQC_SEQUENCES", 2))
 N_STEPS = 50
 FLIP = (path_of("task-a_sbref"), "DO_FLIP")
 LONE = [(path_of("T1w", label), "NOT_CHECKED") for label in range(10, 23)]
-NOTES = ["", "seen", '=SUM("a") <b>é', "left; marker, -1"]
+NOTES = ["", "seen", '=SUM("a") <b>é', "left; marker, -1", "'=1"]
 MENU, NOTE = ".review select", ".review input"
 GROUP = "[data-code=NOT_CHECKED]"
 # For each flag's controls: its image and code, where the page has put them, and their values.
@@ -113,7 +114,7 @@ class Reviewer:
             Review("sub-9/gone.nii", "motion", "reject", "old", date="2020-01-01"),
         ]
         self.decided = in_file(rerun(study, first_table), study)
-        self.downloads, self.n_pages_back = [], 0
+        self.downloads, self.n_outdated, self.n_pages_back = [], 0, 0
         self.search, self.shown_decision = "", "all"
         tab.reload()
 
@@ -193,8 +194,11 @@ class Reviewer:
         assert "gone.nii" in path.read_text()
 
     def rerun(self):
-        """Run the group level with the last download, an earlier one, or none."""
-        path = self.random.choice([None, *self.downloads[-1:] * 3, *self.downloads[-4:]])
+        """Run the group level with no table, or with a download that no given one is newer than."""
+        recent = self.downloads[self.n_outdated :]
+        path = self.random.choice([None, *recent[-1:] * 3, *recent[-4:]])
+        if path:
+            self.n_outdated = self.downloads.index(path)
         self.study.run("group", *(["--reviews", path] if path else []))
         if self.random.random() < 0.7:
             self.tab.reload()
@@ -277,7 +281,9 @@ def test_a_run_without_reviews_keeps_decisions_and_notes_but_does_not_count_them
     rerun(study, rows)
     for _ in range(2):
         assert study.run("group", "--strict").code == 3
-    tab.reload()
+    tab.open(study.out / "sub-1.html")
+    assert tab.evaluate("document.getElementById('reviews-unused').checkVisibility()")
+    tab.open(study.out / "group.html")
     assert "did not count" in text_of(tab, "#reviews-unused")
     assert read_reviews(tab.download(tmp_path / "kept.tsv")).table == rows
     rerun(study, [])
@@ -305,6 +311,71 @@ def test_a_loaded_table_is_read_as_the_gate_reads_it_and_can_be_undone(study, ta
     bad = save(tmp_path / "bad.tsv", plain.replace("Accept", "ok"))
     assert "bad.tsv was not loaded: row 3: the decision must be" in tab.load(bad)
     assert on_screen(tab) == before
+
+
+def review_in(path, flag):
+    [row] = [row for row in read_reviews(path).table if (row.image, row.code) == flag]
+    return row
+
+
+def test_a_note_neither_signs_nor_dates_a_decision(study, tab, tmp_path):
+    accepted = Review(*FLIP, "accept", reviewer="Ann", date="2025-01-01")
+    rerun(study, [accepted])
+    tab.reload()
+    tab.fill("#reviewer", "Bob")
+    decide(tab, FLIP, note="doubtful")
+    assert review_in(tab.download(tmp_path / "a.tsv"), FLIP) == replace(accepted, note="doubtful")
+    rejected = replace(accepted, decision="reject", note="marker", date="2025-01-02")
+    rerun(study, [rejected])
+    merged = review_in(tab.download(tmp_path / "b.tsv"), FLIP)
+    assert merged == replace(rejected, note="marker; doubtful")
+
+
+def test_a_loaded_table_gives_the_later_decision_and_both_notes(study, tab, tmp_path):
+    # The colleague's decision, note and date, and what comes of them.
+    cases = [
+        ("", "theirs", "2999-01-01", ("reject", "mine; theirs")),
+        ("accept", "", "2999-01-01", ("accept", "mine")),
+        ("accept", "theirs", "2020-01-01", ("reject", "mine; theirs")),
+        ("accept", "mine; more", None, ("reject", "mine; more")),
+    ]
+    rows, expected = [], {}
+    for flag, (decision, note, date, result) in zip(LONE, cases, strict=False):
+        decide(tab, flag, "reject", "mine")
+        rows.append(Review(*flag, decision, note, date=date))
+        expected[flag] = result
+    path = save(tmp_path / "theirs.tsv", format_reviews(rows))
+    assert "4 changed something. It replaced 1 earlier decision. For 2," in tab.load(path)
+    assert "0 changed something" in tab.load(path)
+    assert on_screen(tab).items() >= expected.items()
+    assert in_file(tab.download(tmp_path / "merged.tsv"), study).items() >= expected.items()
+
+
+@pytest.mark.parametrize("was_given", [True, False])
+def test_a_row_that_is_deleted_from_the_table_stays_deleted(study, tab, tmp_path, was_given):
+    if not was_given:
+        decide(tab, LONE[0], "reject")
+    decide(tab, FLIP, "accept")
+    rows = read_reviews(tab.download(tmp_path / "first.tsv")).table
+    if was_given:
+        rerun(study, rows)
+        tab.reload()
+    rerun(study, rows[:-1])
+    assert read_reviews(tab.download(tmp_path / "second.tsv")).table == rows[:-1]
+    assert text_of(tab, ".overruled").startswith("Earlier in this browser: release as it is.")
+    assert "on 1 flag" in text_of(tab, "#overruled")
+
+
+@pytest.mark.parametrize("page", ["group.html", "sub-1.html"])
+def test_a_lapsed_rejection_is_shown_until_it_is_decided_again(study, tab, tmp_path, page):
+    rerun(study, [Review(*FLIP, "reject", "marker", "0" * 64)])
+    tab.open(study.out / page)
+    assert on_screen(tab)[FLIP] == ("reject", "")
+    assert "Before the files changed: must be corrected, “marker”" in text_of(tab, ".overruled")
+    for choice in ("", "accept"):
+        decide(tab, FLIP, choice)
+        assert on_screen(tab)[FLIP] == (choice, "")
+    assert study.run("group", "--strict", "--reviews", tab.download(tmp_path / "a.tsv")).code == 0
 
 
 def test_discarded_changes_can_be_had_back(study, tab):

@@ -8,6 +8,7 @@ shows them. SSD is the scaled squared difference of successive volumes (Williams
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
@@ -117,13 +118,15 @@ class PlotFigure(TypedDict):
     """A stored figure of plots that are stacked on one x axis, as a data URI.
 
     `panels` gives each plot's first pixel row and the row after its last, including its title but
-    not its x axis, from the top and by its name in `PLOT_CAPTIONS`.
+    not its x axis, from the top and by its name in `PLOT_CAPTIONS`. `narrow` has the plots that
+    show a warning or an error, each drawn alone to be legible on a phone.
     """
 
     uri: str
     width: int
     height: int
     panels: dict[str, list[int]]
+    narrow: NotRequired[dict[str, str]]
 
 
 @dataclass(frozen=True)
@@ -139,6 +142,9 @@ class _Panel:
 _FIGURE_WIDTH_PX, _AXES_LEFT_PX, _AXES_WIDTH_PX = 1400, 150, 1075
 _TITLE_PX, _BOTTOM_MARGIN_PX, _X_AXIS_PX = 32, 8, 42
 _PANELS_PER_X_AXIS = 4
+# A phone shows this width at about two thirds. The margins fit a y label and a colour bar.
+_NARROW_SIZE_PX, _NARROW_AXES_PX, _COLOUR_BAR_PX = (540, 310), (66, 58, 462, 160), 76
+_NARROW_CAPTION_CHARACTERS = 70
 # Text and thin lines blur at a lower WebP quality.
 _CHART_QUALITY = 82
 _CARPET_LIMIT_Z = 2.5
@@ -159,6 +165,10 @@ def draw_run_plots(result: TemporalResult) -> dict[str, PlotFigure]:
         figures["time_series"] = _draw_panels(
             result, over_time, "Volume (from 0)", result.n_volumes, _volumes_to_mark(result)
         )
+        keys = {_KEY_PLOTS.get(event.code) for event in result.events if event.severity != "info"}
+        figures["time_series"]["narrow"] = {
+            panel.name: _draw_narrow(result, panel) for panel in over_time if panel.name in keys
+        }
     if over_slices:
         n_slices = result.maps["mean"].shape[2]
         figures["slice_profiles"] = _draw_panels(
@@ -211,6 +221,27 @@ def _draw_panels(
                 _mark_volumes(axes, marked)
         uri = raster.data_uri(charts.render(figure), _CHART_QUALITY)
     return PlotFigure(uri=uri, width=_FIGURE_WIDTH_PX, height=height_px, panels=rows_px)
+
+
+def _draw_narrow(result: TemporalResult, panel: _Panel) -> str:
+    """Draw one time series with its title and caption, as a data URI."""
+    title, caption = PLOT_CAPTIONS[panel.name]
+    left, top, width, height = _NARROW_AXES_PX
+    is_heat_map = panel.name in ("ssd_slices", "binned_carpet")
+    with charts.new_figure(*_NARROW_SIZE_PX) as figure:
+        axes = charts.add_axes(figure, (left, top, width - _COLOUR_BAR_PX * is_heat_map, height))
+        axes.set_xlim(-0.5, result.n_volumes - 0.5)
+        axes.set_xlabel("Volume (from 0)")
+        axes.locator_params("x", nbins=6, steps=[1, 2, 5, 10], integer=True)
+        axes.locator_params("y", nbins=4, steps=[1, 2, 5, 10])
+        panel.draw(axes, result)
+        if axes.get_legend():
+            axes.legend(loc="lower left", bbox_to_anchor=(0, 1.09), ncols=3)
+        if marked := _volumes_to_mark(result):
+            _mark_volumes(axes, marked)
+        figure.text(0.01, 0.98, title, va="top", weight="bold")
+        figure.text(0.01, 0.01, textwrap.fill(caption, _NARROW_CAPTION_CHARACTERS), va="bottom")
+        return raster.data_uri(charts.render(figure), _CHART_QUALITY)
 
 
 def _draw_vertical_lines(axes: Axes, x_values: list[int], colour: str, width_pt: float) -> None:
@@ -547,6 +578,9 @@ def bold_key_figures(
     mosaics = figures.get("mosaics", {})
     key_figures = {}
     for code in codes:
+        if time_series and (narrow := time_series.get("narrow", {}).get(_KEY_PLOTS.get(code))):
+            key_figures[code] = narrow
+            continue
         if time_series and _KEY_PLOTS.get(code) in time_series["panels"]:
             image = _key_plot(time_series, _KEY_PLOTS[code])
         elif _KEY_MOSAICS.get(code) in mosaics:

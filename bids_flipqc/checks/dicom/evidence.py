@@ -120,7 +120,8 @@ def _revised(finding: Finding, record: Record, participant: ParticipantResults) 
     if finding.code == Code.DICOM_MISORIENTED and is_rotation and conclusion:
         if conclusion.needs_answer:
             why = finding.explanation.extend(
-                " If that rotation is intended, as for the sphinx position, accept this flag. "
+                " If that rotation is intended, as for the sphinx position, choose 'release as it "
+                "is' in a review. "
                 "Otherwise give the true axes as the answer in a review."
             )
             return make_finding(Code.DICOM_MISORIENTED, why, "error")

@@ -275,7 +275,7 @@ def _with_posture(result: OrientationResult) -> OrientationResult:
     if result.laterality and result.laterality.side == Side.MIRRORED:
         advice = "The turn may be how the head lay, but the image is mirrored in any case."
     else:
-        advice = "The turn may be how the head lay. If so, the header is true: accept this flag."
+        advice = "The turn may be how the head lay. If so, choose 'release as it is' in a review."
     return replace(result, reason=f"{result.reason} {advice}")
 
 

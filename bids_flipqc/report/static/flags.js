@@ -37,10 +37,9 @@ function manyFlagsControls(code, allFlags, shownFlags) {
 
   apply.addEventListener("click", () => {
     const rows = targets().flatMap((flag) => {
-      const notes = new Set([reviews.current.reviewOf(flag).note, cleanCell(note.value)]);
       return reviews.rowsToReview(flag, {
         ...changesOf(menu.value),
-        note: [...notes].filter(Boolean).join("; "),
+        note: joinNotes(reviews.current.reviewOf(flag).note, cleanCell(note.value)),
       });
     });
     [menu.value, note.value] = ["", ""];

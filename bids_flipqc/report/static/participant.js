@@ -7,11 +7,13 @@ if (reviewTools) {
     document.getElementById(slot.dataset.badge).replaceChildren(decisionBadge(flag));
     return flag;
   });
+  // The page's own rows are those that its run was given.
+  const counted = new ReviewTable(JSON.parse(reviewTools.dataset.rows).map(asRow));
+  const isUnused = (flag) => {
+    const { decision } = reviews.table.reviewOf(flag);
+    return decision && decision !== counted.reviewOf(flag).decision;
+  };
+  const notice = document.getElementById("reviews-unused");
+  live(notice, () => (notice.hidden = !flags.some(isUnused)));
   initReviews(flags);
 }
-
-addEventListener("load", () => {
-  for (const figure of document.querySelectorAll(".card-figure img")) {
-    figure.parentElement.classList.toggle("wide-plot", figure.naturalWidth > WIDE_PLOT_PX);
-  }
-});

@@ -7,12 +7,22 @@
 const rowKey = ({ image, code, checksum }) => JSON.stringify([image, code, checksum]);
 const lookupKey = (image, code) => `${image}\t${code.toLowerCase()}`.normalize();
 const isPattern = (row) => /[*?[]/.test(row.image);
-const saysTheSame = (first, second) =>
-  ["decision", "note", "answer"].every((name) => (first?.[name] ?? "") === (second?.[name] ?? ""));
-// NaN, which is neither earlier nor later than anything, unless the row has an ISO 8601 date.
-const timeOf = (row) => (/^\d{4}-\d\d-\d\d/.test(row?.date) ? Date.parse(row.date) : NaN);
-const newestTime = (rows) =>
-  rows.map(timeOf).reduce((newest, time) => (time > newest ? time : newest), 0) || NaN;
+const agreeIn = (names) => (first, second) =>
+  names.every((name) => (first?.[name] ?? "") === (second?.[name] ?? ""));
+const decidesTheSame = agreeIn(["decision", "answer"]);
+const saysTheSame = agreeIn(["decision", "answer", "note"]);
+// A row without an ISO 8601 date is older than any other.
+const timeOf = (row) => (/^\d{4}-\d\d-\d\d/.test(row?.date) && Date.parse(row.date)) || 0;
+const newestOf = (rows) => rows.reduce((a, b) => (timeOf(b) > timeOf(a) ? b : a), rows[0]);
+
+// Join notes, without repeating what an earlier one has.
+function joinNotes(...notes) {
+  return notes.filter(Boolean).reduce((joined, note) => {
+    const known = joined.split("; ");
+    const added = note.split("; ").filter((part) => !known.includes(part));
+    return joined ? [joined, ...added].join("; ") : note;
+  }, "");
+}
 
 function rowOfEdit([key, edit]) {
   const [image, code, checksum] = JSON.parse(key);
@@ -101,9 +111,21 @@ class ReviewTable {
     return !checksum || checksum === flag.checksum || isOfImage;
   }
 
+  rowsNaming(flag) {
+    return flag.lookupKeys.flatMap((key) => this.byFlag.get(key) ?? []);
+  }
+
   ownRows(flag) {
-    const rows = flag.lookupKeys.flatMap((key) => this.byFlag.get(key) ?? []);
-    return rows.filter((row) => ReviewTable.holdsFor(row, flag));
+    return this.rowsNaming(flag).filter((row) => ReviewTable.holdsFor(row, flag));
+  }
+
+  // Return the last review of the flag's earlier content, as `find_lapsed` in gate/reviews.py does.
+  lapsedRow(flag) {
+    if (this.ownRows(flag).some((row) => row.decision && row.checksum)) return undefined;
+    const lapsed = this.rowsNaming(flag).filter((row) => !ReviewTable.holdsFor(row, flag));
+    const decided = lapsed.filter((row) => row.decision);
+    const last = timeOf(newestOf(decided));
+    return bestRow(decided.filter((row) => timeOf(row) === last)) ?? lapsed[0];
   }
 
   patternRows(flag) {
@@ -114,22 +136,29 @@ class ReviewTable {
     return rows.filter((row) => ReviewTable.holdsFor(row, flag));
   }
 
-  // Return a flag's review, whose decision is "accept", "reject" or empty.
+  // Return a flag's review, whose decision is "accept", "reject" or empty. Its note is that of the
+  // flag's own rows, and not that of a pattern or of a lapsed rejection.
   reviewOf(flag) {
-    const own = this.ownRows(flag);
-    const best = bestRow([...own, ...this.patternRows(flag)]) ?? blankRow(flag);
-    const note = own.find((row) => !row.decision)?.note ?? "";
+    const [own, lapsed] = [this.ownRows(flag), this.lapsedRow(flag)];
+    let best = bestRow([...own, ...this.patternRows(flag)]) ?? blankRow(flag);
+    if (lapsed?.decision === "reject" && best.decision !== "reject")
+      best = { ...lapsed, answer: "" };
     return {
       ...best,
       decision: best.decision === "undecided" ? "" : best.decision,
-      note: own.includes(best) ? best.note || note : note || best.note,
+      note: joinNotes(...[bestRow(own), ...own].map((row) => row?.note)),
+      patternNote: isPattern(best) && !own.includes(best) ? best.note : "",
     };
   }
 }
 
 // The entries are the edits by their `rowKey`, and the reviewer's name. An edit has the other
-// columns of its row, where they are not empty, and:
+// columns of its row, where they are not empty. Its reviewer and date are those of the decision.
 //   stage, changed  See review_storage.js.
+//   isNote          It sets only the note, and leaves the decision to the table.
+//   isSigned        It is a decision of this browser, with a date that no earlier download has.
+//   pastNotes       The notes that it has replaced, which an older file must not bring back.
+//   download        The time of the first download that had it. `wasPending` is as of then.
 //   content         For a flag on the whole dataset, which has no checksum of it, that content.
 //   action, before  Until the download: the action on many rows that made it, and what it replaced.
 class ReviewModel {
@@ -143,7 +172,6 @@ class ReviewModel {
 
   setTable(rows) {
     this.table = new ReviewTable(rows.map(asRow));
-    this.newestTime = newestTime(this.table.rows);
     this.update();
   }
 
@@ -160,22 +188,36 @@ class ReviewModel {
   }
 
   update() {
-    this.pending = new Map(this.edits.filter(([key, edit]) => this.isPending(key, edit)));
+    // A table with the date of a decision was made from that decision's download, or a later one.
+    this.lastDownloadTaken = this.edits
+      .filter(([key, edit]) => edit.isSigned && timeOf(this.table.rowAt(key)) === timeOf(edit))
+      .reduce((last, [, edit]) => Math.max(last, edit.download ?? 0), 0);
+    const rows = this.edits
+      .filter(([, edit]) => this.isWaiting(edit))
+      .map(([key, edit]) => [key, this.withTable(key, edit)]);
+    this.pending = new Map(rows.filter(([key, row]) => !saysTheSame(row, this.table.rowAt(key))));
     const rowsByKey = new Map(this.table.byKey);
-    for (const [key, edit] of this.pending) rowsByKey.set(key, [rowOfEdit([key, edit])]);
+    for (const [key, row] of this.pending) rowsByKey.set(key, [row]);
     this.current = new ReviewTable([...rowsByKey.values()].flat().filter(hasContent));
   }
 
-  // An edit waits until a table holds it. From then on the table rules, unless its dates show
-  // that it is an older one.
-  isPending(key, edit) {
-    const row = this.table.rowAt(key);
-    if (edit.stage === "discarded" || saysTheSame(edit, row)) return false;
-    if (edit.stage === "new") return true;
-    // A row that is as recent as the edit was changed after the download.
-    if (edit.stage === "downloaded") return !(timeOf(row) >= timeOf(edit));
-    const tableTime = row ? timeOf(row) || this.newestTime : this.newestTime || 0;
-    return tableTime < timeOf(edit);
+  // An edit waits until a table takes in its download. From then on every table rules.
+  isWaiting(edit) {
+    const isOnItsWay = edit?.stage === "downloaded" && edit.download > this.lastDownloadTaken;
+    return isOnItsWay || edit?.stage === "new";
+  }
+
+  givesDecision(key, edit) {
+    return !edit.isNote && timeOf(edit) >= timeOf(this.table.rowAt(key));
+  }
+
+  // Return the row of a waiting edit, with any later decision and any new note of the table.
+  withTable(key, edit) {
+    const [own, given] = [rowOfEdit([key, edit]), this.table.rowAt(key)];
+    const undecided = { ...blankRow(own), reviewer: own.reviewer };
+    const decided = this.givesDecision(key, edit) ? own : (given ?? undecided);
+    const isKnown = given?.note === own.note || edit.pastNotes?.includes(given?.note);
+    return { ...decided, note: joinNotes(isKnown ? "" : given?.note, own.note) };
   }
 
   commit(entries) {
@@ -188,19 +230,26 @@ class ReviewModel {
     return [key, { ...entry, changed }];
   }
 
-  advance(stage, isConcerned) {
-    const edits = this.edits.filter(([key, edit]) => isConcerned(edit, key));
-    this.commit(edits.map(([key, { action, before, ...edit }]) => [key, { ...edit, stage }]));
+  advance(stage, isConcerned, fieldsFor = () => ({})) {
+    const entries = this.edits
+      .filter(([key, edit]) => isConcerned(edit, key))
+      .map(([key, { action, before, ...edit }]) => [key, { ...edit, ...fieldsFor(key), stage }]);
+    this.commit(entries);
   }
 
   // Note which edits the table has caught up with, and which were made on another dataset's content.
   settle(content) {
-    this.advance("applied", (edit, key) => edit.stage === "downloaded" && !this.pending.has(key));
+    const isTaken = (edit, key) =>
+      !this.isWaiting(edit) || (edit.wasPending && !this.pending.has(key));
+    this.advance("applied", (edit, key) => edit.stage === "downloaded" && isTaken(edit, key));
     this.advance("discarded", (edit) => content && edit.content && edit.content !== content);
   }
 
   markDownloaded() {
-    this.advance("downloaded", (edit) => edit.stage === "new");
+    const last = this.edits.reduce((time, [, edit]) => Math.max(time, edit.download ?? 0), 0);
+    const download = Math.max(Date.now(), last + 1);
+    const fieldsFor = (key) => ({ download, wasPending: this.pending.has(key) });
+    this.advance("downloaded", (edit) => edit.stage === "new", fieldsFor);
   }
 
   get needsDownload() {
@@ -215,10 +264,23 @@ class ReviewModel {
     this.commit([this.supersede("reviewer", { name: cleanCell(name) })]);
   }
 
-  // Return the date for a change to a row, which is later than any that the row has had.
-  dateFor(key) {
-    const earlier = [this.table.rowAt(key), this.entries.get(key)].map((row) => timeOf(row) || 0);
-    return new Date(Math.max(Date.now(), Math.max(...earlier) + 1)).toISOString();
+  // Return a row's last edit, unless that was discarded.
+  editAt(key) {
+    const edit = this.entries.get(key);
+    return edit?.stage === "discarded" ? undefined : edit;
+  }
+
+  // Return the date for a decision, which is later than any that these rows have had.
+  dateAfter(rows) {
+    const earlier = rows.map(rowKey).flatMap((key) => [this.table.rowAt(key), this.editAt(key)]);
+    return new Date(Math.max(Date.now(), timeOf(newestOf(earlier)) + 1)).toISOString();
+  }
+
+  // Return the notes that a row has had in a table or a download.
+  pastNotesAt(key) {
+    const edit = this.editAt(key);
+    const notes = [this.table.rowAt(key)?.note, edit?.stage !== "new" && edit?.note];
+    return [...new Set([...(edit?.pastNotes ?? []), ...notes])].filter(Boolean);
   }
 
   // Store rows as edits. With `isUndoable`, they are one action.
@@ -227,28 +289,51 @@ class ReviewModel {
     const entries = rows.map(({ image, code, checksum, ...fields }) => {
       const key = rowKey({ image, code, checksum });
       const undo = isUndoable ? { action, before: this.entries.get(key) } : {};
-      const filled = Object.fromEntries(Object.entries(fields).filter(([, value]) => value));
+      const all = Object.entries({ ...fields, pastNotes: this.pastNotesAt(key) });
+      const filled = Object.fromEntries(all.filter(([, value]) => value && value.length !== 0));
       return this.supersede(key, { ...filled, ...undo, stage });
     });
     this.commit(entries);
   }
 
+  // Return the edit that gives a row another note, and leaves its decision, reviewer and date.
+  withNote(row, note) {
+    const key = rowKey(row);
+    const edit = this.editAt(key);
+    if (this.isWaiting(edit) && this.givesDecision(key, edit)) {
+      return { ...rowOfEdit([key, edit]), note, isSigned: edit.isSigned && edit.stage === "new" };
+    }
+    // The date of a withdrawn decision is kept, so that loading an older file does not restore it.
+    return { ...blankRow(row), note, reviewer: row.reviewer, date: edit?.date, isNote: true };
+  }
+
+  // Return the edits that make a row the only one among its rivals.
+  replacing(rivals, row) {
+    const others = rivals.filter((each) => rowKey(each) !== rowKey(row));
+    return [...others.map((each) => ({ ...blankRow(each), date: this.dateAfter([each]) })), row];
+  }
+
   // Return the rows that change some fields of a flag's review, and leave it no other row.
   rowsToReview(flag, changes) {
-    const review = { ...this.current.reviewOf(flag), ...changes };
-    const isCovered = this.current.patternRows(flag).length > 0;
-    const row = asRow({
-      ...blankRow(flag),
+    const [present, own] = [this.current.reviewOf(flag), this.current.ownRows(flag)];
+    const review = asRow({ ...present, ...changes });
+    const signed = { ...blankRow(flag), reviewer: this.reviewer };
+    if (decidesTheSame(review, present)) {
+      const row = this.withNote(bestRow(own) ?? signed, review.note);
+      return this.replacing(own, { ...row, content: flag.content });
+    }
+    const lapsed = this.current.rowsNaming(flag).filter((row) => !own.includes(row));
+    const isCovered =
+      this.current.patternRows(flag).length || lapsed.some((row) => row.decision === "reject");
+    return this.replacing(own, {
+      ...signed,
       decision: review.decision || (isCovered ? "undecided" : ""),
       answer: review.decision === "reject" ? review.answer : "",
       note: review.note,
-      reviewer: this.reviewer || ("decision" in changes ? "" : review.reviewer),
+      date: this.dateAfter([flag, ...own, ...lapsed]),
+      isSigned: true,
+      content: flag.content,
     });
-    const others = this.current.ownRows(flag).filter((each) => rowKey(each) !== flag.key);
-    return [...others.map(blankRow), { ...row, content: flag.content }].map((each) => ({
-      ...each,
-      date: this.dateFor(rowKey(each)),
-    }));
   }
 
   get lastAction() {
@@ -265,38 +350,72 @@ class ReviewModel {
   }
 
   discardPending() {
-    this.edit([...this.pending].map(rowOfEdit), { isUndoable: true, stage: "discarded" });
+    this.edit([...this.pending.values()], { isUndoable: true, stage: "discarded" });
   }
 
-  // Merge the rows of a file. Return how many were taken, and how many gave way to later work.
-  load(rows) {
-    const counts = { taken: 0, older: 0 };
-    const [taken, fileTime] = [[], newestTime(rows)];
-    for (const [key, sameKey] of groupBy(rows, rowKey)) {
+  // Return the present rows on the same flag as a row of a file, with or without a checksum.
+  rivalsOf(row, flagsByImage) {
+    const key = lookupKey(row.image, row.code);
+    const isNamed = (flag) => flag.lookupKeys.includes(key) && ReviewTable.holdsFor(row, flag);
+    const flag = flagsByImage.get(row.image)?.find(isNamed);
+    const fits = ({ checksum }) => !checksum || !row.checksum || checksum === row.checksum;
+    const named = (this.current.byFlag.get(key) ?? []).filter(fits);
+    return [...new Set([...named, ...(flag ? this.current.ownRows(flag) : [])])];
+  }
+
+  // Merge the rows of a file: the later decision wins, and both notes stay. `flags` are the page's.
+  // Return how many rows were taken, how many replaced another decision, and how many gave way.
+  load(rows, flags) {
+    const counts = { taken: 0, replaced: 0, older: 0 };
+    const [edits, file] = [[], new ReviewTable(rows)];
+    const flagsByImage = groupBy(flags, (flag) => flag.image);
+    for (const [key, sameKey] of file.byKey) {
       const row = bestRow(sameKey);
-      const present = this.pending.get(key) ?? this.table.rowAt(key);
-      if (saysTheSame(row, present)) continue;
-      // A row that was withdrawn has left only its edit.
-      const edit = this.entries.get(key);
-      const lastTime = newestTime([present, edit?.stage === "discarded" ? null : edit]);
-      const time = timeOf(row) || fileTime;
-      const isOlder = time ? time < lastTime : present?.stage === "new";
-      counts[isOlder ? "older" : "taken"] += 1;
-      // The same date on another decision means that the row was edited by hand.
-      const date = timeOf(row) === timeOf(present) ? this.dateFor(key) : row.date;
-      if (!isOlder) taken.push({ ...row, date });
+      // Among the file's own rows the gate's order of precedence holds.
+      const isRival = (each) => rowKey(each) === key || !file.byKey.has(rowKey(each));
+      const rivals = this.rivalsOf(row, flagsByImage).filter(isRival);
+      const [present, keys] = [bestRow(rivals), [key, ...rivals.map(rowKey)]];
+      // A decision that was withdrawn has left only its edit.
+      const decisions = [present?.decision && present, ...keys.map((each) => this.editAt(each))];
+      const lastTime = timeOf(newestOf(decisions));
+      const differs = Boolean(row.decision) && !decidesTheSame(row, present);
+
+      const known = keys.flatMap((each) => this.pastNotesAt(each));
+      const ownNote = joinNotes(...[present, ...rivals].map((each) => each?.note));
+      const news = sameKey.map((each) => each.note).filter((note) => !known.includes(note));
+      const note = joinNotes(ownNote, ...news);
+      if (differs && timeOf(row) >= lastTime) {
+        // The same date on another decision means that the row was edited by hand.
+        const date = lastTime && timeOf(row) === lastTime ? this.dateAfter([row]) : row.date;
+        edits.push(...this.replacing(rivals, { ...row, note, date }));
+        counts.taken += 1;
+        if (present?.decision) counts.replaced += 1;
+        continue;
+      }
+      if (differs) counts.older += 1;
+      if (note !== ownNote) {
+        edits.push(this.withNote(present ?? row, note));
+        counts.taken += 1;
+      }
     }
-    this.edit(taken, { isUndoable: true });
+    this.edit(edits, { isUndoable: true });
     return counts;
   }
 
-  // Return the review of a flag that the present one overrules, if there is one, and its source.
+  // Return another review of a flag than the present one, if there is one, and its source.
   overruled(flag) {
-    const edit = this.entries.get(flag.key);
-    const present = this.current.reviewOf(flag);
-    const ofEdit = new ReviewTable(edit ? [rowOfEdit([flag.key, edit])] : []);
-    return [ofEdit, this.table]
-      .map((source) => ({ review: source.reviewOf(flag), isFromTable: source === this.table }))
-      .find(({ review }) => hasContent(review) && !saysTheSame(review, present));
+    const [edit, present] = [this.entries.get(flag.key), this.current.reviewOf(flag)];
+    const lapsed = this.current.lapsedRow(flag);
+    const ofEdit = edit?.isNote ? { ...present, note: edit.note } : edit;
+    const others = {
+      browser: ofEdit && new ReviewTable([rowOfEdit([flag.key, ofEdit])]).reviewOf(flag),
+      table: this.table.reviewOf(flag),
+    };
+    const differs = ([source, review]) =>
+      (hasContent(review) || (source === "browser" && review && edit.isSigned)) &&
+      !(decidesTheSame(review, present) && present.note.includes(review.note));
+    const [source, review] = Object.entries(others).find(differs) ?? [];
+    if (review) return { source, review };
+    return lapsed && lapsed.decision !== "undecided" ? { source: "lapsed", review: lapsed } : null;
   }
 }

@@ -27,7 +27,7 @@ const hasContent = (row) => Boolean(row?.decision || row?.note);
 
 // A cell is never a formula to a spreadsheet.
 function formatCell(text) {
-  const safe = /^[=+\-@]/.test(text) ? `'${text}` : text || "n/a";
+  const safe = /^'*[=+\-@]/.test(text) ? `'${text}` : text || "n/a";
   return safe.includes('"') ? `"${safe.replaceAll('"', '""')}"` : safe;
 }
 
@@ -56,7 +56,7 @@ function splitCells(text, delimiter) {
   const lines = [[]];
   for (const [, quoted, plain, end] of text.matchAll(cell)) {
     const content = cleanCell(quoted?.replaceAll('""', '"') ?? plain);
-    lines.at(-1).push(content.replace(/^'(?=[=+\-@])/, ""));
+    lines.at(-1).push(content.replace(/^'(?='*[=+\-@])/, ""));
     if (end !== delimiter) lines.push([]);
   }
   return lines;

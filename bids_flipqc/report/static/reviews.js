@@ -7,6 +7,12 @@ const DECISION_LABELS = {
   reject: "must be corrected",
 };
 
+const OVERRULED_LABELS = {
+  browser: "Earlier in this browser",
+  table: "The last table says",
+  lapsed: "Before the files changed",
+};
+
 // This element exists only on a page with flags to decide.
 const reviewTools = document.getElementById("review-tools");
 const sharedReviews =
@@ -75,6 +81,12 @@ function describeReview(review, flag) {
   return labelOf(choiceOf(review, flag), flag.answers) + (review.note && `, “${review.note}”`);
 }
 
+function describeOverruled({ source, review }, flag) {
+  const holds = source === "lapsed" && review.decision === "reject";
+  const effect = holds ? " This fails --release until you decide otherwise." : "";
+  return `${OVERRULED_LABELS[source]}: ${describeReview(review, flag)}.${effect}`;
+}
+
 function flagControls(flag) {
   const [menu, note] = [decisionMenu(flag.answers, `Decision on ${flag.code}`), noteField()];
   const signature = element("span", { className: "muted" });
@@ -84,7 +96,10 @@ function flagControls(flag) {
   const change = (changes) => reviews.edit(reviews.rowsToReview(flag, changes));
   menu.addEventListener("change", () => change(changesOf(menu.value)));
   note.addEventListener("input", () => change({ note: note.value }));
-  restore.addEventListener("click", () => change(reviews.overruled(flag).review));
+  restore.addEventListener("click", () => {
+    const { review } = reviews.overruled(flag);
+    change({ ...review, note: joinNotes(note.value, review.note) });
+  });
 
   const controls = element("fieldset", { className: "review" }, menu, note, signature, overruled);
   controls.dataset.flag = flag.key;
@@ -97,14 +112,19 @@ function flagControls(flag) {
     if (menu.value !== choice) menu.value = choice;
     showText(note, review.note);
     note.title = review.note;
-    const pattern =
-      review.image !== flag.image && isPattern(review) && `by the pattern ${review.image}`;
-    const date = review.date.replace(/T.*/, "");
-    signature.textContent = [pattern, review.reviewer, date].filter(Boolean).join(", ");
+    const isByPattern = review.image !== flag.image && isPattern(review);
+    signature.textContent = [
+      isByPattern && `by the pattern ${review.image}`,
+      review.patternNote && `“${review.patternNote}”`,
+      review.reviewer,
+      review.date.replace(/T.*/, ""),
+      !saysTheSame(review, reviews.table.reviewOf(flag)) && "not in the last table",
+    ]
+      .filter(Boolean)
+      .join(", ");
     const other = reviews.overruled(flag);
     overruled.hidden = !other;
-    const source = other?.isFromTable ? "The last table says" : "Earlier in this browser";
-    overruledText.textContent = other ? `${source}: ${describeReview(other.review, flag)}.` : "";
+    overruledText.textContent = other ? describeOverruled(other, flag) : "";
     controls.dataset.decision = review.decision;
     controls.disabled = !isReviewReady;
   });
@@ -147,9 +167,14 @@ async function downloadReviews() {
 async function loadReviews(file) {
   try {
     const rows = parseReviews(new Uint8Array(await file.arrayBuffer()));
-    const { taken, older } = reviews.load(rows);
-    const kept = older ? ` For ${formatCount(older)}, your later decision was kept.` : "";
-    return `${file.name} has ${pluralise(rows.length, "review")}, of which ${formatCount(taken)} changed something.${kept}`;
+    const { taken, replaced, older } = reviews.load(rows, pageFlags);
+    return [
+      `${file.name} has ${pluralise(rows.length, "review")}, of which ${formatCount(taken)} changed something.`,
+      replaced && `It replaced ${pluralise(replaced, "earlier decision")}.`,
+      older && `For ${formatCount(older)}, the file's decision is older or undated, and was not taken.`,
+    ]
+      .filter(Boolean)
+      .join(" ");
   } catch (error) {
     return `${file.name} was not loaded: ${error.message}.`;
   }
@@ -166,6 +191,12 @@ function drawReviewTools() {
   part("unsaved").textContent = reviews.needsDownload ? "Not downloaded yet" : "";
   part("pending").textContent = nPending
     ? `${pluralise(nPending, "change")} since the last table, on all pages.`
+    : "";
+  const isOverruled = (flag) =>
+    reviews.editAt(flag.key) && reviews.overruled(flag)?.source === "browser";
+  const nOverruled = pageFlags.filter(isOverruled).length;
+  part("overruled").textContent = nOverruled
+    ? `The last table overrules this browser on ${pluralise(nOverruled, "flag")}. Each shows both reviews.`
     : "";
   part("discard").hidden = !nPending;
   part("undo").hidden = !reviews.lastAction;

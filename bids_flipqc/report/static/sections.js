@@ -1,8 +1,5 @@
 "use strict";
 
-// A key figure that is wider than this is a plot, which a phone must not shrink to fit.
-const WIDE_PLOT_PX = 1000;
-
 // Open the collapsed section that a link points to, or into.
 function openLinkedSection() {
   const target = document.querySelector(":target");

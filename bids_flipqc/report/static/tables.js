@@ -26,9 +26,6 @@ const CELL_RENDERERS = {
     const entityPrefix = pathEnding.includes("/") ? "" : image.replace(/[^_/]*$/, "");
     const figure = element("img", { loading: "lazy", alt: "The key figure of this flag" });
     figure.addEventListener("error", () => figure.parentElement.remove());
-    figure.addEventListener("load", () => {
-      figure.closest("td").classList.toggle("wide-plot", figure.naturalWidth > WIDE_PLOT_PX);
-    });
     figure.src = encodePath(entityPrefix + pathEnding);
     return element("td", { className: "key_figure" }, element("a", { href: flagUrl(image, code) }, figure));
   },
