@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from bids_flipqc.checks.bold.figures import KEY_PLOTS
 from bids_flipqc.checks.flip.group import list_flip_checks, worst_first
 from bids_flipqc.checks.record import Record
 from bids_flipqc.gate.assess import Assessment
@@ -91,6 +92,7 @@ def participant_page(
         records=list(records.values()),
         findings=findings,
         questions=QUESTIONS,
+        plotted_codes=KEY_PLOTS,
         figures_by_image=figures,
         status_of={entry.image: entry for entry in assessment.statuses},
     )

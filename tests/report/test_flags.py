@@ -78,6 +78,17 @@ def test_a_flag_s_link_lands_on_its_figure_and_the_overview_marks_its_warning(de
         expect(page.locator(f":target {part}")).to_be_in_viewport(ratio=0.99)
 
 
+def test_a_phone_shows_the_whole_run_and_a_figure_that_is_not_mirrored_says_so(demo, visit):
+    caption = "getComputedStyle(document.querySelector('.card-figure'), '::before').content"
+    for name, has_sides in (("sub-02", True), ("sub-03", False)):
+        page = visit(demo / f"out/{name}.html")
+        page.check("#radiological")
+        assert ("does not mirror" in page.evaluate(caption)) == has_sides
+    page.set_viewport_size({"width": 390, "height": 800})
+    assert page.locator(".wide-plot img").first.bounding_box()["width"] < 390
+    assert 0.6 < page.locator(".card-figure img").evaluate("i => i.width / i.naturalWidth") < 1
+
+
 def write_group_page(path, name="one", content="a", reviews=()):
     """Write a page with a flag on a run, and one on the whole dataset."""
     checksum = Checksum(content * 64)

@@ -165,7 +165,7 @@ def draw_run_plots(result: TemporalResult) -> dict[str, PlotFigure]:
         figures["time_series"] = _draw_panels(
             result, over_time, "Volume (from 0)", result.n_volumes, _volumes_to_mark(result)
         )
-        keys = {_KEY_PLOTS.get(event.code) for event in result.events if event.severity != "info"}
+        keys = {KEY_PLOTS.get(event.code) for event in result.events if event.severity != "info"}
         figures["time_series"]["narrow"] = {
             panel.name: _draw_narrow(result, panel) for panel in over_time if panel.name in keys
         }
@@ -549,7 +549,7 @@ class _MosaicLayout:
 
 
 # The plot or the mosaic that shows each event best.
-_KEY_PLOTS: dict[str, str] = {
+KEY_PLOTS: dict[str, str] = {
     Code.MOTION: "displacement",
     Code.INTENSITY_DROP: "together",
     Code.INTENSITY_RISE: "together",
@@ -578,11 +578,11 @@ def bold_key_figures(
     mosaics = figures.get("mosaics", {})
     key_figures = {}
     for code in codes:
-        if time_series and (narrow := time_series.get("narrow", {}).get(_KEY_PLOTS.get(code))):
+        if time_series and (narrow := time_series.get("narrow", {}).get(KEY_PLOTS.get(code))):
             key_figures[code] = narrow
             continue
-        if time_series and _KEY_PLOTS.get(code) in time_series["panels"]:
-            image = _key_plot(time_series, _KEY_PLOTS[code])
+        if time_series and KEY_PLOTS.get(code) in time_series["panels"]:
+            image = _key_plot(time_series, KEY_PLOTS[code])
         elif _KEY_MOSAICS.get(code) in mosaics:
             image = _key_mosaic(mosaics[_KEY_MOSAICS[code]], _KEY_MOSAICS[code], oriented)
         else:

@@ -314,11 +314,12 @@ class ReviewModel {
   }
 
   // Return the rows that change some fields of a flag's review, and leave it no other row.
-  rowsToReview(flag, changes) {
+  // `isRenewed` signs the decision anew even if it stays the same.
+  rowsToReview(flag, changes, isRenewed = false) {
     const [present, own] = [this.current.reviewOf(flag), this.current.ownRows(flag)];
     const review = asRow({ ...present, ...changes });
     const signed = { ...blankRow(flag), reviewer: this.reviewer };
-    if (decidesTheSame(review, present)) {
+    if (decidesTheSame(review, present) && !isRenewed) {
       const row = this.withNote(bestRow(own) ?? signed, review.note);
       return this.replacing(own, { ...row, content: flag.content });
     }

@@ -97,8 +97,9 @@ function flagControls(flag) {
   menu.addEventListener("change", () => change(changesOf(menu.value)));
   note.addEventListener("input", () => change({ note: note.value }));
   restore.addEventListener("click", () => {
-    const { review } = reviews.overruled(flag);
-    change({ ...review, note: joinNotes(note.value, review.note) });
+    const { source, review } = reviews.overruled(flag);
+    const changes = { ...review, note: joinNotes(note.value, review.note) };
+    reviews.edit(reviews.rowsToReview(flag, changes, source === "lapsed" && review.decision));
   });
 
   const controls = element("fieldset", { className: "review" }, menu, note, signature, overruled);
