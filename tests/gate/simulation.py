@@ -61,6 +61,8 @@ def install(patch, digests=False):
     patch.setattr("bids_flipqc.checks.images.LoadedImage.model_registration", unregistered)
     patch.setattr("bids_flipqc.checks.images.LoadedImage.template_to_image", None)
     patch.setattr(type(ORIENTATION), "run", lambda *_: StepResult())
+    # Beside the one bright voxel, every slice looks blank.
+    patch.setattr("bids_flipqc.checks.conversion.continuity.find_blank_end", lambda _: None)
     if not digests:
         # Many of these images have the same voxels, which is not what the tests are about.
         patch.setattr("bids_flipqc.checks.record.Record.voxels", None)
