@@ -135,6 +135,43 @@ def slices_blank(case, random):
     return replace(case, data=data)
 
 
+def any_slice_axis(case: Case, random: np.random.Generator) -> int:
+    """Choose the third axis, or any of a 3D acquisition, whose axes a converter may reorder."""
+    is_isotropic = case.voxel_mm.max() < 1.4 * case.voxel_mm.min()
+    is_anatomical = suffixes.rank(f"_{case.suffix}") <= suffixes.Rank.ANATOMICAL
+    return int(random.integers(3)) if is_isotropic and is_anatomical else 2
+
+
+@fault(Code.SLICE_ORDER)
+def slices_sorted_as_text(case, random):
+    axis = any_slice_axis(case, random)
+    order = np.array(sorted(range(1, case.data.shape[axis] + 1), key=str)) - 1
+    return replace(case, data=case.data.take(order, axis)) if len(order) > 11 else None
+
+
+@fault(Code.SLICE_ORDER, Code.SLICES_LOST)
+def slices_rotated(case, random):
+    axis = any_slice_axis(case, random)
+    head = slices_of_head(case, axis)
+    first = head[int(len(head) * random.uniform(0.25, 0.75))]
+    return replace(case, data=np.roll(case.data, -first, axis))
+
+
+@fault(Code.MULTIPLE_HEADS)
+def heads_joined(case, random):
+    data = np.concatenate([case.data, 0.7 * case.data], any_slice_axis(case, random), dtype="f4")
+    return replace(case, data=data)
+
+
+@fault(Code.SLICES_LOST)
+def last_slices_blank(case, random):
+    if suffixes.rank(f"_{case.suffix}") <= suffixes.Rank.ANATOMICAL:
+        return None
+    head, data = slices_of_head(case), case.data.copy()
+    data[:, :, head[int(len(head) * random.uniform(0.4, 0.7))] :] = 0
+    return replace(case, data=data)
+
+
 def later_echo(volume: Array, number: int, random: np.random.Generator) -> Array:
     """Simulate an echo in which dark tissue has decayed more than bright, with 2% more noise."""
     volume = np.abs(volume, dtype="f4")

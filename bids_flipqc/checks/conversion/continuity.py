@@ -5,6 +5,7 @@ slices was lost, and at every few slices where echoes or volumes were interleave
 """
 
 import numpy as np
+from scipy import ndimage
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Code
@@ -16,6 +17,7 @@ ORDINALS = ("first", "second", "third")
 # Slices are smoothed to this many pixels along each edge, and compared in patches of this many.
 _MATRIX_SIZE, _PATCH_PIXELS = 48, 6
 _MIN_SLICES, _MIN_PATCHES, _MIN_TISSUE_PIXELS = 8, 5, 5
+_NO_CHANGE = 1e-9
 # A slice counts if the head fills this fraction of its largest cross-section.
 _MIN_AREA = 0.3
 # Widths in those pixels. Patches are compared without the wider, which holds the shading.
@@ -24,8 +26,10 @@ _FWHM_PIXELS, _SHADING_FWHM_PIXELS = 1.5, 12.0
 # along an axis that may lie within the slices. Correct scans reach 1.4 across them.
 _MIN_JUMP, _MIN_JUMP_IN_PLANE, _CERTAIN_JUMP = 1.6, 2.0, 3.0
 # Resampling to the nearest neighbour drops single slices. So a gap must exceed the change across
-# one slice by this factor, unless the head has so few slices that the change soon levels off.
-_MIN_JUMP_OVER_ONE_SLICE, _MAX_THICK_SLICES = 1.1, 45
+# one slice by these factors, for a warning and for an error.
+_MIN_EXCESS, _CERTAIN_EXCESS = 1.15, 1.6
+# In a head of few slices the change soon levels off, so it is enough that the jump is the only one.
+_MAX_THICK_SLICES, _MAX_LESSER_JUMP = 45, 1.35
 # An image with more jumps than this is uneven throughout, as one acquired in slabs is.
 _MAX_GAPS = 4
 # The head is cut through at a slice with this fraction of its largest cross-section. A neck or a
@@ -83,14 +87,16 @@ class SliceStack:
         shared &= self._has_data[np.maximum(first - 1, 0)]
         shared &= self._has_data[np.minimum(second + 1, len(self.slices) - 1)]
         one, other = (_smooth(self._roots[each] * shared, _FWHM_PIXELS) for each in (first, second))
-        is_tissue = self._is_tissue[first] & self._is_tissue[second] & (_smooth(shared, 0) > 0.5)
+        coverage = _smooth(shared, 0) > 0.5
+        is_tissue = self._is_tissue[first] & self._is_tissue[second] & coverage
         in_head = _patch_sums(is_tissue) > _MIN_TISSUE_PIXELS
         # The median gain is that of the slice, whatever was done to a part of it.
         gain = _median_where(_patch_sums(one) / (_patch_sums(other) + 1e-20), in_head)
         difference = one - other * gain[:, None, None].astype(np.float32)
         difference -= _smooth(difference, _SHADING_FWHM_PIXELS)
         change = _patch_sums(np.square(difference)) / self.brightness[first, None]
-        return change + 1e-9, in_head
+        is_shared = _patch_sums(coverage) > _MIN_TISSUE_PIXELS
+        return change * is_shared + _NO_CHANGE, in_head
 
     def change_at(self, lag: int) -> Array:
         """Return the squared distance (n - lag,) from each slice to the one `lag` further on."""
@@ -147,9 +153,9 @@ def find_blank_end(stack: SliceStack) -> Finding | None:
     """Find a brain that stops short before blank slices. A slab is padded at both ends instead."""
     filled = np.flatnonzero(stack.brightness > 1e-3 * stack.brightness.max())
     n_blank = np.array([filled[0], len(stack.slices) - 1 - filled[-1]])
-    is_cut = stack.area[filled[[0, -1]]] > _CUT_AREA
-    is_cut &= n_blank >= max(3, _MIN_BLANK_END * len(stack.slices))
-    if is_cut.sum() != 1:
+    end_area = stack.area[filled[[0, -1]]]
+    is_cut = (end_area > _MIN_AREA) & (n_blank >= max(3, _MIN_BLANK_END * len(stack.slices)))
+    if is_cut.sum() != 1 or end_area[is_cut] < _CUT_AREA:
         return None
     why = explain(
         "blank_end",
@@ -185,11 +191,12 @@ def find_lost_slices(stack: SliceStack, is_slice_axis: bool) -> Finding | None:
     jump = float(jumps[gap] / max(1, np.sort(jumps)[-1 - _MAX_GAPS]))
     if jump < (_MIN_JUMP if is_slice_axis else _MIN_JUMP_IN_PLANE):
         return None
-    if inside.size > _MAX_THICK_SLICES:
-        starts = np.clip([gap - 2, gap + 1], 0, len(pairs) - 2)
-        across_one = stack.change_in_patches(starts, starts + 2)[0].max(axis=0)
-        if np.median((change[gap] / across_one)[in_head[gap]]) < _MIN_JUMP_OVER_ONE_SLICE:
-            return None
+    starts = np.clip([gap - 2, gap + 1], 0, len(pairs) - 2)
+    across_one = stack.change_in_patches(starts, starts + 2)[0].max(axis=0)
+    excess = np.median((change[gap] / across_one)[in_head[gap]])
+    is_alone = np.sort(jumps)[-2] < _MAX_LESSER_JUMP
+    if not (excess > _MIN_EXCESS or (is_alone and inside.size <= _MAX_THICK_SLICES)):
+        return None
     after = int(stack.numbers[gap + 1])
     why = explain(
         "gap_between_slices",
@@ -201,7 +208,8 @@ def find_lost_slices(stack: SliceStack, is_slice_axis: bool) -> Finding | None:
         axis=ORDINALS[stack.axis],
         jump=jump,
     )
-    return make_finding(Code.SLICES_LOST, why, "error" if jump > _CERTAIN_JUMP else "warning")
+    is_certain = excess > _CERTAIN_EXCESS and jump > _CERTAIN_JUMP
+    return make_finding(Code.SLICES_LOST, why, "error" if is_certain else "warning")
 
 
 def _jumps(change: Array, in_head: Array) -> Array:
@@ -212,6 +220,8 @@ def _jumps(change: Array, in_head: Array) -> Array:
     """
     padded = np.pad(change, [(2, 2), (0, 0)], "edge")
     ratios = change / (np.maximum(padded[:-4] + padded[1:-3], padded[3:-1] + padded[4:]) / 2)
+    # Beside a blank region there is nothing to compare with.
+    in_head = in_head & ndimage.minimum_filter1d(change > 2 * _NO_CHANGE, 5, axis=0)
     n_patches = in_head.sum(axis=1)
     means = np.exp((np.log(ratios) * in_head).sum(axis=1) / np.maximum(n_patches, 1))
     jumps = np.minimum(means, 1.2 * _median_where(ratios, in_head))
