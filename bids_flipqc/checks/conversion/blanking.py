@@ -15,7 +15,8 @@ from bids_flipqc.image.volume import Volume, apply_transform
 # Blank voxels count from this depth in the brain, by which an affine registration may err. Skull
 # stripping errs too.
 _MIN_DEPTH_MM, _MIN_STRIPPED_DEPTH_MM = 2.0, 6.0
-_MIN_BLANKED_ML = 4.0
+# The quick registration of any contrast errs more than a T1w's, by up to 7 ml.
+_MIN_BLANKED_ML, _MIN_ROUGHLY_BLANKED_ML = 4.0, 10.0
 # A template that correlates less may lie anywhere. Back to front, it reaches 0.13.
 _MIN_LPC = 0.17
 # A cut through the brain lays bare at least this much tissue.
@@ -34,6 +35,7 @@ def find_blanked_brain(file: ImageFile, template_to_image: Array | None = None) 
     if not file.is_anatomical:
         return None
     fill = fill_value(image.slices[2])
+    min_ml = _MIN_ROUGHLY_BLANKED_ML if template_to_image is None else _MIN_BLANKED_ML
     if template_to_image is None:
         registration = loaded.any_contrast_registration if _shows_a_cut(image, fill) else None
         if registration is None or registration.lpc < _MIN_LPC:
@@ -55,7 +57,7 @@ def find_blanked_brain(file: ImageFile, template_to_image: Array | None = None) 
     is_stripped = is_blank[skull].mean() > 0.5
     is_blanked &= masks.erode(brain, _MIN_STRIPPED_DEPTH_MM if is_stripped else _MIN_DEPTH_MM).data
     voxel_ml = abs(np.linalg.det(template_to_image @ grid)) / 1000
-    if is_blanked.sum() * voxel_ml < _MIN_BLANKED_ML:
+    if is_blanked.sum() * voxel_ml < min_ml:
         return None
     offset_mm = brain.world_coordinates(is_blanked).mean(1) - brain.world_coordinates(
         brain.data

@@ -32,6 +32,7 @@ _MIN_EXCESS, _CERTAIN_EXCESS = 1.15, 1.6
 _MAX_THICK_SLICES, _MAX_LESSER_JUMP = 45, 1.35
 # An image with more jumps than this is uneven throughout, as one acquired in slabs is.
 _MAX_GAPS = 4
+_MIN_USUAL_JUMP = 0.5
 # The head is cut through at a slice with this fraction of its largest cross-section. A neck or a
 # nose has less.
 _CUT_AREA = 0.7
@@ -136,7 +137,10 @@ def find_wrapped_slices(stack: SliceStack, is_slice_axis: bool) -> Finding | Non
     seam = int(stack.area.argmin())
     wrapped = min(stack.area[:seam].sum(), stack.area[seam:].sum()) / stack.area.sum()
     across_ends = stack.change_at(len(stack.slices) - 1)[0]
-    if wrapped < _MIN_WRAPPED or across_ends > 2 * stack.change[[0, 1, -2, -1]].max():
+    # The ends must differ as neighbours do, and not as copies of a border or slices of noise.
+    are_neighbours = 0 < across_ends < 2 * stack.change[[0, 1, -2, -1]].max()
+    further_in = stack.change_at(max(3, len(stack.slices) // 8))[[0, -1]].mean()
+    if wrapped < _MIN_WRAPPED or not are_neighbours or across_ends > 0.8 * further_in:
         return None
     why = explain(
         "slices_wrapped",
@@ -190,6 +194,10 @@ def find_lost_slices(stack: SliceStack, is_slice_axis: bool) -> Finding | None:
     gap = int(jumps.argmax())
     jump = float(jumps[gap] / max(1, np.sort(jumps)[-1 - _MAX_GAPS]))
     if jump < (_MIN_JUMP if is_slice_axis else _MIN_JUMP_IN_PLANE):
+        return None
+    # The pace must be even elsewhere, as it is not in a test pattern, and whole slices must agree.
+    is_peak = stack.change[gap] >= stack.change[max(0, gap - 1) : gap + 2].max()
+    if not is_peak or np.median(jumps[jumps > 0]) < _MIN_USUAL_JUMP:
         return None
     starts = np.clip([gap - 2, gap + 1], 0, len(pairs) - 2)
     across_one = stack.change_in_patches(starts, starts + 2)[0].max(axis=0)
