@@ -27,12 +27,12 @@ _FWHM_PIXELS, _SHADING_FWHM_PIXELS = 1.5, 12.0
 _MIN_JUMP, _MIN_JUMP_IN_PLANE, _CERTAIN_JUMP = 1.6, 2.0, 3.0
 # Resampling to the nearest neighbour drops single slices. So a gap must exceed the change across
 # one slice by these factors, for a warning and for an error.
-_MIN_EXCESS, _CERTAIN_EXCESS = 1.15, 1.6
+_MIN_EXCESS, _CERTAIN_EXCESS = 1.15, 1.4
 # In a head of few slices the change soon levels off, so it is enough that the jump is the only one.
 _MAX_THICK_SLICES, _MAX_LESSER_JUMP = 45, 1.35
 # An image with more jumps than this is uneven throughout, as one acquired in slabs is.
 _MAX_GAPS = 4
-_MIN_USUAL_JUMP = 0.5
+_MIN_SLICES_AROUND_GAP = 12
 # The head is cut through at a slice with this fraction of its largest cross-section. A neck or a
 # nose has less.
 _CUT_AREA = 0.7
@@ -195,9 +195,9 @@ def find_lost_slices(stack: SliceStack, is_slice_axis: bool) -> Finding | None:
     jump = float(jumps[gap] / max(1, np.sort(jumps)[-1 - _MAX_GAPS]))
     if jump < (_MIN_JUMP if is_slice_axis else _MIN_JUMP_IN_PLANE):
         return None
-    # The pace must be even elsewhere, as it is not in a test pattern, and whole slices must agree.
+    # The whole slices must agree with the patches, and enough of them must show the usual pace.
     is_peak = stack.change[gap] >= stack.change[max(0, gap - 1) : gap + 2].max()
-    if not is_peak or np.median(jumps[jumps > 0]) < _MIN_USUAL_JUMP:
+    if not is_peak or inside.size < _MIN_SLICES_AROUND_GAP:
         return None
     starts = np.clip([gap - 2, gap + 1], 0, len(pairs) - 2)
     across_one = stack.change_in_patches(starts, starts + 2)[0].max(axis=0)
