@@ -343,7 +343,7 @@ class Run:
         codes.add(self._measured(image, "flip", "verdict"))
         for code in codes & _FAILED_BY.keys():
             # A flip counts against the image that is mirrored, once that is known.
-            is_blameless = code == "DO_FLIP" and condition.axes == ("RAS",)
+            is_blameless = code in ("DO_FLIP", "labels_mirrored") and condition.axes == ("RAS",)
             if is_blameless and self._has_known_laterality(image):
                 continue
             if not self._is_accepted({image}, code):

@@ -132,7 +132,7 @@ class Flag:
     def mirrored_relative_to(self) -> str | None:
         """The other image of a flip, which may be the faulty one of the two."""
         if self.code in MIRRORED_TO_PARENT:
-            return str(self.explanation.values["parent"])
+            return self.explanation.values.get("parent")
         return self.reference if self.code == Verdict.DO_FLIP else None
 
     @property

@@ -268,7 +268,7 @@ def label_check(labels, parent, name):
     if mask.data.max() == LESION and np.allclose(mask.affine @ voxel, bright):
         return replace(result, verdict="NO_FLIP")
     if mask.data.max() == LESION and np.allclose(mirrored @ voxel, bright):
-        findings = (make_finding(Code.LABELS_MIRRORED, WHY),)
+        findings = (make_finding(Code.LABELS_MIRRORED, WHY.extend("", parent=name)),)
         affine = tuple(map(tuple, mirrored.tolist()))
         return replace(result, verdict="DO_FLIP", findings=findings, mirrored_affine=affine)
     return result
