@@ -56,8 +56,8 @@ def smooth_field(case, random):
     return (field - field[inside].mean()) / field[inside].std()
 
 
-def complex_signal(case, random):
-    phase = random.uniform(1, 6) * smooth_field(case, random) + random.uniform(0, 2 * np.pi)
+def complex_signal(case, random, sd_radians=(1, 6)):
+    phase = random.uniform(*sd_radians) * smooth_field(case, random) + random.uniform(0, 2 * np.pi)
     data = case.data[..., :3] if case.data.ndim > 3 else case.data
     noise = random.standard_normal((*data.shape, 2), "f4").view("c8")[..., 0]
     noise *= first_volume(case)[tissue(case)].mean() / random.uniform(10, 60)
@@ -76,6 +76,14 @@ def phase_without_sidecar(case, random):
     if random.integers(2):
         data[~tissue(case)] = 0
     return as_other_part(case, data.astype("f4" if high < 4 else "i2"))
+
+
+@fault(Code.NOT_MAGNITUDE)
+def phase_in_integer_range(case, random):
+    """Scale it to a range that a magnitude can fill too, with few wraps and no mask."""
+    low, high = [(0, 4095), (-32767, 32767), (0, 65535)][random.integers(3)]
+    cycles = np.angle(complex_signal(case, random, (0.3, 2))) / (2 * np.pi) + 0.5
+    return as_other_part(case, np.rint(low + cycles * (high - low)).astype("f4"))
 
 
 @fault(Code.SIGNED_VALUES)

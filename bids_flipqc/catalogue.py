@@ -710,13 +710,15 @@ class Code(Entry):
     ECHO_ORDER = (
         "echo_order",
         "warning",
-        "the signal of a run's echoes grows with their `EchoTime`, or differs where that does not",
+        "the signal of a run's echoes grows with their `EchoTime`, or differs where that does not; "
+        "or its volumes seem to be interleaved echoes",
         "Compare each echo's EchoTime with the source scans, and correct the sidecars or names.",
     )
     NOT_MAGNITUDE = (
         "not_magnitude",
-        "error",
-        "a file that is named as a magnitude holds phase, or a real or imaginary part",
+        "error warning",
+        "a file that is named as a magnitude holds phase, or a real or imaginary part; a warning "
+        "if it could be a UNIT1",
         "Name it with part-phase, part-real or part-imag, and convert the magnitude series.",
         Handling(repair=Repair.REFUSES),
     )

@@ -45,6 +45,7 @@ from bids_flipqc.checks.bold.result import (
     TemporalResult,
 )
 from bids_flipqc.checks.bold.time_series import MIN_VOLUMES, Moments, TimeSeries, VolumeStatistics
+from bids_flipqc.checks.content.echoes import find_interleaved_echoes
 from bids_flipqc.findings import Finding, make_finding
 from bids_flipqc.image.scan import Scan
 from bids_flipqc.image.volume import Volume
@@ -256,7 +257,8 @@ def _report_events(
         if motion_event := events.motion_event(motion, run.indices):
             found.append(motion_event)
     found = events.attribute_artifacts(found, detections, large_moves, run.indices[-1], run.affine)
-    return PartialResult(events=tuple(found))
+    findings = tuple(find_interleaved_echoes(first_pass.spatial_sd))
+    return PartialResult(events=tuple(found), findings=findings)
 
 
 def _merge(

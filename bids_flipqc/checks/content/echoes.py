@@ -4,16 +4,22 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
+from bids_flipqc.arrays import Array
 from bids_flipqc.bids import names, suffixes
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.content.result import Echo
-from bids_flipqc.findings import Explanation, ImageFinding, explain, make_finding
+from bids_flipqc.findings import Explanation, Finding, ImageFinding, explain, make_finding
 from bids_flipqc.image.reference_volume import ReferenceVolume
 
 # By how much a correct echo's signal may exceed an earlier one's. An EPI has no fat that comes back
 # into phase. The second echo of a spin-echo train gains a stimulated echo.
 _MAX_EPI_GROWTH, _MAX_GRADIENT_ECHO_GROWTH, _MAX_SPIN_ECHO_GROWTH = 0.03, 0.1, 0.25
 _SPIN_ECHO_SUFFIXES = ("MESE", "T2w", "PDw", "PDT2")
+# An echo has less than this of the one before. Labelling takes about 1% from an ASL volume.
+_MAX_DECAY = 0.9
+_MIN_INTERLEAVED_VOLUMES = 6
 
 
 def measure_echo(image: ReferenceVolume, time_s: float) -> Echo | None:
@@ -64,3 +70,18 @@ def _why_impossible(early: str, late: str, echoes: Mapping[str, Echo]) -> Explan
         )
         return explain("signal_grows", template, ratio=ratio, **values)
     return None
+
+
+def find_interleaved_echoes(signal: Array) -> Iterator[Finding]:
+    """Find a sawtooth throughout a run's signal (n_volumes,), which is each volume's spatial SD."""
+    falls = signal[1:] < _MAX_DECAY * signal[:-1]
+    rises = signal[:-1] < _MAX_DECAY * signal[1:]
+    periods = set(np.diff(np.flatnonzero(rises)).tolist())
+    is_regular = len(periods) == 1 and min(periods) > 1 and (falls | rises).all()
+    if is_regular and len(signal) >= _MIN_INTERLEAVED_VOLUMES:
+        template = (
+            "The signal falls and recovers every {period} volumes, as when echoes are interleaved "
+            "in one file. Each echo needs its own. VASO or clustered sampling can look the same."
+        )
+        why = explain("echoes_interleaved", template, period=min(periods))
+        yield make_finding(Code.ECHO_ORDER, why)

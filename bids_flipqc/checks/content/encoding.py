@@ -94,8 +94,10 @@ def _contradictions_of_axes(file: ImageFile, *, has_timing: bool) -> Iterator[Ex
         )
     n_lines = sidecars.number("ReconMatrixPE")
     fitting = [axis for axis in _AXES if sizes[axis] == n_lines]
-    # A size that fits no axis may be that of a cropped image.
-    if fitting and phase[0] not in fitting:
+    # A square matrix that was cropped or padded along the phase axis still fits the other axis.
+    may_be_cropped = n_lines is None or sizes[phase[0]] <= n_lines
+    was_square = sidecars.number("PercentPhaseFOV") == 100
+    if fitting and not (may_be_cropped or was_square):
         yield explain(
             "phase_matrix",
             "{field} is {direction}, along which the image has {n_voxels} voxels, but "

@@ -18,6 +18,8 @@ NOISE = np.random.default_rng(0).normal(size=(2, *MAGNITUDE.shape))
 SIGNAL = MAGNITUDE * np.exp(1j * np.indices(MAGNITUDE.shape)[1] / 3) + NOISE[0] + 1j * NOISE[1]
 PHASE = np.where(HEAD, np.angle(SIGNAL), np.arctan2(*NOISE))
 UNSCALED = (PHASE / np.pi + 1) * 2047.5
+# Without a wrap in the head.
+SHIMMED = np.where(HEAD, np.indices(MAGNITUDE.shape)[1] / 40 + NOISE[0] / 50, PHASE)
 UNIT1 = np.where(
     HEAD, 4095 * MAGNITUDE / MAGNITUDE.max(), 2047 + 2000 * np.sign(NOISE[0]) + NOISE[1]
 )
@@ -36,6 +38,14 @@ def faults(image, suffix="bold", **metadata):
         (PHASE * HEAD, "bold", [], [("phase_range", "error")]),
         (UNSCALED, "magnitude1", [], [("phase_range", "error")]),
         (np.stack([MAGNITUDE, UNSCALED], 3), "bold", [], [("phase_range", "error")]),
+        (PHASE / np.pi * 32767, "bold", [], [("phase_range", "error")]),
+        (UNSCALED * 16, "T1w", [], [("phase_range", "error")]),
+        ((SHIMMED / np.pi + 1) * 2047.5, "bold", [], [("phase_background", "error")]),
+        ((SHIMMED / np.pi + 1) * 2047.5, "T1w", [], [("phase_background", "warning")]),
+        (SIGNAL.real, "Chimap", ["ORIGINAL", "P", "PHASE"], []),
+        (PHASE, "angio", ["P"], []),
+        (MAGNITUDE, "T1w", ["DIXON", "IN PHASE"], []),
+        (np.where(HEAD, UNIT1, UNSCALED), "T1w", [], []),
         (SIGNAL.real, "bold", ["ORIGINAL", "R"], [("signed_values", "error")]),
         (SIGNAL.real, "bold", [], [("signed_values", "warning")]),
         (MAGNITUDE, "bold", ["ORIGINAL", "P"], [("image_type", "warning")]),
@@ -69,6 +79,33 @@ def test_phase_is_told_from_magnitudes_that_resemble_it(data, suffix, image_type
 def test_timing_and_axes_must_fit_the_matrix(metadata, reason):
     image = like(epi(), MAGNITUDE[:16, :16, :10], np.diag([3, 3, 4, 1]))
     assert [each for each, _ in faults(image, **metadata)] == [reason] * bool(reason)
+
+
+@pytest.mark.parametrize(
+    ("n_lines", "percent", "reasons"), [(16, None, []), (12, 100, []), (12, 75, ["phase_matrix"])]
+)
+def test_a_cropped_or_padded_phase_axis_is_no_mismatch(n_lines, percent, reasons):
+    image = like(epi(), MAGNITUDE[:n_lines, :14, :10], np.diag([3, 3, 4, 1]))
+    found = faults(
+        image, PhaseEncodingDirection="j", ReconMatrixPE=n_lines, PercentPhaseFOV=percent
+    )
+    assert [each for each, _ in found] == reasons
+
+
+@pytest.mark.parametrize(
+    ("gains", "periods"),
+    [
+        ([1, 0.6] * 3, [2]),
+        ([0.7, 0.5, 1] * 3, [3]),
+        ([1, 0.98] * 4, []),
+        ([1, 0.5, 1, 0.5, 1, 1, 1], []),
+        ([2, 1.7, 1.5, 1.3, 1.15, 1], []),
+    ],
+)
+def test_echoes_that_are_interleaved_in_time_get_a_warning(gains, periods):
+    run = like(epi(), (MAGNITUDE[..., None] * gains).astype("f4"))
+    findings = temporal_metrics(run, estimate_motion=False).findings
+    assert [each.values["period"] for each in findings if each.code == "echo_order"] == periods
 
 
 def test_single_files_are_tested_with_the_sidecar_beside_them(tmp_path):
