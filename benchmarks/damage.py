@@ -236,7 +236,8 @@ def half_of(path: Path) -> str:
 
 def read_cases(folders: list[Path], half: str) -> Iterator[Case]:
     for path in (each for folder in folders for each in sorted(folder.rglob("*.nii*"))):
-        if half not in ("all", half_of(path)) or suffixes.exemption_reason(path.name):
+        is_exempt = suffixes.exemption_reason(path.name) or "fieldmaphz" in path.name
+        if half not in ("all", half_of(path)) or is_exempt:
             continue
         image, stem = nib.load(path), names.split_name(path.name)[0]
         is_series = image.ndim > 3 and image.shape[3] > 1

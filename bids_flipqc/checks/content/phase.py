@@ -26,8 +26,9 @@ _RANGE_TOLERANCE = 0.01
 _MIN_FRACTION_AT_ENDS = 0.005
 # The sharp edge of a magnitude looks like a wrap, but its background crowds the darkest twentieth.
 _MAX_DARK_FRACTION = 0.3
-# Of the steps between neighbours, those over a quarter of a cycle. In the air they are half.
-_MIN_RANDOM_STEPS = 0.2
+# Of the steps between neighbours, those over a quarter of a cycle. In the air they are half, so
+# an image with nearly that many is only noise.
+_MIN_RANDOM_STEPS, _MAX_RANDOM_STEPS = 0.2, 0.46
 # The median second difference across this distance, in cycles. A field gives about 0.006, and the
 # anatomy of a simulated UNIT1 0.016 or more.
 _CURVATURE_STEP_MM, _MAX_FIELD_CURVATURE = 6, 0.01
@@ -150,7 +151,7 @@ def _why_phase(values: Array, file: ImageFile, declared: str | None) -> Explanat
     is_field = _is_smooth_field(phasors, affines.voxel_sizes(file.scan.affine)[0])
     if not fills_range:
         return why.extend(" smoothly") if is_field else None
-    has_random_air = _random_steps(phasors) >= _MIN_RANDOM_STEPS
+    has_random_air = _MIN_RANDOM_STEPS <= _random_steps(phasors) <= _MAX_RANDOM_STEPS
     is_no_overflow = is_field or has_random_air or not _may_overflow(values, file.scan.slope)
     if is_no_overflow and _wraps(cycles):
         return why.extend(", and wrap from one end to the other")
@@ -163,7 +164,7 @@ def _why_phase(values: Array, file: ImageFile, declared: str | None) -> Explanat
 def _random_steps(phasors: Array) -> float:
     """Return the share of unmasked neighbours that are over a quarter of a cycle apart."""
     steps = phasors[1:] * phasors[:-1].conj()
-    return float(np.sum(steps.real < 0) / max(np.count_nonzero(steps), 1))
+    return int(np.sum(steps.real < 0)) / max(int(np.count_nonzero(steps)), 1)
 
 
 def _is_smooth_field(phasors: Array, pixel_mm: float) -> bool:

@@ -43,6 +43,7 @@ def faults(image, suffix="bold", **metadata):
         ((SHIMMED / np.pi + 1) * 2047.5, "bold", [], [("phase_background", "error")]),
         ((SHIMMED / np.pi + 1) * 2047.5, "T1w", [], [("phase_background", "warning")]),
         (SIGNAL.real, "Chimap", ["ORIGINAL", "P", "PHASE"], []),
+        ((np.arctan2(*NOISE) + np.pi) * 1000, "bold", [], []),
         (PHASE, "angio", ["P"], []),
         (MAGNITUDE, "T1w", ["DIXON", "IN PHASE"], []),
         (np.where(HEAD, UNIT1, UNSCALED), "T1w", [], []),
