@@ -24,6 +24,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks import accuracy_cases as cases
+from benchmarks.markdown import heading
 from bids_flipqc.bids.demographics import DatasetDemographics
 from bids_flipqc.checks.flip.result import InconclusiveReason
 from bids_flipqc.checks.images import load_single_image
@@ -243,9 +244,9 @@ def run_tasks(root, seed, tasks, checkpoint, nprocs):
 
 
 def outcome(row):
-    """Return "right", "wrong" or "inconclusive". No stress mislabels the axes of a scan."""
+    """Return "right", "wrong", "inconclusive" or "false alarm", as no stress mislabels any axes."""
     if row["reason_code"] == InconclusiveReason.AXES_MISORIENTED:
-        return "wrong"
+        return "false alarm"
     if row["verdict"] == "INCONCLUSIVE":
         return "inconclusive"
     return "right" if row["flipped"] == (row["verdict"] == "DO_FLIP") else "wrong"
@@ -256,16 +257,15 @@ def print_table(rows):
     rows_by_label = defaultdict(list)
     for row in rows:
         rows_by_label[row["stress"]].append(row)
-    print('| stress | checks | right | wrong | inconclusive | "another person" | evidence |')
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    outcomes = ("right", "wrong", "inconclusive", "false alarm")
+    heading("stress", "checks", *outcomes, '"another person"', "evidence")
     for label, group in rows_by_label.items():
         counts = Counter(map(outcome, group))
         n_another_person = sum(row["reason_code"] in ANOTHER_PERSON for row in group)
         evidence = [row["evidence"] or 0 for row in group]
         print(
-            f"| {label} | {len(group)} | {counts['right']} | {counts['wrong']} "
-            f"| {counts['inconclusive']} | {n_another_person} "
-            f"| {min(evidence):.1f} to {max(evidence):.1f} |"
+            f"| {label} | {len(group)} | {' | '.join(str(counts[name]) for name in outcomes)} "
+            f"| {n_another_person} | {min(evidence):.1f} to {max(evidence):.1f} |"
         )
 
 

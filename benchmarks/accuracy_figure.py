@@ -37,7 +37,12 @@ BARS = {
         *("any_strangers", "scanner_strangers", "made_strangers", "turned_strangers"),
     ),
 }
-COLOURS = {"right": "#0072b2", "inconclusive": "#cccccc", "wrong": "#d55e00"}
+COLOURS = {
+    "right": "#0072b2",
+    "inconclusive": "#cccccc",
+    "false alarm": "#e69f00",
+    "wrong": "#d55e00",
+}
 
 
 def count_outcomes(paths):
@@ -64,7 +69,7 @@ def draw(pooled):
     axes.secondary_yaxis("right").set_ticks(range(len(pooled)), labels)
     axes.set(xlim=(0, 100), ylim=(len(pooled) - 0.5, -0.5))
     axes.set_xlabel("% of checks (* any verdict is wrong)")
-    figure.legend(loc="outside upper right", ncols=3, frameon=False)
+    figure.legend(loc="outside upper right", ncols=len(COLOURS), frameon=False)
     return figure
 
 
