@@ -22,7 +22,7 @@ _MIN_Z_DIFFERENCE_SD = 0.12
 # A block with less than this fraction of a full block's weight has too few points to count.
 _MIN_BLOCK_WEIGHT = 0.15
 # Fewer blocks than this are a slab. Its evidence is measured in smaller blocks,
-# which raises it by half for one person's scans, and leaves different people's below 4.
+# which raises it for one person's scans. Different people's reach 4.1.
 SLAB_BLOCKS = 150
 # Extents are measured between these quantiles, so that stray points do not count.
 _EXTENT_QUANTILES = (0.02, 0.98)
