@@ -53,7 +53,8 @@ def find_blanked_brain(file: ImageFile, template_to_image: Array | None = None) 
     is_blank = _is_blank(values.reshape(brain.data.shape), image, fill)
     # Blank ventricles, as in a thresholded map, are enclosed by tissue.
     is_blanked = ndimage.binary_propagation(is_blank & ~brain.data, mask=is_blank)
-    skull = masks.erode(brain, -8).data & ~brain.data
+    # Loose stripping keeps the first millimetres around the brain.
+    skull = masks.erode(brain, -12).data & ~masks.erode(brain, -4).data
     is_stripped = is_blank[skull].mean() > 0.5
     is_blanked &= masks.erode(brain, _MIN_STRIPPED_DEPTH_MM if is_stripped else _MIN_DEPTH_MM).data
     voxel_ml = abs(np.linalg.det(template_to_image @ grid)) / 1000
