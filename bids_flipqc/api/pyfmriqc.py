@@ -10,7 +10,7 @@ from PIL import Image
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.checks.bold.compute import TemporalSettings
-from bids_flipqc.checks.bold.figures import MOSAIC_CAPTIONS, numbered_slices
+from bids_flipqc.checks.bold.mosaics import MOSAIC_CAPTIONS, numbered_slices
 from bids_flipqc.checks.bold.result import TemporalResult
 from bids_flipqc.checks.bold.spatial import DEFAULT_NOISE_PERCENT
 from bids_flipqc.files import atomic_writer, write_text

@@ -5,7 +5,8 @@ import pytest
 
 from bids_flipqc import temporal_metrics
 from bids_flipqc.checks.bold.distributions import MAX_LINKED_POINTS, metric_distributions
-from bids_flipqc.checks.bold.figures import bold_key_figures, draw_map_mosaics, draw_run_plots
+from bids_flipqc.checks.bold.figures import bold_key_figures, draw_run_plots
+from bids_flipqc.checks.bold.mosaics import draw_map_mosaics
 from bids_flipqc.checks.bold.result import Event, TemporalResult
 from bids_flipqc.plotting import raster
 from bids_flipqc.testing.demo import nifti

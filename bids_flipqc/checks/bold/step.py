@@ -24,14 +24,12 @@ from bids_flipqc.checks.bold.columns import COLUMNS
 from bids_flipqc.checks.bold.compute import TemporalSettings, compute_temporal_metrics, ssd_volumes
 from bids_flipqc.checks.bold.distributions import Distribution, metric_distributions
 from bids_flipqc.checks.bold.figures import (
-    MAP_STYLES,
     METRIC_LABELS,
-    MOSAIC_CAPTIONS,
     PLOT_CAPTIONS,
     bold_key_figures,
-    draw_map_mosaics,
     draw_run_plots,
 )
+from bids_flipqc.checks.bold.mosaics import MAP_STYLES, MOSAIC_CAPTIONS, draw_map_mosaics
 from bids_flipqc.checks.bold.motion import read_motion
 from bids_flipqc.checks.bold.result import (
     MOTION_COLUMNS,
