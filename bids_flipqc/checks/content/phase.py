@@ -24,6 +24,8 @@ _RANGE_TOLERANCE = 0.01
 # Uniform phase has 5% of its voxels in each twentieth of its range. A magnitude has under 0.1% in
 # the last, unless it is clipped.
 _MIN_FRACTION_AT_ENDS = 0.005
+# In fewer voxels, noise meets these limits by chance.
+_MIN_VOXELS = 2000
 # The sharp edge of a magnitude looks like a wrap, but its background crowds the darkest twentieth.
 _MAX_DARK_FRACTION = 0.3
 # Of the steps between neighbours, those over a quarter of a cycle. In the air they are half, so
@@ -128,7 +130,7 @@ def _is_plainly_magnitude(values: Array) -> bool:
 def _why_phase(values: Array, file: ImageFile, declared: str | None) -> Explanation | None:
     """Return a clause on what shows that some slices (i, j, n) hold wrapped phase."""
     low, high = float(values.min()), float(values.max())
-    if low == high:
+    if low == high or values.size < _MIN_VOXELS:
         return None
     cycles = (values - low) / (high - low)
     # Zero is what a scanner masks with.
