@@ -486,8 +486,8 @@ class Code(Entry):
     LABELS_MISFIT = (
         "labels_misfit",
         "warning error",
-        "labels that span the brain follow no edges of their parent image, as stored or mirrored; "
-        "an error if any labels lie outside its field of view",
+        "labels follow no edges of their parent image, as stored or mirrored, and span the brain "
+        "or seem misplaced; an error if they lie outside its field of view",
         "Check that the labels were made from this image, and that they kept its affine.",
         Handling(Property.CONSISTENCY),
     )

@@ -272,3 +272,15 @@ def test_freesurfers_numbers_count_beside_a_table_without_sides(tmp_path):
     (tmp_path / "dseg.tsv").write_text("index\tname\n1\tGM\n2\tWM\n")
     result = check_flip(subject_t1w(), tmp_path / "sub-01_dseg.nii")
     assert (result.verdict, result.reason_code) == ("DO_FLIP", "hemispheres_exchanged")
+
+
+def test_labels_in_the_air_or_under_a_copied_header_are_a_misfit():
+    image, mask = lesioned()
+    in_the_air = np.zeros(image.shape, "u1")
+    in_the_air[:2, 1:4, -3:] = 1
+    for reason_code, data in (
+        ("labels_off_head", in_the_air),
+        ("labels_other_matrix", voxels(mask)[:, 8:, 8:]),
+    ):
+        result = check_flip(image, like(image, data))
+        assert (result.reason_code, codes(result)) == (reason_code, ["labels_misfit"])

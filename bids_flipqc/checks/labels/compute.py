@@ -149,6 +149,9 @@ def _compare_handedness(labels: LabelImage, parent: ReferenceVolume, name: str) 
         template = "It lies outside the field of view of {parent:name}."
         why = explain("labels_off_parent", template, parent=name)
         findings.append(make_finding(Code.LABELS_MISFIT, why, "error"))
+    elif not follows_edges and (misplaced := _why_misplaced(labels, parent, name)):
+        why = misplaced
+        findings.append(make_finding(Code.LABELS_MISFIT, why))
     elif labels.is_drawn_shape:
         text = "It is a regular shape, such as a sphere or a box, which follows no anatomy."
         why = explain("drawn_shape", text)
@@ -168,6 +171,25 @@ def _compare_handedness(labels: LabelImage, parent: ReferenceVolume, name: str) 
         mirrored_affine=tuple(map(tuple, mirrored.tolist())),
         findings=tuple(findings),
     )
+
+
+def _why_misplaced(labels: LabelImage, parent: ReferenceVolume, name: str) -> Explanation | None:
+    """Say what suggests that labels are in the wrong place, whatever their shape."""
+    low_mm, high_mm = head_bounds_mm(parent.volume)
+    points_mm = labels.boundary.in_world(labels.volume.affine).T
+    if ((points_mm >= low_mm) & (points_mm <= high_mm)).all(axis=1).mean() < _MIN_SHARE_IN_VIEW:
+        return explain("labels_off_head", "It lies beside the head in {parent:name}.", parent=name)
+    has_its_affine = np.allclose(labels.volume.affine, parent.geometry.affine, rtol=0, atol=0.01)
+    if has_its_affine and not _has_shape_of(labels.volume, parent):
+        template = "It has the affine of {parent:name} but another matrix, as a copied header has."
+        return explain("labels_other_matrix", template, parent=name)
+    return None
+
+
+def _has_shape_of(labels: Volume, parent: ReferenceVolume) -> bool:
+    # The parent's reference volume may be downsampled, but keeps the centre of its grid.
+    centre_mm = _centre_mm(Volume(labels.data, parent.geometry.affine))
+    return np.allclose(centre_mm, _centre_mm(parent.volume), rtol=0, atol=0.01)
 
 
 def reversal(affine: Array, shape: tuple[int, ...]) -> Array:
@@ -190,10 +212,7 @@ def _mirror_images(labels: Volume, parent: ReferenceVolume) -> list[Array]:
         reversal(parent.volume.affine, parent.volume.data.shape) @ affine,
         np.diag([-1, 1, 1, 1]) @ affine,
     ]
-    # The parent's reference volume may be downsampled, but keeps the centre of its grid.
-    centre_mm = _centre_mm(Volume(labels.data, parent_affine))
-    has_its_shape = np.allclose(centre_mm, _centre_mm(parent.volume), rtol=0, atol=0.01)
-    if has_its_shape and np.linalg.det(affine @ parent_affine) < 0:
+    if _has_shape_of(labels, parent) and np.linalg.det(affine @ parent_affine) < 0:
         affines.insert(1, parent_affine)
     return affines
 
