@@ -147,8 +147,8 @@ BUGS = [
     ),
     Bug(
         "gate/reviews.py",
-        "if row.checksum is None or row.checksum in checksums]",
-        "if True]",
+        "return self.checksum is None or self.checksum in checksums",
+        "return True",
         "a review outlives the content that was reviewed",
     ),
     Bug(
