@@ -26,3 +26,9 @@ def robust_z(values: Array) -> Array:
         # The MAD is 0 when more than half of the values are equal.
         sd = _SD_PER_MEAN_DEVIATION * deviations.mean()
     return np.asarray(deviations / sd if sd > 0 else deviations)
+
+
+def pearson_correlation(first: Array, second: Array) -> float:
+    """Correlate two arrays of one shape. The result is 0 if either is constant."""
+    first, second = (each.ravel() - each.mean(dtype=float) for each in (first, second))
+    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-20))

@@ -56,6 +56,7 @@ class Parser(argparse.ArgumentParser):
     def _knows(self, flag: str) -> bool:
         """Return whether a word is an option, or short ones joined, as in ``-vv`` and ``-oqc``."""
         actions = self._option_string_actions
+        # AFNI's -overwrite and -output_dir are never meant as -o with a value.
         if flag in actions or flag.startswith(("-overw", "-output")):
             return flag in actions
         for letter in flag[1:]:

@@ -74,6 +74,11 @@ class Geometry:
         """Whether the header says which side is left."""
         return self.source != "assumed"
 
+    @property
+    def has_xform(self) -> bool:
+        """Whether `affine` is stored in the header, be it only a placeholder."""
+        return self.oriented or is_placeholder(self.affine)
+
 
 def is_usable_affine(affine: Array) -> bool:
     """Return whether an affine (4, 4) is finite, far from singular, and of a possible scale."""

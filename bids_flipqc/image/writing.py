@@ -25,7 +25,6 @@ from bids_flipqc.image.header import (
     Geometry,
     assumed_affine,
     audit_geometry,
-    is_placeholder,
     is_usable_affine,
     stored_xforms,
 )
@@ -91,8 +90,7 @@ def write_volumes(
     header.set_data_shape(shape)
     header.set_data_dtype(np.uint8 if as_uint8 else np.float32)
     header.set_xyzt_units("mm")
-    is_stored = geometry.oriented or is_placeholder(geometry.affine)
-    set_xforms(header, geometry.affine, _XFORM_SCANNER if is_stored else _XFORM_UNKNOWN)
+    set_xforms(header, geometry.affine, _XFORM_SCANNER if geometry.has_xform else _XFORM_UNKNOWN)
     header["vox_offset"] = header.single_vox_offset
 
     def chunks() -> Iterator[bytes]:
@@ -174,8 +172,7 @@ class CorrectedScan(NiftiScan):
     def __init__(self, path: Path, name: str, correction: Correction) -> None:
         super().__init__(path, name)
         gives_xform = correction.affine or correction.keep_xform == "assumed"
-        has_xform = self.geometry.oriented or is_placeholder(self.affine)
-        if correction and not has_xform and not gives_xform:
+        if correction and not self.geometry.has_xform and not gives_xform:
             why = explain(
                 "no_usable_xform",
                 "has no usable qform or sform, so the directions of its axes are unknown. If you "

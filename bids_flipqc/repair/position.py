@@ -15,6 +15,7 @@ from nibabel import affines, orientations
 
 from bids_flipqc.arrays import Array
 from bids_flipqc.catalogue import Verdict
+from bids_flipqc.checks.labels.compute import reversal
 from bids_flipqc.checks.participant import ParticipantResults
 from bids_flipqc.checks.record import Record
 from bids_flipqc.evidence.axes import MIRROR
@@ -124,11 +125,9 @@ def _options(record: Record, correction: Correction) -> list[_Option]:
     affine, mirror = _affine(record), affines.from_matvec(np.array(MIRROR))
     axis = int(orientations.io_orientation(affine)[:, 0].argmin())
     negate_index = np.diag([-1.0 if each == axis else 1.0 for each in range(4)])
-    reverse = negate_index.copy()
-    reverse[axis, 3] = record.acquisition.matrix[axis] - 1
     to_voxels = np.linalg.inv(affine)
     options = [
-        _Option(_VOXELS, affine @ reverse @ to_voxels),
+        _Option(_VOXELS, reversal(affine, record.acquisition.matrix)),
         _Option(Correction(axis_change=MIRROR), mirror),
     ]
     # A column or a row of the matrix may have been negated without its offset.

@@ -131,7 +131,7 @@ class RepairWriter:
         for remark in find_derived(self._dataset.root, repaired, self._outputs):
             record = self._assessment.current.get(remark.file)
             fitted = record.fitted_labels if record else None
-            # What is the mirror image of a mirrored image was made from a correct copy.
+            # A file that is flipped relative to a mirrored parent has the correct handedness.
             is_correct = (
                 fitted is not None
                 and fitted.verdict == Verdict.DO_FLIP

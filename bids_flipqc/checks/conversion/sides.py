@@ -8,7 +8,7 @@ compared: by their outlines, and for left and right by the flip check.
 
 import numpy as np
 
-from bids_flipqc.arrays import Array
+from bids_flipqc.arrays import Array, pearson_correlation
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.conversion.reversals import (
     ALL_REVERSALS,
@@ -31,7 +31,7 @@ _OUTLINE_MATRIX_SIZE = 40
 # An asymmetry that correlates less than this with the series' is only noise.
 _MIN_CORRELATION = 0.15
 # Parts that correlate less once one is mirrored show no common head, and are not worth registering.
-_MIN_LIKENESS = 0.25
+_MIN_MIRRORED_CORRELATION = 0.25
 
 
 def find_side_change(scan: Scan, b0_volumes: list[int] | None) -> Finding | None:
@@ -122,9 +122,7 @@ def _reversal(
     axes = axes_to_reverse(outlines[0], outlines[1], ALL_REVERSALS, MIN_GAIN_ACROSS)
     if axes and axes != (0,):
         return axes, None
-    with np.errstate(all="ignore"):
-        likeness = np.corrcoef(outlines[0][::-1].ravel(), outlines[1].ravel())[0, 1]
-    if not likeness > _MIN_LIKENESS:
+    if not pearson_correlation(outlines[0][::-1], outlines[1]) > _MIN_MIRRORED_CORRELATION:
         return (), None
     try:
         comparison = near_comparison(PreparedImage(first), other)

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from nibabel import orientations
 
-from bids_flipqc.arrays import Array
+from bids_flipqc.arrays import Array, pearson_correlation
 from bids_flipqc.catalogue import Code
 from bids_flipqc.checks.conversion.continuity import ORDINALS
 from bids_flipqc.findings import Finding, explain, make_finding
@@ -100,14 +100,14 @@ def find_unrelated_volumes(first: Array, second: Array) -> Finding | None:
     """
     if min(first.shape) < 4:
         return None
-    correlation = _correlation(_edges(first), _edges(second))
+    correlation = pearson_correlation(_edges(first), _edges(second))
     for axis in range(3):
         pair = [np.moveaxis(each, axis, 0) for each in (first, second)]
         for lower, upper in (pair, pair[::-1]):
             detail = _slice_detail(np.concatenate([lower[-2:], upper[:1], lower[:1]]))
-            beside, across = _correlation(*detail[:2]), _correlation(*detail[1:3])
+            beside, across = pearson_correlation(*detail[:2]), pearson_correlation(*detail[1:3])
             # In a whole head, the first slices of two volumes match each other instead.
-            continues = across > max(0.6 * beside, 0.3, 2 * _correlation(*detail[2:]))
+            continues = across > max(0.6 * beside, 0.3, 2 * pearson_correlation(*detail[2:]))
             if continues and _match_when_reversed(lower, upper) < _REPEAT_FRACTION * across:
                 why = explain(
                     "volumes_continue",
@@ -132,7 +132,7 @@ def find_unrelated_volumes(first: Array, second: Array) -> Finding | None:
 def _match_when_reversed(first: Array, second: Array) -> float:
     """Correlate the middle slices of two stacks, as they would be paired if one were reversed."""
     middle = len(first) // 2
-    return abs(_correlation(*_slice_detail(np.stack([first[middle], second[-1 - middle]]))))
+    return abs(pearson_correlation(*_slice_detail(np.stack([first[middle], second[-1 - middle]]))))
 
 
 def _edges(volume: Array) -> Array:
@@ -143,11 +143,6 @@ def _edges(volume: Array) -> Array:
     matrices, _ = resampling_matrices(volume.shape, steps, 1.5 * steps)
     coarse = apply_along_axes(np.sqrt(np.abs(values)), matrices)
     return np.asarray(np.linalg.norm(np.gradient(coarse), axis=0))
-
-
-def _correlation(first: Array, second: Array) -> float:
-    first, second = (each.ravel() - each.mean(dtype=float) for each in (first, second))
-    return float(first @ second / (np.linalg.norm(first) * np.linalg.norm(second) + 1e-20))
 
 
 def _slice_detail(slices: Array) -> Array:
